@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PROTO := protos/cednode/wire/node.proto
+# Generated code runs on this protobuf release and later ones, so the compiler is an old one.
+PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
+
+.PHONY: demo test test-system lint format protos bench
+
+demo: .venv/has-cednode
+	$(BIN)/cednode demo
+
+test: .venv/has-test
+	$(BIN)/pytest -n 2
+
+test-system: .venv/has-test
+	$(BIN)/pytest -m system
+
+lint: .venv/has-lint .venv-protoc/ready
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	mkdir -p build/protos
+	$(PROTOC) --python_out=build/protos --pyi_out=build/protos $(PROTO)
+	diff -r -x __init__.py -x __pycache__ build/protos/cednode/wire cednode/wire
+
+format: .venv/has-lint
+	$(BIN)/ruff format
+	$(BIN)/ruff check --fix
+
+protos: .venv-protoc/ready
+	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
+
+bench: .venv/has-cednode
+	$(BIN)/python benchmarks/step.py
+
+.venv/has-cednode: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/has-%: .venv/has-cednode
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-protoc/ready:
+	$(PYTHON) -m venv .venv-protoc
+	.venv-protoc/bin/pip install --quiet grpcio-tools==1.74.0
+	touch $@

@@ -1,0 +1,80 @@
+"""Compressors that send every entry, with few bits for each."""
+
+import math
+
+import numpy as np
+
+from cednode.compress.base import Compression, Compressor, Randomness
+from cednode.compress.bits import pack, packed_length, unpack
+from cednode.compress.values import require_sendable
+from cednode.errors import Malformed
+from cednode.vectors import Update, Vector
+
+
+class Uncompressed(Compressor):
+    """Rounds the values and drops nothing: δ = 1."""
+
+    def __init__(self, settings: Compression, size: int) -> None:
+        super().__init__(settings, size)
+        self.delta = 1.0
+        self.payload_bytes = self._values.length(size)
+        self.paper_bits = self._values.bits * size
+
+    def encode(self, vector: Vector, randomness: Randomness) -> bytes:
+        return self._values.encode(vector)
+
+    def decode(self, payload: bytes) -> Update:
+        return Update(None, self._values.decode(payload, self.size))
+
+
+class ScaledSign(Compressor):
+    """C(v) = (‖v‖₁/n)·sign(v). It keeps ‖v‖₁²/(n‖v‖²) of ‖v‖², which is at least δ = 1/n."""
+
+    def __init__(self, settings: Compression, size: int) -> None:
+        super().__init__(settings, size)
+        self.delta = 1 / size
+        self.payload_bytes = self._values.length(1) + packed_length(size, 1)
+        self.paper_bits = self._values.bits + size
+
+    def encode(self, vector: Vector, randomness: Randomness) -> bytes:
+        scale = np.abs(vector).mean(dtype=np.float64, keepdims=True)
+        return self._values.encode(scale) + pack((vector < 0).view(np.uint8), 1)
+
+    def decode(self, payload: bytes) -> Update:
+        (scale,) = self._values.decode(payload, 1)
+        negative = unpack(payload[self._values.length(1) :], self.size, 1)
+        return Update(None, np.where(negative, -scale, scale))
+
+
+class Qsgd(Compressor):
+    """Rounds each entry at random to one of s levels of ‖v‖, then divides by 1 + ω.
+
+    The rounding is unbiased with variance at most ω‖v‖², where ω = min(n/s², √n/s). The division
+    makes it contractive, with δ = 1/(1 + ω).
+    """
+
+    options = ("levels",)
+
+    def __init__(self, settings: Compression, size: int) -> None:
+        super().__init__(settings, size)
+        self._levels = settings.levels
+        self._width = (2 * self._levels).bit_length()
+        self.delta = 1 / (1 + min(size / self._levels**2, math.sqrt(size) / self._levels))
+        self.payload_bytes = self._values.length(1) + packed_length(size, self._width)
+        self.paper_bits = self._values.bits + size * self._width
+
+    def encode(self, vector: Vector, randomness: Randomness) -> bytes:
+        peak = float(np.abs(vector).max())
+        require_sendable(peak)
+        unit = vector.astype(np.float64) / (peak or 1)  # its squares cannot all underflow
+        norm = math.sqrt(np.square(unit).sum()) or 1.0
+        levels = np.floor(unit * (self._levels / norm) + randomness().random(self.size))
+        codes = levels.clip(-self._levels, self._levels).astype(np.intp) + self._levels
+        return self._values.encode(np.array([peak * norm])) + pack(codes, self._width)
+
+    def decode(self, payload: bytes) -> Update:
+        (norm,) = self._values.decode(payload, 1)
+        codes = unpack(payload[self._values.length(1) :], self.size, self._width)
+        if codes.max() > 2 * self._levels:
+            raise Malformed(f"a level is beyond {self._levels}")
+        return Update(None, (codes - self._levels) * (self.delta * norm / self._levels))

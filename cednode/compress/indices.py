@@ -1,0 +1,74 @@
+"""Elias–Fano coding of k increasing indices below n, in about 2 + log₂(n/k) bits each.
+
+The low bits of each index are packed as they are. The high part h of the i-th index sets bit h + i
+of a bitmap, which follows at the next whole byte.
+"""
+
+import numpy as np
+
+from cednode.compress.bits import pack, packed_length, unpack
+from cednode.compress.values import FEW
+from cednode.errors import Malformed
+from cednode.vectors import Indices
+
+
+class IndexCode:
+    def __init__(self, size: int, count: int) -> None:
+        self._size = size
+        self._count = count
+        self._low_bits = (size // count).bit_length() - 1
+        self._low_bytes = packed_length(count, self._low_bits)
+        self._bitmap_bytes = packed_length(count + ((size - 1) >> self._low_bits), 1)
+        self.length = self._low_bytes + self._bitmap_bytes
+
+    def encode(self, indices: Indices) -> bytes:
+        return self._encode_few(indices) if self._count <= FEW else self._encode_many(indices)
+
+    def decode(self, data: bytes) -> Indices:
+        indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
+        if indices[-1] >= self._size:
+            raise Malformed(f"index {indices[-1]} is out of range for {self._size} parameters")
+        return indices
+
+    def _encode_many(self, indices: Indices) -> bytes:
+        bitmap = np.zeros(8 * self._bitmap_bytes, np.uint8)
+        bitmap[(indices >> self._low_bits) + np.arange(self._count)] = 1
+        return pack(indices, self._low_bits) + np.packbits(bitmap, bitorder="little").tobytes()
+
+    def _decode_many(self, data: bytes) -> Indices:
+        bitmap = np.frombuffer(data, np.uint8, offset=self._low_bytes)
+        indices = np.flatnonzero(np.unpackbits(bitmap, bitorder="little").view(np.bool_))
+        self._require_count(len(indices))
+        indices -= np.arange(self._count)
+        indices <<= self._low_bits
+        indices |= unpack(data, self._count, self._low_bits)
+        if (indices[1:] <= indices[:-1]).any():
+            raise Malformed("an index is repeated or out of order")
+        return indices
+
+    def _encode_few(self, indices: Indices) -> bytes:
+        width, code = self._low_bits, 0
+        for place, index in enumerate(indices.tolist()):
+            high, low = divmod(index, 1 << width)
+            code |= (low << place * width) | (1 << 8 * self._low_bytes + high + place)
+        return code.to_bytes(self.length, "little")
+
+    def _decode_few(self, data: bytes) -> Indices:
+        width, mask = self._low_bits, (1 << self._low_bits) - 1
+        lows = int.from_bytes(data, "little")
+        bitmap = lows >> 8 * self._low_bytes
+        self._require_count(bitmap.bit_count())
+        indices, previous = [], -1
+        for place in range(self._count):
+            lowest = bitmap & -bitmap
+            index = ((lowest.bit_length() - 1 - place) << width) | (lows & mask)
+            if index <= previous:
+                raise Malformed("an index is repeated or out of order")
+            indices.append(previous := index)
+            bitmap ^= lowest
+            lows >>= width
+        return np.array(indices, np.intp)
+
+    def _require_count(self, found: int) -> None:
+        if found != self._count:
+            raise Malformed(f"the message has {found} indices, not {self._count}")

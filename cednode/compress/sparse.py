@@ -1,0 +1,55 @@
+"""Compressors that keep k of the n entries, with δ = k/n."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from cednode.compress.base import Compression, Compressor, Randomness
+from cednode.compress.indices import IndexCode
+from cednode.compress.selection import largest
+from cednode.compress.values import require_sendable
+from cednode.vectors import Indices, Update, Vector
+
+
+class Sparsifier(Compressor):
+    """Sends the kept values, then their indices unless all are kept."""
+
+    options = ("keep",)
+
+    def __init__(self, settings: Compression, size: int) -> None:
+        super().__init__(settings, size)
+        self.kept = settings.kept(size)
+        self.delta = self.kept / size
+        self._value_bytes = self._values.length(self.kept)
+        self._indices = IndexCode(size, self.kept) if self.kept < size else None
+        self.payload_bytes = self._value_bytes + (self._indices.length if self._indices else 0)
+        index_bits = (size - 1).bit_length() if self._indices else 0
+        self.paper_bits = self.kept * (self._values.bits + index_bits)
+
+    @abstractmethod
+    def _choose(self, vector: Vector, randomness: Randomness) -> Indices: ...
+
+    def encode(self, vector: Vector, randomness: Randomness) -> bytes:
+        if self._indices is None:
+            return self._values.encode(vector)
+        chosen = self._choose(vector, randomness)
+        return self._values.encode(vector[chosen]) + self._indices.encode(chosen)
+
+    def decode(self, payload: bytes) -> Update:
+        indices = self._indices.decode(payload[self._value_bytes :]) if self._indices else None
+        return Update(indices, self._values.decode(payload, self.kept))
+
+
+class TopK(Sparsifier):
+    """Keeps the entries of largest magnitude."""
+
+    def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
+        return largest(vector, self.kept)
+
+
+class RandK(Sparsifier):
+    """Keeps entries drawn uniformly. They are not scaled up, which makes it contractive."""
+
+    def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
+        require_sendable(abs(float(vector.sum())))  # a NaN must not hide among the entries left out
+        return np.sort(randomness().choice(self.size, self.kept, replace=False, shuffle=False))

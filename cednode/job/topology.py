@@ -1,0 +1,160 @@
+"""The topology: the graph, and where each of its nodes is."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from hashlib import blake2b
+
+from cednode.errors import BadInput, quoted, suggest
+from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate
+from cednode.job.address import Address, read_address
+from cednode.job.document import Value, check_version
+
+DEFAULT_PORT = 7001
+_MAX_COMPLETE = 1024
+
+
+@dataclass(frozen=True)
+class Host:
+    address: Address  # what neighbors dial
+    listen: Address
+    metrics: Address | None = None
+
+
+@dataclass(frozen=True)
+class Topology:
+    graph: Graph
+    hosts: Mapping[str, Host]
+    movable: bool = False  # generated with no port given, so any free ports will do
+
+    def host(self, node: str) -> Host:
+        if node not in self.hosts:
+            raise BadInput(f"the topology has no node {quoted(node)}; {suggest(node, self.hosts)}")
+        return self.hosts[node]
+
+    def on_ports_from(self, port: int) -> "Topology":
+        """The same graph on loopback, with consecutive ports."""
+        if port + len(self.hosts) > 65536:
+            raise BadInput(f"{len(self.hosts)} nodes do not fit in the ports from {port} on")
+        hosts = {}
+        for node, rank in self.graph.rank.items():
+            address = Address("127.0.0.1", port + rank)
+            hosts[node] = replace(self.hosts[node], address=address, listen=address)
+        return replace(self, hosts=hosts)
+
+    def fingerprint(self) -> str:
+        """Covers the ids, edges and weights, but not the addresses."""
+        graph = self.graph
+        digest = blake2b(repr(graph.neighbors).encode(), digest_size=6).hexdigest()
+        return f"{len(graph.nodes)} nodes, {len(graph.edges)} edges, weights {digest}"
+
+
+def read_topology(value: Value) -> Topology:
+    generated = any(key.says("graph") for key, _ in value.entries())
+    return _generated(value) if generated else _listed(value)
+
+
+def _generated(value: Value) -> Topology:
+    known = ("version", "graph", "nodes", "degree", "seed", "port", "metrics_port")
+    fields = value.fields(known, required=("graph", "nodes"))
+    check_version(fields)
+    family = fields["graph"].choice(GENERATORS)
+    count = fields["nodes"].whole(1, _MAX_COMPLETE if family == "complete" else MAX_NODES)
+    options = {}
+    for name, most in (("degree", 64), ("seed", 2**63 - 1)):
+        if name in fields:
+            if family != "random-regular":
+                fields[name].fail("only a random-regular graph takes this")
+            options[name] = fields[name].whole(0, most)
+    try:
+        graph = generate(family, count, **options)
+    except BadInput as error:
+        value.fail(str(error))
+
+    port = fields["port"].whole(1, 65536 - count) if "port" in fields else DEFAULT_PORT
+    metrics = fields["metrics_port"].whole(1, 65536 - count) if "metrics_port" in fields else None
+    if metrics and abs(metrics - port) < count:
+        fields["metrics_port"].fail(f"overlaps the nodes' ports, {port} to {port + count - 1}")
+    hosts = {}
+    for node, rank in graph.rank.items():
+        address = Address("127.0.0.1", port + rank)
+        hosts[node] = Host(
+            address, address, address._replace(port=metrics + rank) if metrics else None
+        )
+    return Topology(graph, hosts, movable="port" not in fields)
+
+
+def _listed(value: Value) -> Topology:
+    fields = value.fields(("version", "nodes", "edges", "weights"), required=("nodes",))
+    check_version(fields)
+    explicit = "weights" in fields and fields["weights"].choice(_WEIGHTS) == "explicit"
+    hosts, places = _read_nodes(fields["nodes"])
+
+    weights: dict[Edge, float] = {}
+    for item in fields["edges"].items() if "edges" in fields else []:
+        edge, weight = _read_edge(item, hosts, explicit)
+        if weights.setdefault(edge, weight) != weight:
+            item.fail(
+                f"edge {edge[0]}-{edge[1]} has weight {weight:g} here "
+                f"and {weights[edge]:g} on line {places[edge].line}"
+            )
+        places[edge] = places[edge[1], edge[0]] = item
+    try:
+        graph = Graph(hosts, weights) if explicit else Graph.metropolis(hosts, weights)
+    except GraphError as error:
+        places[error.culprit].fail(str(error))
+    return Topology(graph, hosts)
+
+
+_WEIGHTS = ("metropolis", "explicit")
+
+
+def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]:
+    entries = value.entries()
+    if not 1 <= len(entries) <= MAX_NODES:
+        value.fail(f"a topology has from 1 to {MAX_NODES:,} nodes, not {len(entries):,}")
+    hosts: dict[str, Host] = {}
+    places: dict[str | Edge, Value] = {}
+    folders = {"summary.json": "the summary file"}
+    owners: dict[Address, str] = {}
+    for key, entry in entries:
+        node = key.text()
+        # An id names a folder and files, on file systems that may ignore case.
+        if not re.fullmatch(r"\w[\w.-]*", node) or len(node.encode()) > 63:
+            key.fail(f"{quoted(node)} is no node id: use up to 63 letters, digits, _, - and .")
+        if (other := folders.setdefault(node.casefold(), f"node {node}")) != f"node {node}":
+            key.fail(f"node {node} would share a folder name with {other}")
+        fields = entry.fields(("address", "listen", "metrics"), required=("address",))
+        given = {name: read_address(field) for name, field in fields.items()}
+        host = Host(given["address"], given.get("listen", given["address"]), given.get("metrics"))
+        for name in ("address", "metrics"):
+            if name not in given:
+                continue
+            place = given[name].canonical
+            # A wildcard or loopback metrics address is on the node's own machine, wherever that is.
+            local = place.is_loopback or place.host in ("0.0.0.0", "::")
+            if name == "metrics" and local:
+                place = place._replace(host=host.address.canonical.host)
+            if place in owners:
+                fields[name].fail(f"{given[name]} is used twice: it is also {owners[place]}")
+            owners[place] = f"node {node}'s {name}"
+        hosts[node], places[node] = host, key
+    return hosts, places
+
+
+def _read_edge(item: Value, hosts: Mapping[str, Host], explicit: bool) -> tuple[Edge, float]:
+    fields = item.fields(("between", "weight"), ("between",)) if item.is_mapping else {}
+    pair = fields.get("between", item)
+    if not pair.is_list or len(ends := pair.items()) != 2:
+        pair.fail("an edge joins two nodes: write [a, b] or {between: [a, b]}")
+    a, b = sorted(end.text("a node id") for end in ends)
+    for node in (a, b):
+        if node not in hosts:
+            pair.fail(f"edge {a}-{b} names the unknown node {quoted(node)}; {suggest(node, hosts)}")
+    if a == b:
+        pair.fail(f"edge {a}-{a} joins a node to itself; a node keeps what its edges leave")
+    if explicit and "weight" not in fields:
+        item.fail(f"edge {a}-{b} has no weight, and `weights: explicit` needs one on each edge")
+    if not explicit and "weight" in fields:
+        item.fail(f"edge {a}-{b} has a weight, which counts only with `weights: explicit`")
+    return (a, b), fields["weight"].number() if explicit else 0.0

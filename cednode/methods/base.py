@@ -1,0 +1,64 @@
+"""What every method offers: a round in two halves, with one exchange between them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from cednode.vectors import Update, Vector
+
+Gradient = Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Bounds on a Hessian."""
+
+    largest: float  # L, its largest eigenvalue
+    mean: float  # L̄, its trace divided by n
+    sampling: float = 0.0  # the trace over the batch size: a small batch is this steep, whatever L
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a rule for default parameters may depend on. All nodes hold the same."""
+
+    delta: float
+    spectral_gap: float
+    spectral_width: float
+    curvature: Curvature | None
+
+
+class Method(ABC):
+    """One node's recursion. Between calls, the arrays named in `state` hold all that it knows."""
+
+    # The parameters that a job may give. All are positive, and each has an upper limit here.
+    limits: ClassVar[Mapping[str, float]]
+    state: ClassVar[tuple[str, ...]]
+    vectors_sent: ClassVar[int] = 1
+
+    x: Vector
+
+    def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
+        self.x = start.copy()
+        self.parameters = dict(parameters)
+
+    @staticmethod
+    @abstractmethod
+    def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
+        """All parameters: the given ones, and a safe value for each of the rest."""
+
+    @abstractmethod
+    def propose(self, g: Gradient) -> Sequence[Vector]:
+        """The first half of a round. Returns the vectors to compress and send."""
+
+    @abstractmethod
+    def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
+        """The second half. For each vector it gets q as decoded, and s = q − mix(q)."""
+
+    @abstractmethod
+    def advice(self) -> str:
+        """What to lower after a divergence."""
+
+    def arrays(self) -> dict[str, Vector]:
+        return {name: getattr(self, name) for name in self.state}

@@ -1,0 +1,96 @@
+"""CED-EF: compressed exact diffusion with error feedback (Alghunaim and Yuan, Algorithm 1).
+
+With u = φ − ψ and s = q − mix(q), the paper's recursion is
+
+    d = −γ·u − α·g(x) − y
+    q = C(d + η·e)                  send q
+    e += d − q
+    y += γ·(u + θ·s)
+    u += β·s
+    x += β·(q − γ·s)
+
+so a round is one dense pass, and sparse updates where a message has entries.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from cednode.errors import BadInput
+from cednode.methods.base import Conditions, Gradient, Method
+from cednode.vectors import Update, Vector, blocks
+
+
+class CedEf(Method):
+    limits: ClassVar = {
+        "alpha": math.inf,
+        "lr": math.inf,
+        "beta": math.inf,
+        "gamma": 1.0,
+        "theta": math.inf,
+        "eta": 1.0,
+    }
+    state = ("x", "e", "u", "y")
+
+    def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
+        super().__init__(start, parameters)
+        self.e = np.zeros_like(start)
+        # Nothing restores Σu = Σy = 0 once rounding breaks it, so these two are always float64.
+        self.u = np.zeros(start.size)
+        self.y = np.zeros(start.size)
+        self._outgoing = np.empty_like(start)
+
+    @staticmethod
+    def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
+        # Stability depends mostly on β/(θδ), θγD/δ and η, so a given θ keeps those in place.
+        delta = conditions.delta
+        theta = given.get("theta", 1.0)
+        eta = given.get("eta", 0.8)
+        beta = given.get("beta", theta * delta / 2)
+        gamma = given.get("gamma", min(1.0, 1.5 * delta / (theta * conditions.spectral_width)))
+        if "alpha" in given:
+            alpha = given["alpha"]
+        elif "lr" in given:
+            alpha = given["lr"] / beta
+        elif curvature := conditions.curvature:
+            # The mean model moves like SGD with step αβ; the second bound keeps nodes near it.
+            alpha = min(
+                1 / (beta * max(curvature.largest, curvature.sampling)),
+                min(1.0, 3 * math.sqrt(conditions.spectral_gap)) / curvature.mean,
+            )
+        else:
+            raise BadInput("the objective's curvature is unknown, so the job must give method.lr")
+        return {"alpha": alpha, "beta": beta, "gamma": gamma, "theta": theta, "eta": eta}
+
+    def propose(self, g: Gradient) -> Sequence[Vector]:
+        alpha, gamma, eta = (self.parameters[name] for name in ("alpha", "gamma", "eta"))
+        gradient = g(self.x)
+        for block in blocks(self.x.size):
+            y, e, outgoing = self.y[block], self.e[block], self._outgoing[block]
+            d = gamma * self.u[block]
+            y += d
+            np.multiply(gradient[block], -alpha, out=d, dtype=np.float64)
+            d -= y
+            d = d.astype(e.dtype, copy=False)
+            np.multiply(e, eta, out=outgoing)
+            outgoing += d
+            e += d
+        return (self._outgoing,)
+
+    def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
+        beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
+        (q,), (s,) = sent, differences
+        q.add_to(self.e, -1.0)
+        s.add_to(self.y, gamma * theta)
+        s.add_to(self.u, beta)
+        q.add_to(self.x, beta)
+        s.add_to(self.x, -beta * gamma)
+
+    def advice(self) -> str:
+        alpha, beta, gamma = (self.parameters[name] for name in ("alpha", "beta", "gamma"))
+        return (
+            f"lower method.alpha (now {alpha:.4g}; lr = alpha·beta = {alpha * beta:.4g}), "
+            f"and if that does not help, beta (now {beta:.4g}) and gamma (now {gamma:.4g})"
+        )

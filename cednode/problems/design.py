@@ -1,0 +1,91 @@
+"""The design matrix A: encoded rows, with a first column of ones if there is an intercept."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cednode.dice import Dice
+from cednode.problems.sparse import SparseRows, sum_by
+from cednode.vectors import Indices, Vector
+
+_EXACT_UP_TO = 600  # rows or columns; beyond, an eigenvalue is estimated
+_POWER_STEPS = 30
+_POWER_MARGIN = 1.05  # power iteration approaches from below
+
+
+@dataclass(frozen=True, eq=False)
+class DenseDesign:
+    matrix: Vector
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    def take(self, rows: Indices) -> "DenseDesign":
+        return DenseDesign(self.matrix.take(rows, axis=0))
+
+    def dot(self, x: Vector) -> Vector:
+        return self.matrix @ x
+
+    def transposed_dot(self, r: Vector) -> Vector:
+        return self.matrix.T @ r
+
+    def gram(self) -> Vector:
+        return self.matrix.T @ self.matrix
+
+    def sum_of_squares(self) -> float:
+        return float(np.vdot(self.matrix, self.matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseDesign:
+    """A = S + 1·offsetᵀ. Centering and the intercept live in `offset`, so S stays sparse."""
+
+    sparse: SparseRows
+    offset: Vector
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.sparse), self.sparse.width
+
+    def take(self, rows: Indices) -> "SparseDesign":
+        return replace(self, sparse=self.sparse.take(rows))
+
+    def dot(self, x: Vector) -> Vector:
+        return self.sparse.dot(x) + self.offset @ x
+
+    def transposed_dot(self, r: Vector) -> Vector:
+        product = self.sparse.transposed_dot(r)
+        product += self.offset * r.sum()
+        return product
+
+    def gram(self) -> Vector:
+        rows, width = self.shape
+        gram = np.zeros((width, width))
+        for part in np.array_split(np.arange(rows), 1 + rows // 1024):
+            gram += DenseDesign(self.sparse.take(part).to_dense() + self.offset).gram()
+        return gram
+
+    def sum_of_squares(self) -> float:
+        rows, width = self.shape
+        columns, values = self.sparse.columns, self.sparse.values
+        zeros = rows - sum_by(columns, np.ones(len(columns)), width)
+        return float(np.square(values + self.offset[columns]).sum() + zeros @ self.offset**2)
+
+
+Design = DenseDesign | SparseDesign
+
+
+def largest_eigenvalue(design: Design) -> float:
+    """Of AᵀA."""
+    rows, width = design.shape
+    if isinstance(design, DenseDesign) and min(rows, width) <= _EXACT_UP_TO:
+        a = design.matrix
+        return float(np.linalg.eigvalsh(a.T @ a if width <= rows else a @ a.T)[-1])
+    v: Vector = Dice(0, "power iteration").at(0).standard_normal(rows)
+    norm = float(np.linalg.norm(v))
+    for _ in range(_POWER_STEPS):
+        v = design.dot(design.transposed_dot(v / norm))
+        if not (norm := float(np.linalg.norm(v))):
+            break
+    return norm * _POWER_MARGIN

@@ -1,0 +1,88 @@
+"""The LIBSVM format: a row a line, as `label index:value index:value ...`."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NoReturn
+
+import numpy as np
+
+from cednode.errors import BadInput, quoted
+from cednode.problems.sparse import SparseRows
+from cednode.problems.spec import MAX_FEATURES
+from cednode.problems.table import MAX_MAGNITUDE, Table
+from cednode.vectors import Indices, Vector
+
+# Possessive quantifiers keep matching linear in the length of a line.
+_NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
+_ENTRY = rf"[0-9]++:{_NUMBER}"
+_QUERY = r"qid:\S++"
+_ROW = re.compile(rf"({_NUMBER})(?:\s++{_QUERY})?+((?:\s++{_ENTRY})*+)")
+
+# Text is converted in pieces of about this many characters, which bounds the memory of its tokens.
+_PIECE = 1 << 18
+
+_Row = tuple[int, str, str]  # line number, label, entries
+
+
+def read_libsvm(lines: Iterable[str], source: str) -> Table:
+    pieces = [_convert(rows, source) for rows in _pieces(lines, source)]
+    if not pieces:
+        raise BadInput(f"{source}: the file has no rows")
+    labels, lengths, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    starts = np.concatenate([[0], lengths.cumsum()])
+    features = SparseRows(starts, columns, values, width=int(columns.max(initial=0)) + 1)
+    return Table(source, labels, features, first_index=int(columns.min(initial=1)))
+
+
+def _pieces(lines: Iterable[str], source: str) -> Iterator[list[_Row]]:
+    rows: list[_Row] = []
+    size = 0
+    for number, line in enumerate(lines, start=1):
+        if not (text := line.partition("#")[0].strip()):
+            continue
+        if not (match := _ROW.fullmatch(text)):
+            _explain(text, f"{source}:{number}")
+        rows.append((number, match[1], match[2]))
+        if (size := size + len(text)) > _PIECE:
+            yield rows
+            rows, size = [], 0
+    if rows:
+        yield rows
+
+
+def _convert(rows: list[_Row], source: str) -> tuple[Vector, Indices, Indices, Vector]:
+    line_numbers, label_texts, entries = zip(*rows, strict=True)
+    labels = np.array(label_texts, np.float64)
+    lengths = np.array([text.count(":") for text in entries], np.intp)
+    numbers = np.array(" ".join(entries).replace(":", " ").split(), np.float64)
+    indices, values = numbers[::2], numbers[1::2]
+    lines = np.repeat(line_numbers, lengths)
+
+    def refuse(at_fault: Indices, cause: str) -> None:
+        if len(at_fault):
+            raise BadInput(f"{source}:{at_fault[0]}: {cause}")
+
+    too_large = f"is beyond the limit of ±{MAX_MAGNITUDE:g}"
+    refuse(np.array(line_numbers)[np.abs(labels) > MAX_MAGNITUDE], f"the label {too_large}")
+    refuse(lines[np.abs(values) > MAX_MAGNITUDE], f"a value {too_large}")
+    refuse(lines[indices > MAX_FEATURES], f"an index is beyond the limit of {MAX_FEATURES:,}")
+    columns = indices.astype(np.intp)
+    order = np.argsort(lines * (MAX_FEATURES + 1) + columns, kind="stable")
+    columns, values = columns[order], values[order]
+    repeats = np.flatnonzero((np.diff(columns) == 0) & (np.diff(lines) == 0))
+    if len(repeats):
+        refuse(lines[repeats], f"index {columns[repeats[0]]} appears twice")
+    return labels, lengths, columns, values
+
+
+def _explain(text: str, place: str) -> NoReturn:
+    label, *entries = text.split()
+    if not re.fullmatch(_NUMBER, label):
+        raise BadInput(
+            f"{place}: the label {quoted(label)} is not a number; "
+            "a LIBSVM row reads like '+1 3:0.5 7:1'"
+        )
+    if entries and re.fullmatch(_QUERY, entries[0]):
+        del entries[0]
+    bad = next(entry for entry in entries if not re.fullmatch(_ENTRY, entry))
+    raise BadInput(f"{place}: {quoted(bad)} is not index:value with a whole index and a number")

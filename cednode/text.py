@@ -1,0 +1,88 @@
+"""The one place where a user's file becomes text, however it was compressed and encoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import logging
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from cednode.errors import BadInput
+
+log = logging.getLogger(__name__)
+
+# UTF-32's marks begin with UTF-16's, so they come first.
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+@contextmanager
+def open_text(
+    path: Path, encoding: str | None = None, most_bytes: int | None = None
+) -> Iterator[io.TextIOWrapper]:
+    """Opens a text file with its line ends made "\\n". A failure to read it is a BadInput."""
+    try:
+        with _open_bytes(path) as raw:
+            if most_bytes is not None and len(raw.read(most_bytes + 1)) > most_bytes:
+                raise BadInput(f"{path}: larger than the limit of {most_bytes >> 20} MiB")
+            encoding = _detect_encoding(raw, path, encoding)
+            raw.seek(0)
+            yield io.TextIOWrapper(raw, encoding)
+    except FileNotFoundError:
+        raise BadInput(f"{path}: no such file") from None
+    except UnicodeError:
+        raise BadInput(f"{path}: not valid {encoding} text; save it as UTF-8") from None
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise BadInput(f"{path}: cannot be read: {reason}") from None
+
+
+def _open_bytes(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        magic = file.read(10)
+    if magic.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+        return bz2.open(path)
+    return path.open("rb")
+
+
+def _detect_encoding(raw: IO[bytes], path: Path, declared: str | None) -> str:
+    raw.seek(0)
+    head = raw.read(4096)
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    if declared:
+        return declared
+    if b"\0" in head:
+        # In UTF-16, every second byte of ASCII text is zero.
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if abs(odd - even) < len(head) // 4:
+            raise BadInput(f"{path}: not a text file")
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if _is_utf8(raw):
+        return "utf-8"
+    log.warning("%s is not UTF-8; reading it as Windows-1252", path)
+    return "cp1252"
+
+
+def _is_utf8(raw: IO[bytes]) -> bool:
+    raw.seek(0)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while chunk := raw.read(1 << 20):
+            decoder.decode(chunk)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True

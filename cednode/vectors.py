@@ -1,0 +1,44 @@
+"""The array types that all layers share."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.floating[Any]]
+Indices = NDArray[np.intp]
+
+# Dense passes work on this many entries at a time, so that temporaries stay in the L2 cache.
+BLOCK = 16384
+
+
+def blocks(size: int) -> Iterator[slice]:
+    return (slice(start, start + BLOCK) for start in range(0, size, BLOCK))
+
+
+class Update(NamedTuple):
+    """A vector given by some of its entries, or by all of them if `indices` is None.
+
+    Entries with the same index add up.
+    """
+
+    indices: Indices | None
+    values: Vector
+
+    def add_to(self, target: Vector, factor: float) -> None:
+        """target += factor · self"""
+        if self.indices is not None:
+            # ufunc.at is fast only when the two types agree.
+            change = (factor * self.values).astype(target.dtype, copy=False)
+            np.add.at(target, self.indices, change)
+        elif target.size <= BLOCK:
+            target += factor * self.values
+        else:
+            for block in blocks(target.size):
+                target[block] += factor * self.values[block]
+
+    def dense(self, size: int) -> Vector:
+        if self.indices is None:
+            return self.values
+        return np.bincount(self.indices, self.values, size).astype(np.float64, copy=False)
