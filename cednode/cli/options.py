@@ -1,0 +1,30 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+
+import click
+from threadpoolctl import threadpool_limits
+
+from cednode.job import Job, load_job
+
+PATH = click.Path(path_type=Path)
+
+job_argument = click.argument("job_file", metavar="JOB", type=PATH)
+out_option = click.option("--out", required=True, type=PATH, metavar="DIR", help="Output folder.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+port_option = click.option(
+    "--port",
+    type=click.IntRange(1, 65535),
+    metavar="PORT",
+    help="Put the nodes on loopback, on consecutive ports from this one.",
+)
+
+
+def open_job(path: Path) -> Job:
+    return limit_threads(load_job(path))
+
+
+def limit_threads(job: Job) -> Job:
+    """Sums depend on how BLAS splits them, so every command computes with the job's count."""
+    threadpool_limits(job.threads)
+    return job

@@ -1,0 +1,79 @@
+import asyncio
+import json
+from pathlib import Path
+
+import click
+
+from cednode.cli.options import job_argument, json_option, port_option
+from cednode.daemon.status import ask_all
+from cednode.errors import PeerLost, listing
+from cednode.job import load_job
+from cednode.wire.node_pb2 import NeighborStatus, StatusReply
+
+
+@click.command("status")
+@job_argument
+@click.option("--node", "nodes", multiple=True, metavar="ID", help="Ask only this node.")
+@click.option("--timeout", type=click.FloatRange(0.01, 3600), default=5.0, metavar="SECONDS")
+@port_option
+@json_option
+def command(
+    job_file: Path, nodes: tuple[str, ...], timeout: float, port: int | None, as_json: bool
+) -> None:
+    """Ask the running nodes who waits for whom.
+
+    Exits with 4 if no node answers.
+    """
+    job = load_job(job_file).on_ports_from(port)
+    for node in nodes:
+        job.topology.host(node)
+    replies = asyncio.run(ask_all(job, nodes or job.graph.nodes, timeout))
+    if as_json:
+        click.echo(json.dumps({node: _as_json(reply) for node, reply in replies.items()}, indent=2))
+    else:
+        _print_table([_row(node, reply) for node, reply in replies.items()])
+    if all(isinstance(reply, str) for reply in replies.values()):
+        raise PeerLost(f"no answer from {listing(replies)}")
+
+
+def _as_json(reply: StatusReply | str) -> dict[str, object]:
+    if isinstance(reply, str):
+        return {"error": reply}
+    return _fields(reply) | {"neighbors": [_fields(neighbor) for neighbor in reply.neighbors]}
+
+
+def _fields(message: StatusReply | NeighborStatus) -> dict[str, object]:
+    # Protobuf's own JSON would turn 64-bit counts into strings.
+    return {
+        field.name: getattr(message, field.name)
+        for field in message.DESCRIPTOR.fields
+        if not field.has_presence or message.HasField(field.name)
+    }
+
+
+def _row(node: str, reply: StatusReply | str) -> list[str]:
+    if isinstance(reply, str):
+        return [node, "down", "", "", "", reply]
+    return [
+        node,
+        reply.phase,
+        f"{reply.round:,}/{reply.rounds:,}",
+        f"{reply.loss:.5g}" if reply.HasField("loss") else "",
+        listing((n.node for n in reply.neighbors if n.awaited), most=4),
+        listing(map(_neighbor, sorted(reply.neighbors, key=lambda n: n.connected)), most=4),
+    ]
+
+
+def _neighbor(neighbor: NeighborStatus) -> str:
+    if not neighbor.connected:
+        return f"{neighbor.node} (down {neighbor.unreachable_seconds:.0f} s)"
+    measured = neighbor.HasField("rtt_seconds")
+    return f"{neighbor.node} ({1000 * neighbor.rtt_seconds:.1f} ms)" if measured else neighbor.node
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    rows = [["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"], *rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, row in enumerate(rows):
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        click.secho(line.rstrip(), bold=number == 0)

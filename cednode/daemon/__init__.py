@@ -1,0 +1,1 @@
+"""A peer with real I/O: gRPC links, TLS, checkpoint files and metrics."""

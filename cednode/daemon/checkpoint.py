@@ -1,0 +1,103 @@
+"""The checkpoint file: magic, version, a MessagePack header, raw arrays, and their SHA-256."""
+
+import hashlib
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from cednode.errors import BadInput, Diverged
+from cednode.peer.ledger import Ledger
+from cednode.results.files import replacing
+from cednode.vectors import Vector
+
+FORMAT_VERSION = 1
+
+_MAGIC = b"CEDNODE\0"
+_PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
+_DIGEST_BYTES = 32
+_ARRAY_TYPES = ("<f4", "<f8")
+
+
+class Tally(msgspec.Struct):
+    """Totals over all of a node's processes."""
+
+    seconds: float = 0.0
+    compute_seconds: float = 0.0
+    wait_seconds: float = 0.0
+    wire_bytes: int = 0
+
+
+class Header(msgspec.Struct):
+    node: str
+    settings: dict[str, str]
+    data: str  # a fingerprint of the node's rows
+    ledger: Ledger
+    tally: Tally
+    arrays: list[tuple[str, str, int]] = []  # name, type, length
+
+
+@dataclass
+class Checkpoint:
+    header: Header
+    arrays: dict[str, Vector]
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    for name, array in checkpoint.arrays.items():
+        if not math.isfinite(array.sum(dtype=np.float64)):
+            raise Diverged(f"its state ({name}) is no longer finite")
+    digest = hashlib.sha256()
+    with replacing(path) as file:
+        for part in _parts(checkpoint):
+            digest.update(part)
+            file.write(part)
+        file.write(digest.digest())
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    try:
+        return parse_checkpoint(path.read_bytes())
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read: {error.strerror}") from None
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}. The file is untouched.") from None
+
+
+def parse_checkpoint(data: bytes) -> Checkpoint:
+    remedy = "restore it from a copy, or start all nodes again in a new folder"
+    if len(data) < _PREFIX.size + _DIGEST_BYTES or not data.startswith(_MAGIC):
+        raise BadInput(f"it is damaged, or no cednode checkpoint; {remedy}")
+    body = memoryview(data)[:-_DIGEST_BYTES]
+    if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
+        raise BadInput(f"the checkpoint is damaged (its checksum is wrong); {remedy}")
+    _, version, header_bytes = _PREFIX.unpack_from(body)
+    if version > FORMAT_VERSION:
+        raise BadInput(f"the checkpoint has format {version}, which needs a newer cednode")
+    try:
+        at = _PREFIX.size + header_bytes
+        header = msgspec.msgpack.decode(body[_PREFIX.size : at], type=Header)
+        arrays = {}
+        for name, kind, length in header.arrays:
+            if kind not in _ARRAY_TYPES or not 0 <= length <= len(body):
+                raise ValueError(f"array {name!r} has no valid type and length")
+            arrays[name] = np.frombuffer(body, kind, length, at)
+            at += arrays[name].nbytes
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise BadInput(f"the checkpoint is damaged ({error}); {remedy}") from None
+    return Checkpoint(header, arrays)
+
+
+def _parts(checkpoint: Checkpoint) -> Iterator[bytes | memoryview]:
+    arrays = {
+        n: a.astype(a.dtype.newbyteorder("<"), copy=False) for n, a in checkpoint.arrays.items()
+    }
+    layout = [(name, array.dtype.str, array.size) for name, array in arrays.items()]
+    header = msgspec.msgpack.encode(msgspec.structs.replace(checkpoint.header, arrays=layout))
+    yield _PREFIX.pack(_MAGIC, FORMAT_VERSION, len(header))
+    yield header
+    yield from (array.data for array in arrays.values())

@@ -1,0 +1,26 @@
+"""What a node counts. These are plain numbers, so that a round pays almost nothing for them."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+
+BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
+
+
+class Durations:
+    def __init__(self) -> None:
+        self.counts = [0] * (len(BUCKETS) + 1)
+        self.total = 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += 1
+        self.total += seconds
+
+
+@dataclass
+class LinkMeasures:
+    sent_bytes: int = 0
+    received_bytes: int = 0
+    connections: int = 0
+    malformed_frames: int = 0
+    rtt: float | None = None
+    waits: Durations = field(default_factory=Durations)

@@ -1,0 +1,102 @@
+"""A node's measures, in Prometheus's format."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from cednode.daemon.link import Link
+from cednode.daemon.measures import BUCKETS, Durations
+from cednode.errors import BadInput
+from cednode.job import Address
+
+if TYPE_CHECKING:
+    from cednode.daemon.node import Node
+
+_BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
+    ("peer_up", "1 while the stream to a neighbor is open.", lambda link: link.connected),
+    (
+        "rtt_seconds",
+        "The last round-trip time, through both nodes.",
+        lambda link: link.measures.rtt,
+    ),
+    ("sent_bytes_total", "Bytes sent, with framing.", lambda link: link.measures.sent_bytes),
+    ("received_bytes_total", "Bytes received.", lambda link: link.measures.received_bytes),
+    ("connections_total", "Streams opened.", lambda link: link.measures.connections),
+    ("malformed_frames_total", "Frames refused.", lambda link: link.measures.malformed_frames),
+]
+
+
+@contextmanager
+def serve_metrics(node: "Node", address: Address) -> Iterator[None]:
+    registry = CollectorRegistry()  # its own, so that a second node in this process cannot clash
+    registry.register(_NodeCollector(node))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(address.port, address.host, registry)
+    except OSError as error:
+        raise BadInput(
+            f"node {node.name} cannot serve its metrics on {address}: {error.strerror}"
+        ) from None
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+class _NodeCollector(Collector):
+    def __init__(self, node: "Node") -> None:
+        self._node = node
+
+    def collect(self) -> Iterator[Metric]:
+        node = self._node
+        for name, about, value in [
+            ("round", "Rounds completed.", node.ledger.round),
+            ("rounds", "Rounds that the job asks for.", node.job.rounds),
+            ("saved_round", "The round of the last checkpoint.", node.peer.exchange.saved),
+            ("loss", "This node's loss on its own rows.", node.loss),
+            (
+                "refused_streams_total",
+                "Strangers turned away.",
+                node.network.server.refused_streams,
+            ),
+        ]:
+            if value is not None:
+                yield _family(name)(f"cednode_{name}", about, value=value)
+
+        rounds = HistogramMetricFamily("cednode_round_seconds", "The time that a round takes.")
+        rounds.add_metric([], *_histogram(node.round_times))
+        yield rounds
+
+        links = node.network.links
+        for name, about, measure in _BY_PEER:
+            family = _family(name)(f"cednode_{name}", about, labels=["peer"])
+            for neighbor, link in links.items():
+                if (value := measure(link)) is not None:
+                    family.add_metric([neighbor], float(value))
+            yield family
+
+        about = "How long a round waits for a neighbor's message."
+        waits = HistogramMetricFamily("cednode_barrier_wait_seconds", about, labels=["peer"])
+        for neighbor, link in links.items():
+            waits.add_metric([neighbor], *_histogram(link.measures.waits))
+        yield waits
+
+
+def _family(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:
+    return CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+
+
+def _histogram(durations: Durations) -> tuple[list[tuple[str, float]], float]:
+    bounds = [*map(str, BUCKETS), "+Inf"]
+    return list(zip(bounds, accumulate(durations.counts), strict=True)), durations.total

@@ -1,0 +1,181 @@
+"""A node's side of the network: its server and links, and the waiting that depends on them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+
+from cednode.daemon.checkpoint import Tally
+from cednode.daemon.dialer import keep_dialing
+from cednode.daemon.link import Link
+from cednode.daemon.server import Server
+from cednode.daemon.tls import Identity
+from cednode.errors import Diverged, Malformed, PeerLost, Refusal
+from cednode.job import Job
+from cednode.peer.frames import Stop
+from cednode.peer.peer import Peer
+from cednode.wire import node_pb2
+
+log = logging.getLogger(__name__)
+
+_PROBE_EVERY = 2.0
+_FAREWELL_SECONDS = 5.0  # for a neighbor to read the last frames
+_LINGER_SECONDS = 2.0  # for neighbors that are still starting to hear of a refusal
+_SPREADING = (Refusal, Diverged, PeerLost)
+
+
+class Network:
+    def __init__(
+        self,
+        job: Job,
+        peer: Peer,
+        tally: Tally,
+        identity: Identity | None,
+        status: Callable[[], node_pb2.StatusReply],
+    ) -> None:
+        self.peer = peer
+        self.tally = tally
+        self.links = {name: Link(name, self) for name in job.graph.neighbors[peer.node]}
+        self.cause: BaseException | None = None  # why the node must stop
+        self.finished = False
+        self._job = job
+        self._identity = identity
+        rank = job.graph.rank
+        self._callers = {n: link for n, link in self.links.items() if rank[n] < rank[peer.node]}
+        self.server = Server(job, peer, self._callers, identity, status)
+        self._tasks: list[asyncio.Task[None]] = []
+        self._waiting: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
+        self.heard: Stop | None = None  # the neighbor's word that `cause` came from
+
+    async def start(self) -> None:
+        await self.server.start()
+        for name, link in self.links.items():
+            if name not in self._callers:
+                self._spawn(keep_dialing(self._job, self.peer, link, self._identity))
+        self._spawn(self._watch())
+
+    async def close(self, error: BaseException | None) -> None:
+        """Tells the neighbors why, unless they should just wait for this node to come back."""
+        try:
+            if stop := self._farewell(error):
+                await self._spread(stop)
+        finally:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            await self.server.stop()
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """Waits for the condition, or raises the cause that stops the node."""
+        if self.cause is None and not condition():
+            await self._sleep_until(lambda: self.cause is not None or condition())
+        if self.cause is not None:
+            raise self.cause
+
+    def halt(self, cause: BaseException) -> None:
+        self.cause = self.cause or cause
+        self.notice_message()
+
+    def wake_links(self) -> None:
+        for link in self.links.values():
+            link.wake()
+
+    def notice_change(self) -> None:
+        self.wake_links()
+        self.notice_message()
+
+    def notice_message(self) -> None:
+        if self._waiting and not self._waiting[1].done() and self._waiting[0]():
+            self._waiting[1].set_result(None)
+
+    def notice_stop(self, neighbor: str, stop: Stop) -> None:
+        link = self.links[neighbor]
+        if not stop.exit_code:
+            if (
+                self.peer.ledger.accounts[neighbor].saved < self.peer.ledger.round
+                or not self.finished
+            ):
+                raise Malformed("it says that the run is over, which it is not")
+            link.released = link.informed = True
+            return
+        kinds = [kind for kind in _SPREADING if kind.exit_code == stop.exit_code]
+        if not kinds:
+            raise Malformed(f"there is no reason {stop.exit_code} to stop")
+        if kinds == [Refusal] and self.peer.exchange.recovered:
+            return
+        link.informed = True
+        if self.cause is None:
+            self.heard = stop
+            text = f"stopped by node {stop.origin}: {stop.reason}"[:1000]
+            self.halt(kinds[0]("".join(filter(str.isprintable, text))))
+
+    def lost(self) -> list[Link]:
+        return [
+            link
+            for link in self.links.values()
+            if link.unreachable_for() >= self._job.peer_timeout and not link.released
+        ]
+
+    async def _sleep_until(self, condition: Callable[[], bool]) -> None:
+        self._waiting = condition, asyncio.get_running_loop().create_future()
+        try:
+            await self._waiting[1]
+        finally:
+            self._waiting = None
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        def surface(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self.halt(error)
+
+        self._tasks.append(asyncio.create_task(work))
+        self._tasks[-1].add_done_callback(surface)
+
+    async def _watch(self) -> None:
+        next_probe = time.monotonic() + _PROBE_EVERY / 4
+        while True:
+            await asyncio.sleep(min(0.25, self._job.peer_timeout / 4))
+            if time.monotonic() >= next_probe:
+                next_probe = time.monotonic() + _PROBE_EVERY
+                for link in self.links.values():
+                    link.probe()
+            if not self.finished and (lost := self.lost()):
+                self.halt(PeerLost(self._describe_loss(lost[0])))
+            self.notice_message()
+
+    def _describe_loss(self, link: Link) -> str:
+        address = self._job.topology.hosts[link.neighbor].address
+        return (
+            f"neighbor {link.neighbor} at {address} has been unreachable for "
+            f"{self._job.peer_timeout:g}s ({link.trouble}); run the same command again to resume"
+        )
+
+    def _farewell(self, error: BaseException | None) -> Stop | None:
+        if error is None:
+            return Stop(0) if self.finished and self.peer.ledger.settled else None
+        if not isinstance(error, _SPREADING):
+            return None
+        if self.heard:
+            # Each hop lingers less, so word of an old refusal cannot circle among restarting nodes.
+            heard = self.heard
+            linger_ms = min(heard.linger_ms, round(1000 * _LINGER_SECONDS)) * 3 // 4
+            return Stop(heard.exit_code, heard.origin, heard.reason, linger_ms)
+        linger = _LINGER_SECONDS if isinstance(error, Refusal) else 0
+        return Stop(error.exit_code, self.peer.node, str(error), round(1000 * linger))
+
+    async def _spread(self, stop: Stop) -> None:
+        linger_until = time.monotonic() + stop.linger_ms / 1000
+
+        def all_told() -> bool:
+            late = time.monotonic() >= linger_until
+            return all(
+                link.informed or (late and not link.connected) for link in self.links.values()
+            )
+
+        for link in self.links.values():
+            link.say_farewell(stop)
+        if not all_told():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_FAREWELL_SECONDS):
+                    await self._sleep_until(all_told)

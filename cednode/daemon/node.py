@@ -1,0 +1,239 @@
+"""A running node. Whoever has the gradients drives it: `agree`, `begin`, `step`..., `finish`."""
+
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import ExitStack, asynccontextmanager, closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from cednode.daemon.checkpoint import Checkpoint, Tally
+from cednode.daemon.folder import StateFolder
+from cednode.daemon.measures import Durations
+from cednode.daemon.network import Network
+from cednode.daemon.saver import Saver
+from cednode.daemon.tls import Identity, load_identity
+from cednode.daemon.worker import Worker
+from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost, listing
+from cednode.job import Job
+from cednode.methods import Gradient
+from cednode.peer import setup
+from cednode.peer.agent import explain_divergence
+from cednode.peer.learner import Learner
+from cednode.peer.peer import Peer
+from cednode.wire import node_pb2
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
+    """Listens and dials. On the way out it saves, and tells the neighbors why it stops."""
+    host = job.topology.host(name)
+    identity = load_identity(job, name)
+    with ExitStack() as stack:
+        folder = stack.enter_context(closing(StateFolder(out, name)))
+        node = Node(job, folder, folder.load(job), identity)
+        stack.callback(node.worker.close)
+        if host.metrics:
+            from cednode.daemon.metrics import serve_metrics  # a tenth of a node's start-up time
+
+            stack.enter_context(serve_metrics(node, host.metrics))
+        await node.network.start()
+        log.info("listening on %s%s", host.listen, " with TLS" if identity else "")
+        try:
+            yield node
+        except BaseException as error:
+            raise await node.close(error) or error from None
+        await node.close(None)
+
+
+class Node:
+    learner: Learner
+
+    def __init__(
+        self, job: Job, folder: StateFolder, restored: Checkpoint | None, identity: Identity | None
+    ) -> None:
+        self.job = job
+        self.folder = folder
+        self.name = folder.node
+        self.phase = "starting"
+        self.loss: float | None = None
+        self.round_times = Durations()
+        self.tally = restored.header.tally if restored else Tally()
+        ledger = restored.header.ledger if restored else None
+        self.peer = Peer(job.graph, self.name, job.settings(), ledger)
+        self.ledger = self.peer.ledger
+        self.network = Network(job, self.peer, self.tally, identity, self.status)
+        self.worker = Worker()
+        self._restored = restored
+        self._data = ""
+        self._saver: Saver | None = None
+        self._torn = False  # whether a half of a round has started and not ended
+        self._round_started: float | None = None
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the last round is on the disk. Only the neighbors may still need this node."""
+        return self.network.finished and self.peer.exchange.saved == self.ledger.round
+
+    def bind_data(self, fingerprint: str) -> None:
+        """Names what the gradients come from. A checkpoint of other data is refused."""
+        if self._restored:
+            self.folder.require_same_data(self._restored.header.data, fingerprint)
+        self._data = fingerprint
+
+    async def agree(self, summarize: Callable[[Sequence[bytes]], bytes]) -> Sequence[bytes]:
+        """Runs the stages of set-up that are still open."""
+        while len(self.ledger.agreed) < len(setup.STAGES):
+            await self._agree_on_next(summarize)
+        return self.ledger.agreed
+
+    def begin(self, learner: Learner) -> None:
+        self.learner = learner
+        if self._restored:
+            self._restore_arrays(self._restored)
+            self._restored = None
+            log.info("resuming at round %s", f"{self.ledger.round:,}")
+        network = self.network
+        self.peer.begin(learner)
+        self._saver = Saver(
+            self.job,
+            self.folder,
+            self.peer,
+            learner.method,
+            self._data,
+            self.tally,
+            on_saved=network.notice_change,
+            on_failure=network.halt,
+        )
+        self.phase = "training"
+        network.notice_change()
+
+    async def step(self, gradient: Gradient) -> None:
+        """One round. `gradient` is not called if the checkpoint was taken after that half."""
+        exchange, network, ledger = self.peer.exchange, self.network, self.ledger
+        assert self._saver
+        if not ledger.proposed:
+            await network.until(exchange.may_propose)
+        started = time.monotonic()
+        if not ledger.proposed:
+            self._torn = True
+            propose = partial(self.learner.propose, ledger.round, gradient, exchange.first_sent())
+            exchange.send(await self.worker.run("propose", propose))
+            self._torn = False
+            network.wake_links()
+        sent = time.monotonic()
+        await network.until(exchange.may_absorb)
+        opened = time.monotonic()
+        self._torn = True
+        await self.worker.run("absorb", partial(self.learner.absorb, exchange.messages()))
+        exchange.advance()
+        self._torn = False
+        self._measure(started, sent, opened, now := time.monotonic())
+        self._saver.save_if_due(now)
+
+    async def finish(self) -> None:
+        """Saves the last round, then stays for as long as a neighbor may need this node."""
+        assert self._saver
+        network, ledger = self.network, self.ledger
+        self.phase, network.finished = "finished", True
+        if ledger.settled and self.is_done:
+            return
+        await self._saver.save()
+
+        def unsettled() -> list[str]:
+            return [name for name, a in ledger.accounts.items() if a.saved < ledger.round]
+
+        try:
+            await network.until(
+                lambda: {*unsettled()} <= {link.neighbor for link in network.lost()}
+            )
+        except (Interrupted, PeerLost) as cause:
+            log.info("%s", cause)
+        if unsettled():
+            log.warning(
+                "this node's model is complete, but %s did not confirm the last round; "
+                "if that node is unfinished, run this one again beside it",
+                listing(unsettled()),
+            )
+        else:
+            await self._saver.save()  # so that a later start knows there is nobody to wait for
+
+    async def close(self, error: BaseException | None) -> CednodeError | None:
+        """Returns a better error to raise, if there is one."""
+        self.phase = "stopping"
+        better: CednodeError | None = None
+        if self._saver:
+            await self._saver.idle()
+        if self._saver and not self._torn and not isinstance(error, Diverged | BadInput):
+            try:
+                if error or not self.network.finished:
+                    await self._saver.save()
+                    log.info("saved round %s", f"{self.ledger.round:,}")
+            except CednodeError as failure:
+                error = better = failure
+        if isinstance(error, Diverged):
+            self.folder.set_aside()
+            if not self.network.heard:
+                error = better = explain_divergence(
+                    error, self.name, self.ledger.round, self.learner
+                )
+        await self.network.close(error)
+        return better
+
+    def status(self) -> node_pb2.StatusReply:
+        awaited = self.peer.awaited() if self.phase in ("starting", "training") else []
+        return node_pb2.StatusReply(
+            node=self.name,
+            phase=self.phase,
+            round=self.ledger.round,
+            rounds=self.job.rounds,
+            saved_round=self.peer.exchange.saved,
+            loss=self.loss,
+            neighbors=[
+                node_pb2.NeighborStatus(
+                    node=name,
+                    connected=link.connected,
+                    awaited=name in awaited,
+                    unreachable_seconds=link.unreachable_for(),
+                    rtt_seconds=link.measures.rtt,
+                    wait_seconds=link.measures.waits.total,
+                    sent_bytes=link.measures.sent_bytes,
+                    received_bytes=link.measures.received_bytes,
+                )
+                for name, link in self.network.links.items()
+            ],
+        )
+
+    async def _agree_on_next(self, summarize: Callable[[Sequence[bytes]], bytes]) -> None:
+        agreement, network, agreed = self.peer.agreement, self.network, self.ledger.agreed
+        stage = len(agreed)
+        own = await self.worker.run_aside(partial(summarize, agreed[:stage]))
+        await network.until(
+            lambda: len(agreed) > stage or agreement.children_summaries() is not None
+        )
+        if len(agreed) == stage:
+            parts = [own, *(agreement.children_summaries() or [])]
+            agreement.report(stage, await self.worker.run_aside(partial(setup.merge, stage, parts)))
+            network.notice_change()
+            await network.until(lambda: len(agreed) > stage)
+
+    def _restore_arrays(self, checkpoint: Checkpoint) -> None:
+        for name, array in self.learner.method.arrays().items():
+            saved = checkpoint.arrays.get(name)
+            if saved is None or saved.shape != array.shape:
+                raise BadInput(f"{self.folder.checkpoint} holds a model of another size")
+            np.copyto(array, saved)
+
+    def _measure(self, started: float, sent: float, opened: float, now: float) -> None:
+        elapsed = now - (self._round_started or started)
+        self._round_started = now
+        self.round_times.observe(elapsed)
+        self.tally.seconds += elapsed
+        self.tally.wait_seconds += opened - sent
+        self.tally.compute_seconds += (sent - started) + (now - opened)
+        for link in self.network.links.values():
+            link.measures.waits.observe(max(0.0, link.arrival - sent))

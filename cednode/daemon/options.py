@@ -1,0 +1,51 @@
+"""Every gRPC option that cednode sets, with its reason."""
+
+from cednode.peer.framing import ENVELOPE_BYTES, PIECE_BYTES
+
+SERVICE = "cednode.v1.Node"
+
+Options = list[tuple[str, int | str]]
+
+
+def patience(peer_timeout: float) -> float:
+    """How long a silent connection, or an attempt at one, is given before it is replaced."""
+    return min(max(peer_timeout / 6, 2.0), 60.0)
+
+
+def channel_options(peer_timeout: float) -> Options:
+    return [
+        *_shared(peer_timeout),
+        # An http_proxy meant for downloads must not capture traffic between peers.
+        ("grpc.enable_http_proxy", 0),
+        # Each attempt has a new channel. With its own pool, it inherits no back-off and no address.
+        ("grpc.use_local_subchannel_pool", 1),
+        # A retried stream would repeat a stale hello.
+        ("grpc.enable_retries", 0),
+        # Asking DNS for a service configuration only delays the connection.
+        ("grpc.service_config_disable_resolution", 1),
+    ]
+
+
+def server_options(peer_timeout: float) -> Options:
+    return [
+        *_shared(peer_timeout),
+        # By default, two servers share one port in silence.
+        ("grpc.so_reuseport", 0),
+        # Never answer the pings above with "too_many_pings".
+        ("grpc.http2.min_ping_interval_without_data_ms", 100),
+        ("grpc.http2.max_ping_strikes", 0),
+    ]
+
+
+def _shared(peer_timeout: float) -> Options:
+    timeout_ms = round(1000 * patience(peer_timeout))
+    return [
+        ("grpc.max_receive_message_length", PIECE_BYTES + ENVELOPE_BYTES),
+        # Pings find a half-open connection. gRPC's own threads answer them, so a neighbor that is
+        # deep in a gradient step still counts as alive.
+        ("grpc.keepalive_time_ms", timeout_ms // 2),
+        ("grpc.keepalive_timeout_ms", timeout_ms),
+        ("grpc.http2.ping_timeout_ms", timeout_ms),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]

@@ -1,0 +1,137 @@
+"""The gRPC service of a node: the answering end of its edges, status, health and reflection."""
+
+import asyncio
+import errno
+import logging
+import socket
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from cednode.daemon.link import BROKEN, Link, read_hello
+from cednode.daemon.options import SERVICE, patience, server_options
+from cednode.daemon.tls import Identity, is_certified_as
+from cednode.errors import BadInput, Malformed, Refusal, quoted
+from cednode.job import Address, Job
+from cednode.peer.exchange import StaleNeighbor
+from cednode.peer.frames import Hello
+from cednode.peer.peer import Peer
+from cednode.wire import node_pb2
+
+log = logging.getLogger(__name__)
+
+
+class Server:
+    def __init__(
+        self,
+        job: Job,
+        peer: Peer,
+        callers: Mapping[str, Link],
+        identity: Identity | None,
+        status: Callable[[], node_pb2.StatusReply],
+    ) -> None:
+        self.refused_streams = 0
+        self._job = job
+        self._peer = peer
+        self._callers = callers
+        self._identity = identity
+        self._status = status
+        self._server = grpc.aio.server(options=server_options(job.peer_timeout))
+
+    async def start(self) -> None:
+        handlers = {
+            # Frames arrive as bytes, so that one that is not even protobuf is counted too.
+            "Exchange": grpc.stream_stream_rpc_method_handler(self._exchange),
+            "Status": grpc.unary_unary_rpc_method_handler(self._answer_status),
+        }
+        server = self._server
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
+        health_service = health.aio.HealthServicer()
+        await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
+        reflection.enable_server_reflection(
+            [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        )
+        listen = self._job.topology.hosts[self._peer.node].listen
+        require_free(listen, f"node {self._peer.node}")
+        try:
+            if self._identity:
+                server.add_secure_port(str(listen), self._identity.server_credentials())
+            else:
+                server.add_insecure_port(str(listen))
+        except RuntimeError:
+            raise BadInput(f"node {self._peer.node} cannot listen on {listen}") from None
+        await server.start()
+
+    async def stop(self) -> None:
+        await self._server.stop(grace=None)
+
+    async def _answer_status(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:
+        return self._status().SerializeToString()
+
+    async def _exchange(self, requests: object, context: grpc.aio.ServicerContext) -> None:
+        await context.send_initial_metadata(())
+        try:
+            async with asyncio.timeout(patience(self._job.peer_timeout)):
+                theirs = await read_hello(context)
+            reason = self._reason_to_refuse(theirs, context)
+        except Malformed as error:
+            reason = str(error)
+        except (*BROKEN, TimeoutError, EOFError):
+            return
+        if reason:
+            self.refused_streams += 1
+            # The 1st, 2nd, 4th, 8th...: a stranger must not be able to fill the disk with logs.
+            if self.refused_streams.bit_count() == 1:
+                log.warning("refused a stream from %s: %s", context.peer(), reason)
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
+
+        link = self._callers[theirs.node]
+        own = self._peer.hello(theirs.node)
+        try:
+            tasks = link.open(context, own, theirs, greet=True)
+        except (Refusal, StaleNeighbor, Malformed) as error:
+            # With this hello the caller finds the same fault. It hangs up once it has.
+            with suppress(*BROKEN, TimeoutError):
+                async with asyncio.timeout(patience(self._job.peer_timeout)):
+                    await link.write(context, own)
+                    await context.read()
+            link.report(error)
+        else:
+            await link.carry(tasks)
+
+    def _reason_to_refuse(self, hello: Hello, context: grpc.aio.ServicerContext) -> str | None:
+        if self._identity and not is_certified_as(context, hello.node):
+            return f"the certificate is not that of node {quoted(hello.node)}"
+        if hello.to != self._peer.node:
+            return f"this is node {self._peer.node}, not {quoted(hello.to)}"
+        if hello.node not in self._callers:
+            return f"{self._peer.node}'s topology has no edge from {quoted(hello.node)}"
+        return None
+
+
+def require_free(address: Address, user: str) -> None:
+    """Binds the address for a moment, because gRPC does not say why it cannot."""
+    try:
+        places = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    except OSError as error:
+        raise BadInput(f"{user} cannot listen on {address}: {error.strerror}") from None
+    failures = []
+    for family, kind, _, _, place in places:
+        try:
+            with socket.socket(family, kind) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind(place)
+        except OSError as error:
+            failures.append(error)
+    if any(failure.errno == errno.EADDRINUSE for failure in failures):
+        raise BadInput(f"{user} cannot listen on {address}: the port is already in use")
+    if len(failures) == len(places):
+        foreign = failures[0].errno == errno.EADDRNOTAVAIL
+        hint = "no address of this machine; behind NAT, give the node a `listen` address"
+        raise BadInput(
+            f"{user} cannot listen on {address}: {hint if foreign else failures[0].strerror}"
+        )

@@ -1,0 +1,48 @@
+"""Runs a node's computations without making it deaf."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+# Shorter work is not worth the hop to a thread and back.
+_BRIEF = 0.02
+
+
+class Worker:
+    def __init__(self) -> None:
+        # Overflow is reported as divergence, by the checks on what is sent and saved.
+        quiet = partial(np.seterr, all="ignore")
+        self._thread = ThreadPoolExecutor(1, "cednode-worker", initializer=quiet)
+        self._last_took: dict[str, float] = {}
+        self._busy = 0.0
+
+    async def run(self, kind: str, work: Callable[[], T]) -> T:
+        """On the event loop if this kind of work was brief the last time, else in the thread."""
+        if self._last_took.get(kind, _BRIEF) >= _BRIEF:
+            return await self.run_aside(partial(self._timed, kind, work))
+        if self._busy >= _BRIEF:  # a replay never waits for a neighbor, so it must make way itself
+            self._busy = 0.0
+            await asyncio.sleep(0)
+        with np.errstate(all="ignore"):
+            result = self._timed(kind, work)
+        self._busy += self._last_took[kind]
+        return result
+
+    async def run_aside(self, work: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False)
+
+    def _timed(self, kind: str, work: Callable[[], T]) -> T:
+        started = time.monotonic()
+        result = work()
+        self._last_took[kind] = time.monotonic() - started
+        return result

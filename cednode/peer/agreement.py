@@ -1,0 +1,79 @@
+"""Set-up: in each stage, summaries are merged up a spanning tree and the result comes back down.
+
+An edge carries one summary each way, however many nodes there are. Every frame may be repeated, so
+a new stream starts over, and a node that has a result gives it to a tree neighbor that lost it.
+"""
+
+from collections.abc import Callable
+
+from cednode.errors import Malformed
+from cednode.graph import Graph
+from cednode.peer.frames import Agreed, Summary
+
+
+class Agreement:
+    def __init__(
+        self, graph: Graph, node: str, agreed: list[bytes], check: Callable[[int, bytes], None]
+    ) -> None:
+        self.agreed = agreed
+        self._check = check
+        self._parent = graph.parents[node]
+        self._children = graph.children(node)
+        self._from_children: dict[str, bytes] = {}
+        self._report: bytes | None = None
+        self._report_sent = False
+        self._stages_at: dict[str, int] = {}  # results held by each connected tree neighbor
+
+    def connect(self, neighbor: str, stages: int) -> None:
+        if neighbor == self._parent or neighbor in self._children:
+            self._stages_at[neighbor] = stages
+        if neighbor == self._parent:
+            self._report_sent = False
+
+    def awaited(self) -> list[str]:
+        if self._report is None:
+            return [child for child in self._children if child not in self._from_children]
+        return [self._parent] if self._parent else []
+
+    def children_summaries(self) -> list[bytes] | None:
+        """For the open stage, in a fixed order, once all are in."""
+        if len(self._from_children) < len(self._children):
+            return None
+        return [self._from_children[child] for child in self._children]
+
+    def report(self, stage: int, summary: bytes) -> None:
+        """Takes the merger of this node's summary and its children's."""
+        if stage < len(self.agreed):
+            return
+        if self._parent is None:
+            self._conclude(summary)
+        else:
+            self._report = summary
+
+    def next_frame(self, neighbor: str) -> Agreed | Summary | None:
+        stage = self._stages_at.get(neighbor)
+        if stage is not None and stage < len(self.agreed):
+            self._stages_at[neighbor] += 1
+            return Agreed(stage, self.agreed[stage])
+        if neighbor == self._parent and self._report is not None and not self._report_sent:
+            self._report_sent = True
+            return Summary(len(self.agreed), self._report)
+        return None
+
+    def receive(self, neighbor: str, frame: Agreed | Summary) -> None:
+        senders = self._stages_at if isinstance(frame, Agreed) else self._children
+        if neighbor not in senders or frame.stage > len(self.agreed):
+            raise Malformed(f"set-up stage {frame.stage} arrived out of turn")
+        if frame.stage == len(self.agreed):
+            self._check(frame.stage, frame.body)
+            if isinstance(frame, Agreed):
+                self._conclude(frame.body)
+            else:
+                self._from_children[neighbor] = frame.body
+        if isinstance(frame, Agreed):
+            self._stages_at[neighbor] = max(self._stages_at[neighbor], frame.stage + 1)
+
+    def _conclude(self, result: bytes) -> None:
+        self.agreed.append(result)
+        self._from_children.clear()
+        self._report, self._report_sent = None, False

@@ -1,0 +1,217 @@
+"""The round barrier, with each message applied exactly once whoever crashes.
+
+The rules:
+
+1. A node leaves round k when it holds every neighbor's message for round k.
+2. A sender keeps a message until every neighbor's checkpoint covers it. A new stream resumes at
+   the first message that the receiver lacks.
+3. A receiver keeps a message until the sender's checkpoint covers it, and echoes it to a sender
+   that has lost it. So the neighbors are a node's write-ahead log, and no round waits for a disk.
+4. After a start, a node makes no new message until it has heard from all neighbors and holds all
+   that any of them has from it. No round ever has two versions.
+5. No node goes `window` rounds past its own or a neighbor's checkpoint, which bounds what is kept.
+"""
+
+from dataclasses import dataclass
+
+from cednode.errors import Malformed, Refusal
+from cednode.peer.frames import Echo, Hello, Message, Saved
+from cednode.peer.learner import Decoded, Learner
+from cednode.peer.ledger import Ledger
+from cednode.peer.tape import Tape
+
+MAX_WINDOW = 4096
+_MIN_WINDOW = 8
+_TAPE_BYTES = 16 << 20
+
+
+class StaleNeighbor(Exception):
+    """A neighbor has lost rounds that it had saved. It will see that too, and stop."""
+
+
+@dataclass
+class _Stream:
+    next_message: int
+    next_echo: int
+    echo_end: int
+    told_saved: int
+    ready: bool = False
+
+
+class Exchange:
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.saved = ledger.round
+        self.window = MAX_WINDOW
+        self._streams: dict[str, _Stream] = {}
+        # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
+        self._unheard = set(ledger.accounts)
+        self._claims: dict[str, tuple[int, int]] = {}
+        self._decoded: dict[tuple[str, int], Decoded] = {}
+
+    def begin(self, learner: Learner) -> None:
+        self._decode = learner.decode
+        self.window = min(MAX_WINDOW, max(_MIN_WINDOW, _TAPE_BYTES // learner.payload_bytes))
+
+    # Streams
+
+    def connect(self, own: Hello, hello: Hello) -> None:
+        """Replaces any earlier stream. The caller must pass on no more frames of that one."""
+        ledger, account = self.ledger, self.ledger.accounts[hello.node]
+        if hello.saved > min(hello.sent, hello.received):
+            raise Malformed("a hello's rounds contradict each other")
+        if hello.your_saved > self.saved:
+            found = f"goes back to round {self.saved:,}" if self.saved else "is missing"
+            raise Refusal(
+                f"the state of node {hello.to} is gone: neighbor {hello.node} saw it save round "
+                f"{hello.your_saved:,}, but its checkpoint {found}; restore its folder, "
+                "or start all nodes again in a new one"
+            )
+        if hello.saved < account.saved:
+            raise StaleNeighbor(
+                f"it had saved round {account.saved:,}, but is back at round {hello.saved:,}"
+            )
+        if hello.received <= ledger.own.end or self.recovered:
+            self._verify(hello.node, hello.received, hello.received_digest)
+            self._claims.pop(hello.node, None)
+        else:
+            self._claims[hello.node] = (hello.received, hello.received_digest)
+        self._streams[hello.node] = _Stream(hello.received, hello.sent, own.received, own.saved)
+        account.saved = hello.saved
+        self._forget()
+
+    def disconnect(self, neighbor: str) -> None:
+        self._streams.pop(neighbor, None)
+
+    def mark_ready(self, neighbor: str) -> None:
+        self._streams[neighbor].ready = True
+        self._unheard.discard(neighbor)
+
+    def is_ready(self, neighbor: str) -> bool:
+        return neighbor in self._streams and self._streams[neighbor].ready
+
+    def next_frame(self, neighbor: str) -> Saved | Echo | Message | None:
+        stream, tape = self._streams[neighbor], self.ledger.accounts[neighbor].tape
+        if stream.told_saved < self.saved:
+            stream.told_saved = self.saved
+            return Saved(self.saved)
+        if not stream.ready:
+            return None
+        if (round := max(stream.next_echo, tape.first)) < stream.echo_end:
+            stream.next_echo = round + 1
+            return Echo(round, tape[round])
+        if (round := stream.next_message) < self.ledger.own.end:
+            stream.next_message += 1
+            return Message(round, self.ledger.own[round])
+        return None
+
+    def receive_message(self, neighbor: str, message: Message) -> None:
+        tape = self.ledger.accounts[neighbor].tape
+        if self._is_new(tape, message):
+            decoded = self._decode(message.payload)
+            tape.payloads.append(message.payload)
+            if message.round <= self.ledger.round + 1:
+                self._decoded[neighbor, message.round] = decoded
+
+    def receive_echo(self, neighbor: str, echo: Echo) -> None:
+        own = self.ledger.own
+        if not self._is_new(own, echo):
+            return
+        if neighbor not in self._claims:
+            raise Malformed(f"an echo of round {echo.round:,}, which this node never sent")
+        self._decode(echo.payload)
+        own.payloads.append(echo.payload)
+        for claimant, (received, digest) in list(self._claims.items()):
+            if received == own.end:
+                self._verify(claimant, received, digest)
+                del self._claims[claimant]
+
+    def receive_saved(self, neighbor: str, saved: Saved) -> None:
+        if saved.round > self._streams[neighbor].next_message:
+            raise Malformed(f"it claims to have saved round {saved.round:,}, which it cannot have")
+        account = self.ledger.accounts[neighbor]
+        account.saved = max(account.saved, saved.round)
+        self._forget()
+
+    # Rounds
+
+    @property
+    def recovered(self) -> bool:
+        """Rule 4. Once true, it stays so."""
+        return not self._unheard and not self._claims
+
+    def awaited(self) -> list[str]:
+        """The neighbors without whom the next half of a round cannot start."""
+        ledger, round = self.ledger, self.ledger.round
+        if ledger.proposed:
+            return [name for name, account in ledger.accounts.items() if account.tape.end <= round]
+        if round < ledger.own.end:
+            return []
+        if not self.recovered:
+            return sorted(self._unheard | self._claims.keys())
+        return [name for name, a in ledger.accounts.items() if a.saved + self.window <= round]
+
+    def may_propose(self) -> bool:
+        return not self.awaited() and self.ledger.round < self.saved + self.window
+
+    def may_absorb(self) -> bool:
+        return not self.awaited()
+
+    def first_sent(self) -> bytes | None:
+        own, round = self.ledger.own, self.ledger.round
+        return own[round] if round < own.end else None
+
+    def send(self, payload: bytes) -> None:
+        if self.ledger.round == self.ledger.own.end:
+            self.ledger.own.payloads.append(payload)
+        self.ledger.proposed = True
+
+    def messages(self) -> list[Decoded]:
+        """This round's messages, in the order that `Learner.absorb` takes them."""
+        ledger, round = self.ledger, self.ledger.round
+        messages = [self._decode(ledger.own[round])]
+        for name, account in ledger.accounts.items():
+            decoded = self._decoded.pop((name, round), None)
+            messages.append(decoded or self._decode(account.tape[round]))
+        return messages
+
+    def advance(self) -> None:
+        ledger = self.ledger
+        ledger.payload_bytes += len(ledger.own[ledger.round]) * len(ledger.accounts)
+        ledger.round += 1
+        ledger.proposed = False
+
+    # Checkpoints
+
+    @property
+    def needs_checkpoint(self) -> bool:
+        """True from half the window on, so that the disk has the other half to finish in."""
+        return self.ledger.round - self.saved >= self.window // 2
+
+    def mark_saved(self, round: int) -> None:
+        """Call only when a checkpoint of that round would survive a power cut."""
+        self.saved = max(self.saved, round)
+        self._forget()
+
+    def _forget(self) -> None:
+        ledger = self.ledger
+        ledger.own.forget(min([ledger.round, *(a.saved for a in ledger.accounts.values())]))
+        for account in ledger.accounts.values():
+            account.tape.forget(min(ledger.round, account.saved))
+
+    def _is_new(self, tape: Tape, frame: Message | Echo) -> bool:
+        if frame.round > tape.end:
+            raise Malformed(f"round {frame.round:,} arrived where round {tape.end:,} was due")
+        if frame.round >= self.saved + self.window:
+            raise Malformed(f"round {frame.round:,} is over {self.window:,} rounds ahead")
+        if tape.first <= frame.round < tape.end and tape[frame.round] != frame.payload:
+            raise Malformed(f"round {frame.round:,} arrived again with other contents")
+        return frame.round == tape.end
+
+    def _verify(self, neighbor: str, received: int, digest: int) -> None:
+        own = self.ledger.own
+        if received > own.end or own.digest(received) != digest:
+            raise Refusal(
+                f"neighbor {neighbor} holds messages that this node never sent: "
+                "their state folders come from different runs"
+            )

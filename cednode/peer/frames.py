@@ -1,0 +1,71 @@
+"""What neighbors say to each other. protos/cednode/wire/node.proto explains each field."""
+
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+PROTOCOL_VERSION = 1
+
+
+class Hello(Struct, frozen=True):
+    protocol: int
+    node: str
+    to: str
+    settings: Mapping[str, str]
+    agreed: int
+    saved: int
+    your_saved: int
+    sent: int
+    received: int
+    received_digest: int
+
+
+class Summary(Struct, frozen=True):
+    stage: int
+    body: bytes
+
+
+class Agreed(Struct, frozen=True):
+    stage: int
+    body: bytes
+
+
+class Ready(Struct, frozen=True):
+    agreement: int
+
+
+class Message(Struct, frozen=True):
+    round: int
+    payload: bytes
+
+
+class Echo(Struct, frozen=True):
+    round: int
+    payload: bytes
+
+
+class Saved(Struct, frozen=True):
+    round: int
+
+
+class Ping(Struct, frozen=True):
+    token: int
+
+
+class Pong(Struct, frozen=True):
+    token: int
+
+
+class Stop(Struct, frozen=True):
+    exit_code: int
+    origin: str = ""
+    reason: str = ""
+    linger_ms: int = 0
+
+
+class Piece(Struct, frozen=True):
+    data: bytes
+    last: bool
+
+
+Frame = Hello | Summary | Agreed | Ready | Message | Echo | Saved | Ping | Pong | Stop | Piece

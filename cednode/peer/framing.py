@@ -1,0 +1,88 @@
+"""Frames as bytes.
+
+A large frame travels in pieces. So gRPC's message limit is one small number for every model, and
+what a neighbor can make a node hold is limited by the model alone.
+"""
+
+from collections.abc import Iterator
+from typing import cast, get_args
+
+from google.protobuf.message import DecodeError
+from msgspec.structs import asdict
+
+from cednode.errors import Malformed
+from cednode.peer.frames import Frame, Message, Piece
+from cednode.wire import node_pb2
+
+PIECE_BYTES = 256 << 10
+ENVELOPE_BYTES = 64  # more than protobuf ever adds around a payload
+
+_GRPC_PREFIX = 5
+_HTTP2_HEADER = 9
+_HTTP2_FRAME = 16384
+
+_KINDS = {kind.__name__.lower(): kind for kind in get_args(Frame)}
+_NAMES = {kind: name for name, kind in _KINDS.items()}
+
+
+def serialize(frame: Frame) -> Iterator[bytes]:
+    """The gRPC messages that carry a frame."""
+    data = _to_bytes(frame)
+    if len(data) <= PIECE_BYTES:
+        yield data
+        return
+    for start in range(0, len(data), PIECE_BYTES):
+        end = start + PIECE_BYTES
+        yield _to_bytes(Piece(data[start:end], last=end >= len(data)))
+
+
+def parse(data: bytes) -> Frame:
+    try:
+        parsed = node_pb2.Frame.FromString(data)
+    except DecodeError:
+        raise Malformed("a frame is not valid protobuf") from None
+    if (name := parsed.WhichOneof("kind")) is None:
+        raise Malformed("a frame is empty or of an unknown kind")
+    body, kind = getattr(parsed, name), _KINDS[name]
+    return cast(Frame, kind(*[getattr(body, field) for field in kind.__struct_fields__]))
+
+
+class Assembler:
+    """Puts the pieces of one stream back together."""
+
+    def __init__(self) -> None:
+        self._pieces = bytearray()
+
+    def feed(self, data: bytes, limit: int) -> Frame | None:
+        frame = parse(data)
+        if not isinstance(frame, Piece):
+            if self._pieces:
+                raise Malformed("a frame interrupts the pieces of another")
+            return frame
+        if len(self._pieces) + len(frame.data) > limit:
+            raise Malformed(f"a frame is longer than the limit of {limit:,} bytes")
+        self._pieces += frame.data
+        if not frame.last:
+            return None
+        whole, self._pieces = bytes(self._pieces), bytearray()
+        return parse(whole)
+
+
+def wire_length(length: int) -> int:
+    """What a gRPC message of this length takes of a connection, before TLS and TCP/IP."""
+    prefixed = length + _GRPC_PREFIX
+    return prefixed + _HTTP2_HEADER * -(-prefixed // _HTTP2_FRAME)
+
+
+def message_wire_length(round: int, payload: bytes) -> int:
+    return sum(wire_length(len(data)) for data in serialize(Message(round, payload)))
+
+
+def _to_bytes(frame: Frame) -> bytes:
+    outer = node_pb2.Frame()
+    body = getattr(outer, _NAMES[type(frame)])
+    if isinstance(frame, Message):  # every round sends one, so spare it the copy
+        body.round, body.payload = frame.round, frame.payload
+    else:
+        body.MergeFrom(type(body)(**asdict(frame)))
+    return outer.SerializeToString()

@@ -1,0 +1,1 @@
+"""Whole runs of real nodes, and the files that they need."""
