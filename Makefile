@@ -3,8 +3,10 @@ BIN := .venv/bin
 PROTO := protos/cednode/wire/node.proto
 # Generated code runs on this protobuf release and later ones, so the compiler is an old one.
 PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
+SYSTEM_PACKAGES := git iproute2 nftables
+FUZZ_SECONDS ?= 180
 
-.PHONY: demo test test-system lint format protos bench
+.PHONY: demo test test-system test-long system-packages fuzz lint format protos bench
 
 demo: .venv/has-cednode
 	$(BIN)/cednode demo
@@ -13,7 +15,19 @@ test: .venv/has-test
 	$(BIN)/pytest -n 2
 
 test-system: .venv/has-test
-	$(BIN)/pytest -m system
+	$(BIN)/pytest --timeout 900 tests/system
+
+test-long: .venv/has-test
+	$(BIN)/pytest --timeout 1800 -s tests/long
+
+system-packages:
+	apt-get update -qq
+	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
+
+fuzz: .venv/has-fuzz
+	for target in payload frames summary job rows checkpoint; do \
+		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
+	done
 
 lint: .venv/has-lint .venv-protoc/ready
 	$(BIN)/ruff check

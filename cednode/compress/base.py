@@ -38,6 +38,8 @@ class Compressor(ABC):
     """
 
     options: ClassVar[tuple[str, ...]] = ()  # the keys of `Compression` that only this kind reads
+    # Whether it loses about 1 − δ of every vector. The others lose that much only of the worst.
+    blind: ClassVar[bool] = False
 
     delta: float
     payload_bytes: int

@@ -54,6 +54,7 @@ class Qsgd(Compressor):
     """
 
     options = ("levels",)
+    blind = True
 
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)

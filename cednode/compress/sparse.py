@@ -50,6 +50,8 @@ class TopK(Sparsifier):
 class RandK(Sparsifier):
     """Keeps entries drawn uniformly. They are not scaled up, which makes it contractive."""
 
+    blind = True
+
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         require_sendable(abs(float(vector.sum())))  # a NaN must not hide among the entries left out
         return np.sort(randomness().choice(self.size, self.kept, replace=False, shuffle=False))

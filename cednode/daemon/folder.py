@@ -52,8 +52,8 @@ class StateFolder:
             )
         return checkpoint
 
-    def require_same_data(self, saved: str, found: str) -> None:
-        if saved != found:
+    def require_same_data(self, checkpoint: Checkpoint | None, fingerprint: str) -> None:
+        if checkpoint and checkpoint.header.data != fingerprint:
             raise BadInput(f"{self.checkpoint} was trained on other data; {_START_ANEW}")
 
     def set_aside(self) -> None:

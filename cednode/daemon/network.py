@@ -46,7 +46,7 @@ class Network:
         self.server = Server(job, peer, self._callers, identity, status)
         self._tasks: list[asyncio.Task[None]] = []
         self._waiting: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
-        self.heard: Stop | None = None  # the neighbor's word that `cause` came from
+        self._heard: Stop | None = None  # the neighbor's word that `cause` came from
 
     async def start(self) -> None:
         await self.server.start()
@@ -106,9 +106,13 @@ class Network:
             return
         link.informed = True
         if self.cause is None:
-            self.heard = stop
+            self._heard = stop
             text = f"stopped by node {stop.origin}: {stop.reason}"[:1000]
             self.halt(kinds[0]("".join(filter(str.isprintable, text))))
+
+    def word_behind(self, error: BaseException) -> Stop | None:
+        """What a neighbor said, if that is where the error came from."""
+        return self._heard if error is self.cause else None
 
     def lost(self) -> list[Link]:
         return [
@@ -156,9 +160,8 @@ class Network:
             return Stop(0) if self.finished and self.peer.ledger.settled else None
         if not isinstance(error, _SPREADING):
             return None
-        if self.heard:
+        if heard := self.word_behind(error):
             # Each hop lingers less, so word of an old refusal cannot circle among restarting nodes.
-            heard = self.heard
             linger_ms = min(heard.linger_ms, round(1000 * _LINGER_SECONDS)) * 3 // 4
             return Stop(heard.exit_code, heard.origin, heard.reason, linger_ms)
         linger = _LINGER_SECONDS if isinstance(error, Refusal) else 0

@@ -81,8 +81,7 @@ class Node:
 
     def bind_data(self, fingerprint: str) -> None:
         """Names what the gradients come from. A checkpoint of other data is refused."""
-        if self._restored:
-            self.folder.require_same_data(self._restored.header.data, fingerprint)
+        self.folder.require_same_data(self._restored, fingerprint)
         self._data = fingerprint
 
     async def agree(self, summarize: Callable[[Sequence[bytes]], bytes]) -> Sequence[bytes]:
@@ -177,7 +176,7 @@ class Node:
                 error = better = failure
         if isinstance(error, Diverged):
             self.folder.set_aside()
-            if not self.network.heard:
+            if not self.network.word_behind(error):
                 error = better = explain_divergence(
                     error, self.name, self.ledger.round, self.learner
                 )

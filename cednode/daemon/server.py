@@ -95,11 +95,13 @@ class Server:
             tasks = link.open(context, own, theirs, greet=True)
         except (Refusal, StaleNeighbor, Malformed) as error:
             # With this hello the caller finds the same fault. It hangs up once it has.
-            with suppress(*BROKEN, TimeoutError):
-                async with asyncio.timeout(patience(self._job.peer_timeout)):
-                    await link.write(context, own)
-                    await context.read()
-            link.report(error)
+            try:
+                with suppress(*BROKEN, TimeoutError):
+                    async with asyncio.timeout(patience(self._job.peer_timeout)):
+                        await link.write(context, own)
+                        await context.read()
+            finally:  # the hang-up may arrive as a cancellation
+                link.report(error)
         else:
             await link.carry(tasks)
 

@@ -166,7 +166,7 @@ def read_document(path: Path) -> Value:
 
 def parse_document(text: str, path: Path) -> Value:
     # Text pasted from a web page is often indented with no-break spaces.
-    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda run: " " * len(run[0]), text)
+    text = text.replace("\xa0", " ")
     try:
         _check_shape(text, path)
         documents = [Value(node, path) for node in yaml.compose_all(text, _Loader)]

@@ -27,6 +27,7 @@ class Conditions:
     spectral_gap: float
     spectral_width: float
     curvature: Curvature | None
+    blind: bool = False  # whether the compressor is as bad as δ on every vector
 
 
 class Method(ABC):

@@ -48,8 +48,11 @@ class CedEf(Method):
         delta = conditions.delta
         theta = given.get("theta", 1.0)
         eta = given.get("eta", 0.8)
-        beta = given.get("beta", theta * delta / 2)
-        gamma = given.get("gamma", min(1.0, 1.5 * delta / (theta * conditions.spectral_width)))
+        # What suits Top-k blows up with Rand-k, which may overlook an entry for long.
+        caution = 1 - delta**2 if conditions.blind else 0.0
+        beta = given.get("beta", theta * delta * (0.5 - 0.25 * caution))
+        reach = (1.5 - caution) * delta / (theta * conditions.spectral_width)
+        gamma = given.get("gamma", min(1.0, reach))
         if "alpha" in given:
             alpha = given["alpha"]
         elif "lr" in given:

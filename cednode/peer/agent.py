@@ -29,7 +29,7 @@ class Agent:
     def __init__(self, job: Job, node: str, table: Table) -> None:
         self.job = job
         self.node = node
-        self._table = table
+        self.table = table
         self._batches = Dice(job.seed, "batch", node)
 
     @property
@@ -39,7 +39,7 @@ class Agent:
     def summarize(self, agreed: Sequence[bytes]) -> bytes:
         """This node's summary for the stage after those `agreed`."""
         if not agreed:
-            return setup.encode(Census.of(self._table, self.job.problem))
+            return setup.encode(Census.of(self.table, self.job.problem))
         self._encode_rows(agreed)
         graph, objective = self.job.graph, self.objective
         is_root = graph.parents[self.node] is None
@@ -55,7 +55,9 @@ class Agent:
         start = self.objective.initial()
         compressor = make_compressor(job.compression, start.size)
         method = METHODS[job.method.name]
-        conditions = Conditions(compressor.delta, *survey.spectrum, survey.curvature)
+        conditions = Conditions(
+            compressor.delta, *survey.spectrum, survey.curvature, compressor.blind
+        )
         self.learner = Learner(
             method(start, method.choose(job.method.given, conditions)),
             compressor,
@@ -81,7 +83,7 @@ class Agent:
         if not hasattr(self, "objective"):
             spec = self.job.problem
             encoding = Encoding(setup.result(Census, agreed), spec)
-            self.objective = OBJECTIVES[spec.kind](spec, encoding, self._table)
+            self.objective = OBJECTIVES[spec.kind](spec, encoding, self.table)
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:

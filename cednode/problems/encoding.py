@@ -45,7 +45,7 @@ class Encoding:
                 table.source,
                 unknown,
             )
-        if len(table) * self.width <= max(_DENSE_CELLS, 4 * len(sparse.values)):
+        if _fits_dense(len(table) * self.width, len(sparse.values)):
             matrix = sparse.to_dense()
             matrix[:, :lead] = 1
             matrix[:, lead:] -= self._mean
@@ -67,3 +67,7 @@ class Encoding:
         """The coefficients and the intercept that give the same scores on unencoded rows."""
         coef = x[int(self.intercept) :] / self._scale
         return coef, np.asarray((x[0] if self.intercept else 0.0) - self._mean @ coef)
+
+
+def _fits_dense(cells: int, entries: int) -> bool:
+    return cells <= max(_DENSE_CELLS, 4 * entries)

@@ -126,10 +126,11 @@ class LeastSquares(LinearObjective):
 
 def exact_optimum(objectives: Sequence[LeastSquares]) -> Vector:
     """The minimizer of the mean of the objectives; the shortest, if there are several."""
-    origin = objectives[0].initial()
+    origin: Vector = objectives[0].initial()
     hessian = sum((objective.hessian() for objective in objectives), np.diag(origin))
     slope = sum((objective.gradient(origin, None) for objective in objectives), origin)
-    return np.asarray(np.linalg.lstsq(hessian, -slope)[0], np.float64)
+    optimum: Vector = np.linalg.lstsq(hessian, -slope)[0]
+    return optimum
 
 
 class Logistic(LinearObjective):

@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,8 @@ from cednode.daemon.server import require_free
 from cednode.daemon.tls import load_identity
 from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost
 from cednode.job import Job
-from cednode.results.files import HISTORY, LOG, MODEL, writing
+from cednode.peer.agent import Agent
+from cednode.results.files import CHECKPOINT, HISTORY, LOG, MODEL, writing
 from cednode.results.history import read_history
 from cednode.results.model import load_model
 from cednode.results.summary import Overview, Summary, save_summary
@@ -51,7 +52,7 @@ def launch(
     restarts: int = DEFAULT_RESTARTS,
 ) -> Summary:
     job = overview.job.on_ports_from(port)
-    _check_machine(job, out)
+    _check_machine(job, overview.agents, out)
     asyncio.run(_Supervisor(job, out, progress, port, restarts).run())
     folders = [out / node for node in job.graph.nodes]
     summary = overview.summarize(
@@ -62,12 +63,12 @@ def launch(
     return summary
 
 
-def _check_machine(job: Job, out: Path) -> None:
+def _check_machine(job: Job, agents: Sequence[Agent], out: Path) -> None:
     """Finds what would stop a node before any has started, so that it is said once."""
-    for node in job.graph.nodes:
-        if (out / node).exists():
-            with closing(StateFolder(out, node)) as folder:
-                folder.load(job)
+    for agent in agents:
+        if (out / agent.node / CHECKPOINT).exists():
+            with closing(StateFolder(out, agent.node)) as folder:
+                folder.require_same_data(folder.load(job), agent.table.fingerprint())
     for node, host in job.topology.hosts.items():
         load_identity(job, node)
         require_free(host.listen, f"node {node}")

@@ -1,0 +1,133 @@
+"""What is fuzzed. Each target takes bytes, and may raise only the error meant for bad input."""
+
+import hashlib
+import io
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression, make_compressor
+from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
+from cednode.errors import BadInput, Malformed
+from cednode.job import load_file
+from cednode.peer import framing, setup
+from cednode.peer.agent import Agent
+from cednode.peer.exchange import StaleNeighbor
+from cednode.peer.frames import Hello, Message, Summary
+from cednode.peer.peer import Peer
+from cednode.problems.sources import read_table, training_tables
+
+STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
+SCRATCH = tempfile.TemporaryDirectory()
+FILE = Path(SCRATCH.name) / "input"
+JOB = load_file(STARTER / "job.yaml")
+AGENT = Agent(JOB, "a", training_tables(JOB.problem, 0, JOB.graph.nodes, ["a"])[0])
+AGREED = []
+for _ in setup.STAGES:
+    AGREED.append(AGENT.summarize(AGREED))
+AGENT.begin(AGREED)
+
+CODERS = [
+    make_compressor(Compression(kind, keep, values, levels=5), size)
+    for kind in COMPRESSORS
+    for values in VALUE_TYPES
+    for size, keep in [(1, 1), (9, 3), (70, 40), (5000, 33)][: 4 if kind == "topk" else 3]
+]
+
+
+def payload(data):
+    coder = CODERS[data[0] % len(CODERS) if data else 0]
+    with suppress(Malformed):
+        update = coder.decode(data[1:].ljust(coder.payload_bytes, b"\0")[: coder.payload_bytes])
+        assert np.isfinite(update.dense(coder.size)).all()
+        assert update.dense(coder.size).size == coder.size
+        assert update.indices is None or (np.diff(update.indices) > 0).all()
+
+
+def frames(data):
+    """The first byte says whether set-up is over. Then come frames, each after its length."""
+    peer, other = (Peer(JOB.graph, node, JOB.settings()) for node in "ab")
+    peer.connect(peer.hello("b"), other.hello("a"))
+    stream, assembler = io.BytesIO(data), framing.Assembler()
+    if stream.read(1) != b"\0":
+        peer.ledger.agreed += AGREED
+        peer.begin(AGENT.learner)
+        peer.exchange.mark_ready("b")
+    while length := stream.read(1):
+        before = msgspec.msgpack.encode(peer.ledger)
+        try:
+            frame = assembler.feed(stream.read(length[0]), peer.frame_limit("b"))
+            if isinstance(frame, Hello):
+                peer.connect(
+                    peer.hello("b"), msgspec.structs.replace(frame, settings=JOB.settings())
+                )
+            elif frame:
+                peer.receive("b", frame)
+        except (Malformed, StaleNeighbor, BadInput):
+            assert msgspec.msgpack.encode(peer.ledger) == before
+        while peer.next_frame("b"):
+            pass
+
+
+def summary(data):
+    for stage, own in enumerate(AGREED):
+        with suppress(Malformed):
+            setup.check(stage, data)
+            with suppress(BadInput), np.errstate(all="ignore"):
+                setup.merge(stage, [own, data])
+
+
+def job(data):
+    FILE.write_bytes(data)
+    with suppress(BadInput):
+        load_file(FILE)
+
+
+def rows(data):
+    FILE.write_bytes(data)
+    with suppress(BadInput):
+        read_table(FILE).fingerprint()
+
+
+def checkpoint(data):
+    with suppress(BadInput):
+        parse_checkpoint(data + hashlib.sha256(data).digest())
+
+
+def _stream(begun, *sent):
+    pieces = [piece for frame in sent for piece in framing.serialize(frame)]
+    return bytes([begun]) + b"".join(bytes([len(p) % 256]) + p for p in pieces)
+
+
+def seeds(name):
+    """Valid inputs for a target to start from."""
+    peer = Peer(JOB.graph, "b", {})
+    message = AGENT.learner.compressor.encode(np.arange(10.0), None)
+    header = Header("b", {"seed": "0"}, "rows", peer.ledger, Tally())
+    write_checkpoint(FILE, Checkpoint(header, AGENT.learner.method.arrays()))
+    rng = np.random.default_rng(0)
+    return {
+        "payload": [
+            bytes([place]) + coder.encode(rng.standard_normal(coder.size), lambda: rng)
+            for place, coder in enumerate(CODERS)
+        ],
+        "frames": [
+            _stream(1, Message(0, message), Message(1, message), peer.hello("a")),
+            _stream(0, Summary(0, AGREED[0])),
+        ],
+        "summary": AGREED,
+        "job": [
+            (STARTER / "topology.yaml").read_bytes(),
+            (STARTER / "job.yaml")
+            .read_bytes()
+            .replace(b"topology.yaml", b"{graph: ring, nodes: 3}"),
+        ],
+        "rows": [b"+1 1:0.5 3:-2e3 # note\n-1 qid:4 2:1\n", b"\xff\xfe1\x00"],
+        "checkpoint": [FILE.read_bytes()[:-32]],
+    }[name]
+
+
+TARGETS = {target.__name__: target for target in (payload, frames, summary, job, rows, checkpoint)}

@@ -1,0 +1,68 @@
+"""A TCP relay between two nodes that a test can cut, or silence without closing."""
+
+import select
+import socket
+import threading
+from contextlib import suppress
+
+
+class Relay:
+    def __init__(self, port, target):
+        self.target = target
+        self.carried = 0  # bytes, both ways
+        self._listener = socket.create_server(("127.0.0.1", port))
+        self._other_end = {}
+        self._silenced = []
+        self._lock = threading.Lock()
+        self._open = True
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+
+    def cut(self):
+        with self._lock:
+            for end in self._other_end:
+                end.close()
+            self._other_end.clear()
+
+    def silence(self):
+        """Leaves the current connections half open: nothing arrives, not even a reset."""
+        with self._lock:
+            self._silenced += self._other_end
+            self._other_end.clear()
+
+    def close(self):
+        self._open = False
+        self._thread.join()
+        for end in [self._listener, *self._other_end, *self._silenced]:
+            end.close()
+
+    def _serve(self):
+        while self._open:
+            with suppress(OSError, ValueError):
+                readable = select.select([self._listener, *list(self._other_end)], [], [], 0.05)[0]
+                with self._lock:
+                    for end in readable:
+                        self._accept() if end is self._listener else self._forward(end)
+
+    def _accept(self):
+        near = self._listener.accept()[0]
+        try:
+            far = socket.create_connection(self.target)
+        except OSError:
+            return near.close()
+        for end in (near, far):
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._other_end |= {near: far, far: near}
+        return None
+
+    def _forward(self, end):
+        if (other := self._other_end.get(end)) is None:
+            return
+        with suppress(OSError):
+            if data := end.recv(1 << 16):
+                self.carried += len(data)
+                other.sendall(data)
+                return
+        for closing in (end, other):
+            del self._other_end[closing]
+            closing.close()

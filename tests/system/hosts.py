@@ -1,0 +1,58 @@
+"""Hosts in network namespaces, on a bridge that leads nowhere else."""
+
+import os
+import subprocess
+
+
+def shell(command):
+    return subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout
+
+
+class Hosts:
+    """Host i is called host-i, and starts at 10.213.0.(i + 1)."""
+
+    def __init__(self, folder, count):
+        self._switch = f"cednode-{os.getpid()}"
+        self._spaces = [f"{self._switch}-{rank}" for rank in range(count)]
+        self._names = folder / "hosts"
+        self.addresses = {}
+        shell(f"ip netns add {self._switch}")
+        shell(f"ip -n {self._switch} link add hub up type bridge")
+        for rank, space in enumerate(self._spaces):
+            shell(f"ip netns add {space}")
+            shell(f"ip -n {space} link set lo up")
+            shell(f"ip -n {space} link add eth0 type veth peer port{rank} netns {self._switch}")
+            shell(f"ip -n {self._switch} link set port{rank} master hub up")
+            shell(f"ip -n {space} link set eth0 up")
+            self.move(rank, f"10.213.0.{rank + 1}")
+
+    def inside(self, rank):
+        """The prefix of a command that runs on a host, and resolves the others' names."""
+        script = f'mount --bind {self._names} /etc/hosts && exec "$@"'
+        return ["ip", "netns", "exec", self._spaces[rank], "sh", "-c", script, "sh"]
+
+    def run(self, rank, command):
+        return shell(f"ip netns exec {self._spaces[rank]} {command}")
+
+    def move(self, rank, address):
+        self.run(rank, "ip -4 address flush dev eth0")
+        self.run(rank, f"ip address add {address}/24 dev eth0")
+        self.addresses[rank] = address
+        lines = [f"{address} host-{rank}\n" for rank, address in self.addresses.items()]
+        self._names.write_text("127.0.0.1 localhost\n" + "".join(lines))
+
+    def drop(self, rank, percent):
+        """Drops that share of the packets that reach a host."""
+        self.run(rank, "nft flush ruleset")
+        chain = "type filter hook input priority 0; "
+        rule = f"numgen random mod 1000 lt {min(999, 10 * percent)} " if percent < 100 else ""
+        self.run(
+            rank, f"nft 'table inet faults {{ chain input {{ {chain}{rule}counter drop; }}; }}'"
+        )
+
+    def dropped(self, rank):
+        return int(self.run(rank, "nft list ruleset").split("packets ")[1].split()[0])
+
+    def close(self):
+        for space in (*self._spaces, self._switch):
+            shell(f"ip netns delete {space}")

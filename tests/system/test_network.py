@@ -1,0 +1,68 @@
+"""Faults of a real network and a real disk."""
+
+import time
+
+from cednode.results.history import read_history
+from tests.cluster import wait_for
+from tests.support import assert_as_simulated, cednode
+from tests.system.hosts import shell
+
+
+def start(cluster, hosts, **settings):
+    nodes = {f"n{i}": {"address": f"host-{i}:7001", "listen": "0.0.0.0:7001"} for i in range(3)}
+    topology = {"nodes": nodes, "edges": [["n0", "n1"], ["n1", "n2"]]}
+    cednode("certs", cluster.job(topology=topology, tls="certs", **settings))
+    return [cluster.run(f"n{rank}", prefix=hosts.inside(rank)) for rank in range(3)]
+
+
+def reach(cluster, round):
+    history = cluster.out / "n0/history.jsonl"
+    wait_for(lambda: any(record.round >= round for record in read_history(history)))
+
+
+def finish(cluster, nodes):
+    outputs = [node.ends_with(0, timeout=200) for node in nodes]
+    assert_as_simulated(cluster.job_file, cluster.out)
+    return outputs
+
+
+def test_a_partition_and_packet_loss_change_only_the_time(cluster, hosts):
+    nodes = start(cluster, hosts, rounds=600)
+    reach(cluster, 30)
+    for rank in range(3):
+        hosts.drop(rank, percent=10)
+    reach(cluster, 150)
+    assert min(hosts.dropped(rank) for rank in range(3)) > 0
+    hosts.drop(1, percent=100)
+    time.sleep(30)
+    assert all(node.poll() is None for node in nodes)
+    for rank in range(3):
+        hosts.drop(rank, percent=0)
+    assert finish(cluster, nodes)[0].count("connected to n1") >= 2
+
+
+def test_neighbors_follow_a_node_to_another_address(cluster, hosts):
+    nodes = start(cluster, hosts, rounds=1000, peer_timeout="15s")
+    reach(cluster, 30)
+    hosts.move(1, "10.213.0.77")
+    output = finish(cluster, nodes)[1]
+    assert output.count("connected to n0") == output.count("connected to n2") == 2
+
+
+def test_a_full_disk_destroys_nothing(cluster, root):
+    cluster.out.mkdir()
+    shell(f"mount -t tmpfs -o size=1m tmpfs {cluster.out}")
+    try:
+        cluster.job(nodes=2, rounds=50)
+        cluster.launch().ends_with(0)
+        before = (cluster.out / "n0/checkpoint").read_bytes()
+        shell(f"cat /dev/zero > {cluster.out}/filler || true")
+        job = cluster.job(nodes=2, rounds=100)
+        assert "No space left on device" in cluster.launch().ends_with(2)
+        assert (cluster.out / "n0/checkpoint").read_bytes() == before
+        (cluster.out / "filler").unlink()
+        cluster.launch().ends_with(0)
+        assert_as_simulated(job, cluster.out)
+    finally:
+        cluster.close()
+        shell(f"umount {cluster.out}")
