@@ -152,7 +152,7 @@ def test_a_step_longer_than_the_timeout_is_not_a_loss(cluster):
     job = cluster.job(nodes=2, rounds=4, peer_timeout="3s")
     script = (
         "import time, cednode.__main__, cednode.peer.agent as a; plain = a.Agent.gradient\n"
-        "a.Agent.gradient = lambda s, round, x: time.sleep(7 * (round == 2)) or plain(s, round, x)\n"
+        "a.Agent.gradient = lambda s, k, x: time.sleep(7 * (k == 2)) or plain(s, k, x)\n"
         "cednode.__main__.main()"
     )
     slow = cluster.spawn(

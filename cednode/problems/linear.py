@@ -162,7 +162,7 @@ class Logistic(LinearObjective):
         return float((squares / (1 + squares)).sum())
 
     def _penalty_slopes(self, weights: Vector) -> Vector:
-        return 2 * weights / np.square(1 + np.square(weights))
+        return 2 * weights / (1 + weights**2) ** 2
 
 
 OBJECTIVES: dict[str, type[LinearObjective]] = {"least-squares": LeastSquares, "logistic": Logistic}

@@ -1,6 +1,6 @@
-import statistics
 import time
 from contextlib import closing
+from statistics import median
 
 import numpy as np
 import pytest
@@ -22,9 +22,7 @@ def test_50_kills(cluster):
     assert_as_simulated(job, cluster.out)
     for victims in (1, 2, 4):
         seconds = [delay for count, delay in delays if count == victims]
-        print(
-            f"{victims} killed: median {statistics.median(seconds):.2f} s, most {max(seconds):.2f} s"
-        )
+        print(f"{victims} killed: median {median(seconds):.2f} s, most {max(seconds):.2f} s")
 
 
 def test_memory_and_disk_stay_flat_over_200_000_rounds(cluster):
