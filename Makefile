@@ -6,7 +6,7 @@ PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
 SYSTEM_PACKAGES := git iproute2 nftables
 FUZZ_SECONDS ?= 180
 
-.PHONY: demo test test-system test-long system-packages fuzz lint format protos bench
+.PHONY: demo test test-system test-torch test-long system-packages fuzz lint format protos bench
 
 demo: .venv/has-cednode
 	$(BIN)/cednode demo
@@ -16,6 +16,9 @@ test: .venv/has-test
 
 test-system: .venv/has-test
 	$(BIN)/pytest --timeout 900 tests/system
+
+test-torch: .venv/has-test .venv/has-torch
+	$(BIN)/pytest --timeout 900 tests/pytorch
 
 test-long: .venv/has-test
 	$(BIN)/pytest --timeout 1800 -s tests/long

@@ -50,7 +50,7 @@ def cednode(gradients, incoming):
     payloads = [compressor.encode(vector, None) for vector in incoming]
     for round, gradient in enumerate(cycle(gradients)):
         own = learner.propose(round, lambda _, gradient=gradient: gradient)
-        learner.absorb([learner.decode(payload) for payload in (own, *payloads)])
+        learner.absorb(round, [learner.decode(payload) for payload in (own, *payloads)])
         yield
 
 

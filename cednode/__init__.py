@@ -1,3 +1,42 @@
 """Decentralized learning over slow, unreliable networks."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cednode.errors import BadInput, CednodeError, Diverged, PeerLost
+
+if TYPE_CHECKING:
+    from cednode.library.asynchronous import AsyncMember, join_async
+    from cednode.library.blocking import Member, join
+    from cednode.problems.custom import Context, Objective
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "AsyncMember",
+    "BadInput",
+    "CednodeError",
+    "Context",
+    "Diverged",
+    "Member",
+    "Objective",
+    "PeerLost",
+    "join",
+    "join_async",
+]
+
+# Loaded on first use: importing cednode must start nothing, and even NumPy starts threads.
+_HOMES = {
+    "AsyncMember": "library.asynchronous",
+    "join_async": "library.asynchronous",
+    "Member": "library.blocking",
+    "join": "library.blocking",
+    "Context": "problems.custom",
+    "Objective": "problems.custom",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cednode' has no attribute {name!r}")
+    return getattr(import_module(f"cednode.{_HOMES[name]}"), name)

@@ -26,34 +26,39 @@ _BYTE_ORDER_MARKS = [
 
 
 @contextmanager
-def open_text(
-    path: Path, encoding: str | None = None, most_bytes: int | None = None
-) -> Iterator[io.TextIOWrapper]:
-    """Opens a text file with its line ends made "\\n". A failure to read it is a BadInput."""
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Opens a file, through gzip or bzip2 if it needs that. A failure to read is a BadInput."""
     try:
-        with _open_bytes(path) as raw:
-            if most_bytes is not None and len(raw.read(most_bytes + 1)) > most_bytes:
-                raise BadInput(f"{path}: larger than the limit of {most_bytes >> 20} MiB")
-            encoding = _detect_encoding(raw, path, encoding)
-            raw.seek(0)
-            yield io.TextIOWrapper(raw, encoding)
+        with path.open("rb") as file:
+            magic = file.read(10)
+            file.seek(0)
+            if magic.startswith(b"\x1f\x8b"):
+                yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
+            elif magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+                yield bz2.BZ2File(file)
+            else:
+                yield file
     except FileNotFoundError:
         raise BadInput(f"{path}: no such file") from None
-    except UnicodeError:
-        raise BadInput(f"{path}: not valid {encoding} text; save it as UTF-8") from None
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise BadInput(f"{path}: cannot be read: {reason}") from None
 
 
-def _open_bytes(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        magic = file.read(10)
-    if magic.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], gzip.open(path))
-    if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-        return bz2.open(path)
-    return path.open("rb")
+@contextmanager
+def open_text(
+    path: Path, encoding: str | None = None, most_bytes: int | None = None
+) -> Iterator[io.TextIOWrapper]:
+    """Opens a text file with its line ends made "\\n"."""
+    with open_bytes(path) as raw:
+        if most_bytes is not None and len(raw.read(most_bytes + 1)) > most_bytes:
+            raise BadInput(f"{path}: larger than the limit of {most_bytes >> 20} MiB")
+        encoding = _detect_encoding(raw, path, encoding)
+        raw.seek(0)
+        try:
+            yield io.TextIOWrapper(raw, encoding)
+        except UnicodeError:
+            raise BadInput(f"{path}: not valid {encoding} text; save it as UTF-8") from None
 
 
 def _detect_encoding(raw: IO[bytes], path: Path, declared: str | None) -> str:

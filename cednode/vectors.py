@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
@@ -42,3 +42,15 @@ class Update(NamedTuple):
         if self.indices is None:
             return self.values
         return np.bincount(self.indices, self.values, size).astype(np.float64, copy=False)
+
+
+def as_model(values: ArrayLike) -> Vector:
+    """A flat, finite copy. float32 stays float32, and all else becomes float64."""
+    array = np.asarray(values)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"a model is a flat vector of numbers, not {array.dtype}{list(array.shape)}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError("a model must start with finite numbers")
+    return array.astype(np.float32 if array.dtype == np.float32 else np.float64)

@@ -18,13 +18,16 @@ from cednode.peer.agent import Agent
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello, Message, Summary
 from cednode.peer.peer import Peer
-from cednode.problems.sources import read_table, training_tables
+from cednode.problems.predictor import Predictor
+from cednode.problems.readers import Purpose, read_table
+from cednode.problems.sources import Rows, load_shares, read_training_file
+from cednode.problems.spec import ProblemSpec
 
 STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
 SCRATCH = tempfile.TemporaryDirectory()
 FILE = Path(SCRATCH.name) / "input"
 JOB = load_file(STARTER / "job.yaml")
-AGENT = Agent(JOB, "a", training_tables(JOB.problem, 0, JOB.graph.nodes, ["a"])[0])
+AGENT = Agent(JOB, "a", load_shares(JOB.problem, 0, JOB.graph.nodes, ["a"])[0])
 AGREED = []
 for _ in setup.STAGES:
     AGREED.append(AGENT.summarize(AGREED))
@@ -87,9 +90,19 @@ def job(data):
 
 
 def rows(data):
+    """A data file of any format, from reading it to predicting on it."""
     FILE.write_bytes(data)
-    with suppress(BadInput):
-        read_table(FILE).fingerprint()
+    for kind in ("least-squares", "softmax"):
+        with suppress(BadInput):
+            spec = ProblemSpec(kind, FILE)
+            share = Rows(spec, read_training_file(spec, FILE), nodes=1, seed=0)
+            share.fingerprint()
+            if (census := share.census()).last_index < 10_000:
+                objective = share.objective(census)
+                assert np.isfinite(objective.gradient(objective.initial(), None)).all()
+                predictor = Predictor.from_arrays(objective.export(objective.initial()))
+                purpose = Purpose("unused", objective.encoding.layout)
+                predictor.predict(read_table(FILE, spec.reading, purpose))
 
 
 def checkpoint(data):
@@ -108,7 +121,8 @@ def seeds(name):
     message = AGENT.learner.compressor.encode(np.arange(10.0), None)
     header = Header("b", {"seed": "0"}, "rows", peer.ledger, Tally())
     write_checkpoint(FILE, Checkpoint(header, AGENT.learner.method.arrays()))
-    rng = np.random.default_rng(0)
+    rng, archive = np.random.default_rng(0), io.BytesIO()
+    np.savez(archive, x=np.eye(2), y=[0, 1])
     return {
         "payload": [
             bytes([place]) + coder.encode(rng.standard_normal(coder.size), lambda: rng)
@@ -125,7 +139,13 @@ def seeds(name):
             .read_bytes()
             .replace(b"topology.yaml", b"{graph: ring, nodes: 3}"),
         ],
-        "rows": [b"+1 1:0.5 3:-2e3 # note\n-1 qid:4 2:1\n", b"\xff\xfe1\x00"],
+        "rows": [
+            b"+1 1:0.5 3:-2e3 # note\n-1 qid:4 2:1\n",
+            b"\xff\xfe1\x00",
+            b'Title\n"a";b;id;y\n1,5;x;1;2\n?;"y z";2;3\nTotal;;;5\n',
+            b"a,1e3,2024-01-02,yes\nb,5 %,2024-01-03,no\n",
+            archive.getvalue(),
+        ],
         "checkpoint": [FILE.read_bytes()[:-32]],
     }[name]
 

@@ -14,7 +14,7 @@ from cednode.peer.frames import Hello
 from cednode.peer.framing import parse, serialize
 from cednode.peer.ledger import Ledger
 from cednode.peer.peer import Peer
-from cednode.problems.sources import training_tables
+from cednode.problems.sources import load_shares
 
 
 @dataclass(eq=False)
@@ -34,8 +34,8 @@ class End:
 
 
 class Machine:
-    def __init__(self, job, node, table, noise):
-        self.job, self.node, self.table, self.noise = job, node, table, noise
+    def __init__(self, job, node, share, noise):
+        self.job, self.node, self.share, self.noise = job, node, share, noise
         self.disk = None
         self.gone = False  # has exited for good
         self.boot()
@@ -43,7 +43,7 @@ class Machine:
     def boot(self):
         ledger = msgspec.msgpack.decode(self.disk[0], type=Ledger) if self.disk else None
         self.peer = Peer(self.job.graph, self.node, self.job.settings(), ledger)
-        self.agent = Agent(self.job, self.node, self.table)
+        self.agent = Agent(self.job, self.node, self.share)
         self.ends = {}
         self.begun = False
         self.reported = -1
@@ -51,7 +51,9 @@ class Machine:
 
     @property
     def finished(self):
-        return self.begun and self.peer.ledger.round == self.job.rounds
+        return self.begun and (
+            self.peer.ledger.round == self.job.rounds or self.agent.learner.converged
+        )
 
     def compute(self):
         ledger, exchange = self.peer.ledger, self.peer.exchange
@@ -64,13 +66,13 @@ class Machine:
         elif not self.begun:
             self.agent.begin(ledger.agreed)
             for name, array in self.disk[1].items() if self.disk else ():
-                self.agent.learner.method.arrays()[name][:] = array
+                self.agent.learner.arrays()[name][:] = array
             self.peer.begin(self.agent.learner)
             self.begun = True
         elif self.finished:
             self.gone = ledger.settled and exchange.saved == ledger.round and not self.unsent()
         elif ledger.proposed and exchange.may_absorb():
-            self.agent.learner.absorb(exchange.messages())
+            self.agent.learner.absorb(ledger.round, exchange.messages())
             exchange.advance()
             if exchange.needs_checkpoint:
                 self.start_checkpoint()
@@ -94,14 +96,14 @@ class Machine:
 
     def start_checkpoint(self):
         if self.begun and not self.writing:
-            arrays = {name: a.copy() for name, a in self.agent.learner.method.arrays().items()}
+            arrays = {name: a.copy() for name, a in self.agent.learner.arrays().items()}
             ledger = self.peer.ledger
             self.writing = (msgspec.msgpack.encode(ledger.copy()), arrays, ledger.round)
 
     def turn_disk(self):
         """A checkpoint first lands, and only later is known to have."""
         if self.writing is None:
-            if self.finished and self.peer.exchange.saved < self.job.rounds:
+            if self.finished and self.peer.exchange.saved < self.peer.ledger.round:
                 self.start_checkpoint()
         elif self.disk is not self.writing:
             self.disk = self.writing
@@ -140,8 +142,8 @@ class World:
         self.faults = Counter()
         nodes = job.graph.nodes
         noise = None if repeatable else np.random.default_rng(seed)
-        tables = training_tables(job.problem, job.seed, nodes, nodes)
-        self.machines = {n: Machine(job, n, t, noise) for n, t in zip(nodes, tables, strict=True)}
+        shares = load_shares(job.problem, job.seed, nodes, nodes)
+        self.machines = {n: Machine(job, n, t, noise) for n, t in zip(nodes, shares, strict=True)}
         self.ends = []
 
     def run(self, faults):
@@ -149,7 +151,8 @@ class World:
         rate = self.random.choice([0.005, 0.02, 0.1])
         for _ in range(20_000):
             if all(
-                m.disk and m.disk[2] == self.job.rounds and m.begun for m in self.machines.values()
+                m.finished and m.disk and m.disk[2] == m.peer.ledger.round
+                for m in self.machines.values()
             ):
                 return
             if faults and self.random.random() < rate:

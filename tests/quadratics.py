@@ -50,9 +50,13 @@ class Quadratics:
             for node, learner, g in zip(self.graph.nodes, self.learners, gradients, strict=True)
         }
         for node, learner in zip(self.graph.nodes, self.learners, strict=True):
-            learner.absorb([messages[name] for name in (node, *self.graph.neighbors[node])])
+            learner.absorb(
+                self.round, [messages[name] for name in (node, *self.graph.neighbors[node])]
+            )
         self.round += 1
-        return np.array([message[0].dense(gradients.shape[1]) for message in messages.values()])
+        return np.array(
+            [message.updates[0].dense(gradients.shape[1]) for message in messages.values()]
+        )
 
     def error(self):
         distances = np.linalg.norm(self.stacked("x") - self.optimum, axis=1)

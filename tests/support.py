@@ -11,6 +11,8 @@ from cednode.cli import cli
 from cednode.job.document import parse_document
 from cednode.job.job import read_file
 from cednode.lab.simulate import Simulation
+from cednode.problems.readers import Purpose, read_table
+from cednode.problems.spec import Reading
 from cednode.results.summary import Overview
 
 TRAJECTORIES = json.loads((Path(__file__).parent / "fixtures/trajectories.json").read_text())
@@ -36,7 +38,7 @@ def run_in_memory(job):
     """The overview, with its agents at the last round."""
     overview = Overview(job)
     simulation = Simulation(overview.agents)
-    while simulation.round < job.rounds:
+    while not simulation.at_end:
         simulation.step()
     return overview
 
@@ -52,6 +54,10 @@ def refusal(*arguments):
     """The one line with which a command refuses bad input."""
     (line,) = cednode(*arguments, expect=2).stderr.splitlines()
     return line
+
+
+def read(path, labels="numbers", **reading):
+    return read_table(path, Reading(**reading), Purpose(labels))
 
 
 def write_libsvm(path, features, labels):

@@ -52,3 +52,15 @@ def test_invariants_survive_gradients_that_cannot_be_repeated(graph, nodes):
         assert np.abs(y).max() > 1e-3
         np.testing.assert_allclose(y.sum(axis=0), 0, atol=1e-12, err_msg=str(seed))
         np.testing.assert_allclose(phi - u, job.graph.matrix() @ phi, atol=1e-12, err_msg=str(seed))
+
+
+def test_a_tolerance_stops_all_nodes_in_one_round_whatever_the_faults():
+    job = make_job(tolerance=0.02, rounds=500)
+    agents = run_in_memory(job).agents
+    assert agents[0].learner.converged
+    for seed in range(10):
+        world = World(job, seed)
+        world.run(faults=20)
+        assert [state(machine.agent) for machine in world.machines.values()] == list(
+            map(state, agents)
+        )

@@ -4,14 +4,14 @@ import gzip
 import pytest
 
 from cednode.errors import BadInput
-from cednode.problems.sources import read_table
+from tests.support import read
 
 ROWS = "+1 1:0.5 3:-2\n-1 2:1e3\n1\n"
 
 
-def read(tmp_path, text):
+def parse(tmp_path, text):
     (tmp_path / "rows").write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read_table(tmp_path / "rows")
+    return read(tmp_path / "rows")
 
 
 @pytest.mark.parametrize(
@@ -29,8 +29,8 @@ def read(tmp_path, text):
     ids=range(8),
 )
 def test_rows_read_the_same_however_they_were_saved(tmp_path, saved):
-    table = read(tmp_path, saved)
-    assert table.fingerprint() == read(tmp_path, ROWS).fingerprint()
+    table = parse(tmp_path, saved)
+    assert table.fingerprint() == parse(tmp_path, ROWS).fingerprint()
     assert table.labels.tolist() == [1, -1, 1]
     assert table.features.to_dense()[:, 1:].tolist() == [[0.5, 0, -2], [0, 1000, 0], [0, 0, 0]]
 
@@ -53,7 +53,7 @@ def test_rows_read_the_same_however_they_were_saved(tmp_path, saved):
 @pytest.mark.parametrize("before", [1, 20_000])
 def test_a_bad_row_is_named_by_its_line(tmp_path, row, message, before):
     with pytest.raises(BadInput) as caught:
-        read(tmp_path, f"{ROWS * before}\n{row}\n{ROWS}")
+        parse(tmp_path, f"{ROWS * before}\n{row}\n{ROWS}")
     assert f"rows:{3 * before + 2}: {message}" in str(caught.value)
 
 
@@ -64,10 +64,10 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, row, message, before):
 )
 def test_a_file_without_usable_rows(tmp_path, saved, message):
     with pytest.raises(BadInput, match=message):
-        read(tmp_path, saved)
+        parse(tmp_path, saved)
 
 
 def test_a9a(public):
-    train, test = read_table(public / "data/a9a"), read_table(public / "data/a9a.t")
+    train, test = read(public / "data/a9a"), read(public / "data/a9a.t")
     assert (len(train), train.features.width - 1) == (32_561, 123)
     assert (len(test), test.features.width - 1) == (16_281, 122)

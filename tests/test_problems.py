@@ -5,10 +5,10 @@ from cednode.errors import BadInput
 from cednode.peer.agent import assemble
 from cednode.problems import encoding
 from cednode.problems.design import SparseDesign
-from cednode.problems.sources import read_table, training_tables
+from cednode.problems.sources import load_shares
 from cednode.problems.splits import split_rows
 from cednode.results.summary import Overview
-from tests.support import make_job, write_libsvm
+from tests.support import make_job, read, write_libsvm
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.standard_normal((90, 5)) * (RNG.random((90, 5)) < 0.6) * [1, 10, 0.1, 1, 1]
@@ -50,7 +50,10 @@ def test_objectives_are_the_papers(tmp_path, kind, storage):
 
 def test_curvature_bounds_the_hessian(tmp_path, storage):
     objective = Overview(job_on(tmp_path, "least-squares")).agents[0].objective
-    eigenvalues, curvature = np.linalg.eigvalsh(objective.hessian()), objective.curvature()
+    eigenvalues, curvature = (
+        np.linalg.eigvalsh(objective.least_squares_hessian()),
+        objective.curvature(),
+    )
     assert eigenvalues[-1] <= curvature.largest <= 1.06 * eigenvalues[-1]
     assert curvature.mean == pytest.approx(eigenvalues.mean(), rel=1e-3)
 
@@ -77,7 +80,7 @@ def test_standardizing_survives_timestamps_and_constants(tmp_path):
 @pytest.mark.parametrize("kind", ["least-squares", "logistic"])
 def test_a_split_gives_each_kept_row_to_one_node(tmp_path, split, kind):
     spec = job_on(tmp_path, kind, split=split, samples=71).problem
-    table = read_table(spec.data)
+    table = read(spec.data)
     shares = split_rows(table, spec, 7, seed=0)
     assert len(set(np.concatenate(shares))) == sum(map(len, shares)) == 71
     assert min(map(len, shares)) >= (1 if "dirichlet" in split else 10)
@@ -92,22 +95,22 @@ def test_private_files_that_disagree_get_one_encoding(tmp_path):
     job = make_job(problem={"kind": "logistic", "data": f"{tmp_path}/{{node}}"})
     agents = Overview(job).agents
     assert [agent.x.size for agent in agents] == [5, 5, 5]
-    assert [agent.objective.targets.tolist() for agent in agents] == [[-1, -1], [1], [-1, 1]]
+    assert [agent.objective.targets.tolist() for agent in agents] == [[0, 0], [1], [0, 1]]
 
 
 def test_a_node_opens_only_its_own_file(tmp_path):
     (tmp_path / "n1").write_text("1 1:2\n")
     job = make_job(problem={"kind": "logistic", "data": f"{tmp_path}/{{node}}"})
-    assert len(training_tables(job.problem, 0, job.graph.nodes, ["n1"])[0]) == 1
+    assert len(load_shares(job.problem, 0, job.graph.nodes, ["n1"])[0].table) == 1
 
 
 def test_nodes_that_split_different_files_are_refused(tmp_path):
-    tables = []
+    shares = []
     for node, scale in zip(("n0", "n1", "n2"), (1, 1, 2), strict=True):
         job = job_on(tmp_path, features=FEATURES * scale)
-        tables += training_tables(job.problem, 0, job.graph.nodes, [node])
+        shares += load_shares(job.problem, 0, job.graph.nodes, [node])
     with pytest.raises(BadInput, match="the nodes hold different files"):
-        assemble(job, tables)
+        assemble(job, shares)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +131,6 @@ def test_data_that_does_not_fit_the_job(tmp_path, changes, message):
 def test_a_test_file_with_other_labels_is_refused(tmp_path):
     test = write_libsvm(tmp_path / "test", FEATURES, LABELS - 1)
     with pytest.raises(
-        BadInput, match=r"test: the label 0 is none of the training data's \(1, 2\)"
+        BadInput, match=r"test: the label '0' is none of the training data's \(1, 2\)"
     ):
         Overview(job_on(tmp_path, test=str(test)))

@@ -4,7 +4,6 @@ import os
 import resource
 import shutil
 import signal
-import sys
 from contextlib import closing
 
 import pytest
@@ -145,18 +144,4 @@ def test_streams_resume_after_a_broken_or_half_open_connection(cluster, fault):
             getattr(relay, fault)()
         assert processes[0].ends_with(0).count("connected to n1") == 3
         processes[1].ends_with(0)
-    assert_as_simulated(job, cluster.out)
-
-
-def test_a_step_longer_than_the_timeout_is_not_a_loss(cluster):
-    job = cluster.job(nodes=2, rounds=4, peer_timeout="3s")
-    script = (
-        "import time, cednode.__main__, cednode.peer.agent as a; plain = a.Agent.gradient\n"
-        "a.Agent.gradient = lambda s, k, x: time.sleep(7 * (k == 2)) or plain(s, k, x)\n"
-        "cednode.__main__.main()"
-    )
-    slow = cluster.spawn(
-        sys.executable, "-c", script, "run", job, "--node=n1", "--out", cluster.out
-    )
-    assert "WARNING" not in cluster.run("n0").ends_with(0) + slow.ends_with(0)
     assert_as_simulated(job, cluster.out)

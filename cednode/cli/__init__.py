@@ -10,7 +10,7 @@ import click
 from cednode import __version__
 from cednode.errors import CednodeError
 
-_COMMANDS = ("demo", "init", "check", "run", "launch", "simulate", "status", "certs")
+_COMMANDS = ("demo", "init", "check", "run", "launch", "simulate", "status", "predict", "certs")
 
 
 class _Commands(click.Group):

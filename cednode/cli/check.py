@@ -4,12 +4,15 @@ from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from cednode.cli.display import describe_graph, describe_plan, show
 from cednode.cli.options import PATH, json_option, limit_threads
-from cednode.errors import BadInput, listing
+from cednode.errors import listing
 from cednode.job import Job, load_file
-from cednode.problems.sources import data_files, read_table
+from cednode.problems.sources import read_training_file
+from cednode.problems.spec import ProblemSpec, path_for
+from cednode.problems.supervised import Supervised
 from cednode.results.summary import Overview
 
 log = logging.getLogger(__name__)
@@ -40,6 +43,9 @@ def command(file: Path, as_json: bool) -> None:
             "payload_bytes": learner.payload_bytes,
             "paper_bits": learner.paper_bits,
         }
+        if isinstance(objective := overview.agents[0].objective, Supervised):
+            layout = msgspec.to_builtins(objective.encoding.layout)
+            facts["data"] = {"rows": objective.encoding.rows, **layout}
     if as_json:
         click.echo(json.dumps(facts, indent=2))
     else:
@@ -48,14 +54,18 @@ def command(file: Path, as_json: bool) -> None:
 
 def _data_is_at_hand(job: Job) -> bool:
     """Private files may well be on other devices. Those that are here are read all the same."""
-    files = data_files(job.problem, job.graph.nodes)
-    if not (absent := [path for path in files if not path.exists()]):
+    if (spec := job.problem) is None:
+        return False
+    patterns = [
+        p for p in (spec.data, getattr(spec, "test", None), spec.start) if isinstance(p, Path)
+    ]
+    files = {path_for(pattern, node): pattern for pattern in patterns for node in job.graph.nodes}
+    absent = [path for path, pattern in files.items() if path != pattern and not path.exists()]
+    if not absent:
         return True
-    for path in absent:
-        if path in (job.problem.data, job.problem.test):
-            raise BadInput(f"{path}: no such file")
-    for path in files:
-        if path not in absent:
-            read_table(path)
+    for path, pattern in files.items():
+        if pattern == spec.data and path not in absent and isinstance(spec, ProblemSpec):
+            table = read_training_file(spec, path)
+            click.echo(f"{path}: {len(table):,} rows, {table.form}", err=True)
     log.warning("not on this machine, so the parameters are not known yet: %s", listing(absent, 3))
     return False

@@ -26,26 +26,16 @@ def describe_graph(graph: Graph) -> dict[str, str]:
 
 
 def describe_plan(overview: Overview) -> dict[str, str]:
-    job, agent = overview.job, overview.agents[0]
-    spec, encoding = job.problem, agent.objective.encoding
-    split = f", split {spec.split}" if spec.is_split else ""
-    return {
-        **describe_graph(job.graph),
-        "problem": f"{spec.kind} on {encoding.rows:,} rows of {encoding.features:,} features"
-        f"{split}, batch {spec.batch or 'full'}",
-        "compression": words.compression(job, agent.learner),
-        "method": words.parameters(job, agent.learner),
-    }
+    return describe_graph(overview.job.graph) | words.plan(overview.agents[0])
 
 
 def describe_outcome(summary: Summary) -> dict[str, str]:
     nodes = summary["nodes"].values()
-    rows = {
-        "rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s",
-        "loss": f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}",
-    }
-    if summary["loss"] > summary["start_loss"]:
-        rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
+    rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
+    if "loss" in summary:
+        rows["loss"] = f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}"
+        if summary["loss"] > summary["start_loss"]:
+            rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
     for name in ("accuracy", "mse"):
         if (key := f"test_{name}") in summary:
             each = [node[key] for node in nodes]
@@ -87,7 +77,7 @@ def progress(total: int, unit: str = "round") -> Iterator[Callable[[int, float |
         if (now := time.monotonic()) < due:
             return
         due = now + pause
-        text = f"{unit} {done:,} of {total:,}" + ("" if loss is None else f", loss {loss:.5g}")
+        text = words.progress(done, total, loss, unit)
         bar.update(task, completed=done, description=text)
         if not live:
             click.echo(text, err=True)

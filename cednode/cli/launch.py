@@ -1,12 +1,13 @@
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 
-from cednode.cli.display import describe_outcome, describe_plan, progress, show
+from cednode.cli.display import describe_graph, describe_outcome, describe_plan, progress, show
 from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
 from cednode.results.summary import Overview
-from cednode.testbed.launch import DEFAULT_RESTARTS, launch, spare_ports
+from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, spare_ports
 
 
 @click.command("launch")
@@ -21,21 +22,30 @@ from cednode.testbed.launch import DEFAULT_RESTARTS, launch, spare_ports
     metavar="N",
     help="How often a node that crashes is started again.",
 )
-def command(job_file: Path, out: Path, port: int | None, restarts: int) -> None:
+@click.argument("script", metavar="[-- COMMAND...]", nargs=-1)
+def command(
+    job_file: Path, out: Path, port: int | None, restarts: int, script: Sequence[str]
+) -> None:
     """Run every node as a process on this machine.
 
     The same command resumes an interrupted run, or extends it if the job has more rounds.
+
+    With a COMMAND, such as `-- python train.py`, each node is that program, which calls
+    cednode.join or uses cednode.torch. Its output goes to DIR/<node>/node.log.
     """
-    launch_and_show(open_job(job_file), out, port, restarts)
+    launch_and_show(open_job(job_file), out, port, restarts, script)
     show({"results": str(out)})
 
 
-def launch_and_show(job: Job, out: Path, port: int | None, restarts: int) -> None:
-    overview = Overview(job)
-    show(describe_plan(overview))
+def launch_and_show(
+    job: Job, out: Path, port: int | None, restarts: int, script: Sequence[str] = ()
+) -> None:
+    overview = None if script else Overview(job)
+    show(describe_plan(overview) if overview else describe_graph(job.graph))
     port = port or spare_ports(job)
     moved = f", on ports from {port} (`cednode status` needs --port {port})" if port else ""
     show({"processes": f"{len(job.graph.nodes)}, each a gRPC service{moved}"})
     with progress(job.rounds) as update:
-        summary = launch(overview, out, update, port, restarts)
+        launch = Launch(job, out, update, port, restarts)
+        summary = launch.daemons(overview) if overview else launch.scripts(script)
     show(describe_outcome(summary))

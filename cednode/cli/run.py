@@ -4,7 +4,8 @@ from pathlib import Path
 import click
 
 from cednode.cli.options import job_argument, open_job, out_option, port_option
-from cednode.daemon.process import report, run_node
+from cednode.daemon.process import run_node
+from cednode.daemon.supervision import report_error
 from cednode.errors import CednodeError
 
 
@@ -13,15 +14,13 @@ from cednode.errors import CednodeError
 @click.option("--node", required=True, metavar="ID", help="Which node of the topology this is.")
 @out_option
 @port_option
-@click.option("--supervised", is_flag=True, hidden=True)
-def command(job_file: Path, node: str, out: Path, port: int | None, supervised: bool) -> None:
+def command(job_file: Path, node: str, out: Path, port: int | None) -> None:
     """Run one node. The same command resumes it."""
     line = f"%(asctime)s {node.replace('%', '%%')} %(levelname)-7s %(message)s"
     logging.basicConfig(format=line, datefmt="%Y-%m-%d %H:%M:%S", force=True)
     logging.getLogger("cednode").setLevel(logging.INFO)
     try:
-        run_node(open_job(job_file).on_ports_from(port), node, out, supervised)
+        run_node(open_job(job_file).on_ports_from(port), node, out)
     except CednodeError as error:
-        if supervised:
-            report(error=str(error))
+        report_error(error)
         raise

@@ -16,6 +16,7 @@ from cednode.results.files import replacing
 from cednode.vectors import Vector
 
 FORMAT_VERSION = 1
+KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
@@ -49,7 +50,8 @@ class Checkpoint:
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     for name, array in checkpoint.arrays.items():
-        if not math.isfinite(array.sum(dtype=np.float64)):
+        # A caller's own arrays may hold anything, such as a mask of infinities.
+        if not name.startswith(KEPT) and not math.isfinite(array.sum(dtype=np.float64)):
             raise Diverged(f"its state ({name}) is no longer finite")
     digest = hashlib.sha256()
     with replacing(path) as file:

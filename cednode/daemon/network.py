@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from cednode.daemon.checkpoint import Tally
 from cednode.daemon.dialer import keep_dialing
 from cednode.daemon.link import Link
@@ -92,17 +94,14 @@ class Network:
     def notice_stop(self, neighbor: str, stop: Stop) -> None:
         link = self.links[neighbor]
         if not stop.exit_code:
-            if (
-                self.peer.ledger.accounts[neighbor].saved < self.peer.ledger.round
-                or not self.finished
-            ):
+            if neighbor not in self.peer.exchange.finished_neighbors:
                 raise Malformed("it says that the run is over, which it is not")
             link.released = link.informed = True
             return
         kinds = [kind for kind in _SPREADING if kind.exit_code == stop.exit_code]
         if not kinds:
             raise Malformed(f"there is no reason {stop.exit_code} to stop")
-        if kinds == [Refusal] and self.peer.exchange.recovered:
+        if stop.newcomer and self.peer.exchange.recovered:
             return
         link.informed = True
         if self.cause is None:
@@ -163,9 +162,10 @@ class Network:
         if heard := self.word_behind(error):
             # Each hop lingers less, so word of an old refusal cannot circle among restarting nodes.
             linger_ms = min(heard.linger_ms, round(1000 * _LINGER_SECONDS)) * 3 // 4
-            return Stop(heard.exit_code, heard.origin, heard.reason, linger_ms)
-        linger = _LINGER_SECONDS if isinstance(error, Refusal) else 0
-        return Stop(error.exit_code, self.peer.node, str(error), round(1000 * linger))
+            return replace(heard, linger_ms=linger_ms)
+        newcomer = isinstance(error, Refusal) and not self.peer.exchange.recovered
+        linger_ms = round(1000 * _LINGER_SECONDS) if newcomer else 0
+        return Stop(error.exit_code, self.peer.node, str(error), linger_ms, newcomer)
 
     async def _spread(self, stop: Stop) -> None:
         linger_until = time.monotonic() + stop.linger_ms / 1000

@@ -2,30 +2,35 @@
 
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
-from cednode.daemon.checkpoint import Checkpoint, Tally
+from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.measures import Durations
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
+from cednode.daemon.supervision import supervised
 from cednode.daemon.tls import Identity, load_identity
 from cednode.daemon.worker import Worker
-from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost, listing
+from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost, Refusal, listing
 from cednode.job import Job
 from cednode.methods import Gradient
 from cednode.peer import setup
 from cednode.peer.agent import explain_divergence
 from cednode.peer.learner import Learner
 from cednode.peer.peer import Peer
+from cednode.vectors import Vector
 from cednode.wire import node_pb2
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 @asynccontextmanager
@@ -44,7 +49,8 @@ async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
         await node.network.start()
         log.info("listening on %s%s", host.listen, " with TLS" if identity else "")
         try:
-            yield node
+            async with supervised(node):
+                yield node
         except BaseException as error:
             raise await node.close(error) or error from None
         await node.close(None)
@@ -68,6 +74,7 @@ class Node:
         self.ledger = self.peer.ledger
         self.network = Network(job, self.peer, self.tally, identity, self.status)
         self.worker = Worker()
+        self.resumed = restored is not None
         self._restored = restored
         self._data = ""
         self._saver: Saver | None = None
@@ -79,21 +86,38 @@ class Node:
         """Whether the last round is on the disk. Only the neighbors may still need this node."""
         return self.network.finished and self.peer.exchange.saved == self.ledger.round
 
+    @property
+    def at_end(self) -> bool:
+        return self.ledger.round >= self.job.rounds or self.learner.converged
+
+    @property
+    def is_mid_round(self) -> bool:
+        return self._torn or self.ledger.proposed
+
     def bind_data(self, fingerprint: str) -> None:
         """Names what the gradients come from. A checkpoint of other data is refused."""
         self.folder.require_same_data(self._restored, fingerprint)
         self._data = fingerprint
 
-    async def agree(self, summarize: Callable[[Sequence[bytes]], bytes]) -> Sequence[bytes]:
-        """Runs the stages of set-up that are still open."""
-        while len(self.ledger.agreed) < len(setup.STAGES):
-            await self._agree_on_next(summarize)
-        return self.ledger.agreed
+    async def agree(
+        self, summarize: Callable[[Sequence[bytes]], bytes], then: Callable[[Sequence[bytes]], T]
+    ) -> T:
+        """Runs the stages of set-up that are still open, and `then` on their results."""
+        try:
+            while len(self.ledger.agreed) < len(setup.STAGES):
+                await self._agree_on_next(summarize)
+            return await self.worker.run_aside(partial(then, self.ledger.agreed))
+        except BadInput as error:
+            if error is self.network.cause:
+                raise
+            raise Refusal(str(error)) from None  # it concerns all nodes, so spare them the wait
 
-    def begin(self, learner: Learner) -> None:
+    def begin(self, learner: Learner, kept: Mapping[str, Vector] | None = None) -> None:
+        """`kept` are arrays of the caller's to save and restore along with the learner's."""
         self.learner = learner
+        arrays = learner.arrays() | {KEPT + name: array for name, array in (kept or {}).items()}
         if self._restored:
-            self._restore_arrays(self._restored)
+            self._restore(arrays, self._restored)
             self._restored = None
             log.info("resuming at round %s", f"{self.ledger.round:,}")
         network = self.network
@@ -102,7 +126,7 @@ class Node:
             self.job,
             self.folder,
             self.peer,
-            learner.method,
+            arrays,
             self._data,
             self.tally,
             on_saved=network.notice_change,
@@ -125,10 +149,17 @@ class Node:
             self._torn = False
             network.wake_links()
         sent = time.monotonic()
-        await network.until(exchange.may_absorb)
+        await network.until(lambda: exchange.may_absorb() or bool(exchange.deserters()))
+        if exchange.finished_neighbors and (deserters := exchange.deserters()):
+            raise PeerLost(
+                f"neighbor {listing(deserters)} finished after {ledger.round:,} rounds, but "
+                f"{self.name} goes on; all nodes must take the same number of steps"
+            )
         opened = time.monotonic()
         self._torn = True
-        await self.worker.run("absorb", partial(self.learner.absorb, exchange.messages()))
+        await self.worker.run(
+            "absorb", partial(self.learner.absorb, ledger.round, exchange.messages())
+        )
         exchange.advance()
         self._torn = False
         self._measure(started, sent, opened, now := time.monotonic())
@@ -139,9 +170,13 @@ class Node:
         assert self._saver
         network, ledger = self.network, self.ledger
         self.phase, network.finished = "finished", True
-        if ledger.settled and self.is_done:
+        was_settled = ledger.settled and self.is_done
+        if not was_settled:
+            await self._saver.save()
+        self.peer.exchange.mark_final()
+        network.wake_links()
+        if was_settled:
             return
-        await self._saver.save()
 
         def unsettled() -> list[str]:
             return [name for name, a in ledger.accounts.items() if a.saved < ledger.round]
@@ -151,7 +186,7 @@ class Node:
                 lambda: {*unsettled()} <= {link.neighbor for link in network.lost()}
             )
         except (Interrupted, PeerLost) as cause:
-            log.info("%s", cause)
+            log.debug("%s", cause)
         if unsettled():
             log.warning(
                 "this node's model is complete, but %s did not confirm the last round; "
@@ -220,11 +255,11 @@ class Node:
             network.notice_change()
             await network.until(lambda: len(agreed) > stage)
 
-    def _restore_arrays(self, checkpoint: Checkpoint) -> None:
-        for name, array in self.learner.method.arrays().items():
+    def _restore(self, arrays: Mapping[str, Vector], checkpoint: Checkpoint) -> None:
+        for name, array in arrays.items():
             saved = checkpoint.arrays.get(name)
             if saved is None or saved.shape != array.shape:
-                raise BadInput(f"{self.folder.checkpoint} holds a model of another size")
+                raise BadInput(f"{self.folder.checkpoint} holds another model: its {name} differs")
             np.copyto(array, saved)
 
     def _measure(self, started: float, sent: float, opened: float, now: float) -> None:

@@ -3,25 +3,25 @@
 import asyncio
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, write_checkpoint
 from cednode.daemon.folder import StateFolder
 from cednode.errors import CednodeError
 from cednode.job import Job
-from cednode.methods import Method
 from cednode.peer.peer import Peer
+from cednode.vectors import Vector
 
 
 class Saver:
-    """Call its methods only between the halves of a round, when the method's arrays are at rest."""
+    """Call its methods only between the halves of a round, when the arrays are at rest."""
 
     def __init__(
         self,
         job: Job,
         folder: StateFolder,
         peer: Peer,
-        method: Method,
+        arrays: Mapping[str, Vector],
         data: str,
         tally: Tally,
         on_saved: Callable[[], None],
@@ -31,7 +31,7 @@ class Saver:
         self._settings = job.settings()
         self._folder = folder
         self._peer = peer
-        self._method = method
+        self._arrays = arrays
         self._data = data
         self._tally = tally
         self._on_saved = on_saved
@@ -57,7 +57,7 @@ class Saver:
     def _view(self) -> Checkpoint:
         ledger, tally = self._peer.ledger.copy(), copy.copy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
-        return Checkpoint(header, self._method.arrays())
+        return Checkpoint(header, dict(self._arrays))
 
     async def _write(self, checkpoint: Checkpoint) -> None:
         await asyncio.to_thread(write_checkpoint, self._folder.checkpoint, checkpoint)

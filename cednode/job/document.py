@@ -31,9 +31,18 @@ class Value:
     file: Path
     key: str = ""  # the path from the top, as in problem.batch
 
+    @classmethod
+    def of_option(cls, name: str, text: str) -> "Value":
+        """A command-line option, to be read by the same rules as a file's value."""
+        return cls(yaml.ScalarNode("", text), Path(), f"--{name}")
+
     @property
     def line(self) -> int:
         return int(self.node.start_mark.line) + 1
+
+    @property
+    def is_scalar(self) -> bool:
+        return isinstance(self.node, yaml.ScalarNode)
 
     @property
     def is_mapping(self) -> bool:
@@ -50,7 +59,8 @@ class Value:
         return plain and node.value.lower() in ("", "~", "null")
 
     def fail(self, message: str) -> NoReturn:
-        raise BadInput(f"{self.file}:{self.line}: {self.key + ': ' if self.key else ''}{message}")
+        place = f"{self.file}:{self.line}" if self.node.start_mark else ""
+        raise BadInput(": ".join(filter(None, [place, self.key, message])))
 
     def expected(self, what: str) -> NoReturn:
         found = "a mapping" if self.is_mapping else "a list" if self.is_list else None
@@ -116,6 +126,24 @@ class Value:
         if not self.is_list:
             self.expected("a list")
         return [Value(node, self.file, self.key) for node in self.node.value]
+
+    def one_or_more(self) -> list["Value"]:
+        return self.items() if self.is_list else [self]
+
+    def plain(self) -> Any:
+        """As Python values, typed by how they look, for what has no key to say."""
+        if self.is_mapping:
+            return {key.text(): value.plain() for key, value in self.entries()}
+        if self.is_list:
+            return [item.plain() for item in self.items()]
+        text = str(self.node.value)
+        if getattr(self.node, "style", None):
+            return text
+        if re.fullmatch(r"[+-]?(0|[1-9][0-9]{0,99})", text):
+            return int(text)
+        if re.fullmatch(_NUMBER, text) and not text.isdigit():
+            return float(text)
+        return None if self.is_null else {"true": True, "false": False}.get(text.lower(), text)
 
     def entries(self) -> list[tuple["Value", "Value"]]:
         """A mapping's keys and values, with those of any `<<: *anchor` filled in."""

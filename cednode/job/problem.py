@@ -1,46 +1,87 @@
 """Reads the `problem` section of a job."""
 
+import codecs
 import math
+import re
+from dataclasses import fields as dataclass_fields
+from dataclasses import replace
+from typing import Any
 
 from cednode.errors import quoted, suggest
 from cednode.job.document import Readers, Value, read_all
-from cednode.problems.linear import OBJECTIVES
-from cednode.problems.spec import MAX_FEATURES, ProblemSpec, Split, Synthetic
+from cednode.problems.readers import FORMATS
+from cednode.problems.spec import (
+    KINDS,
+    MAX_FEATURES,
+    CustomSpec,
+    ProblemSpec,
+    Reading,
+    Split,
+    Synthetic,
+)
 from cednode.problems.splits import SPLITS
 
 _MAX_SYNTHETIC_CELLS = 200_000_000
+_DEFAULT_HIDDEN = (64,)
 
 
-def read_problem(value: Value) -> ProblemSpec:
+def read_problem(value: Value) -> ProblemSpec | CustomSpec:
     readers: Readers = {
+        "data": Value.path,
+        "synthetic": _synthetic,
         "test": Value.path,
         "samples": lambda field: field.whole(1),
         "split": _split,
         "standardize": Value.flag,
         "intercept": Value.flag,
         "regularization": _regularization,
-        "batch": _batch,
+        "batch": lambda field: (
+            None if field.says("full") else field.whole(1, otherwise=", or full")
+        ),
+        "weighting": lambda field: field.choice(("nodes", "rows")),
+        "hidden": lambda field: tuple(
+            units.whole(1, MAX_FEATURES) for units in field.one_or_more()
+        ),
+        "loss": lambda field: field.choice(("cross-entropy", "squared")),
+        "start": Value.path,
+        "options": lambda field: {key.text(): option.plain() for key, option in field.entries()},
     }
-    fields = value.fields(("kind", "data", "synthetic", *readers), required=("kind",))
-    kind = fields["kind"].choice(OBJECTIVES)
+    fields = value.fields(("kind", *readers, *READING), required=("kind",))
     given = read_all(fields, readers)
+    kind = fields.pop("kind")
+    if ":" in kind.text("a name"):
+        return _custom(kind, fields, given)
+    return _built_in(value, kind.choice(KINDS), fields, given)
 
+
+def _custom(kind: Value, fields: dict[str, Value], given: dict[str, Any]) -> CustomSpec:
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+", kind.text()):
+        kind.expected("package.module:factory")
+    for key in fields.keys() - {field.name for field in dataclass_fields(CustomSpec)}:
+        fields[key].fail("an objective of your own gets only data, batch and options")
+    return CustomSpec(kind.text(), kind.file.parent, **given)
+
+
+def _built_in(
+    value: Value, kind: str, fields: dict[str, Value], given: dict[str, Any]
+) -> ProblemSpec:
+    for key, owner in [("options", None), ("hidden", "mlp"), ("loss", "mlp")]:
+        if key in fields and kind != owner:
+            fields[key].fail(f"`kind: {kind}` has no use for this; remove it")
     if ("data" in fields) == ("synthetic" in fields):
         value.fail("give either `data`, a file, or `synthetic`, the paper's least squares")
-    if "data" in fields:
-        spec = ProblemSpec(kind, fields["data"].path(), **given)
-    elif kind == "least-squares":
-        given = {"standardize": False, "intercept": False} | given  # as in the paper
-        spec = ProblemSpec(kind, _synthetic(fields["synthetic"]), **given)
-    else:
-        fields["synthetic"].fail("synthetic data is for `kind: least-squares`")
+    if "synthetic" in fields:  # neither standardized nor with an intercept, as in the paper
+        given = {"standardize": False, "intercept": False, "data": given.pop("synthetic")} | given
+    spec = ProblemSpec(kind, reading=Reading(**read_all(fields, READING)), **given)
 
+    if "synthetic" in fields and spec.classifies:
+        fields["synthetic"].fail("synthetic data is for `kind: least-squares`")
     if not spec.is_split:
         if "samples" in fields:
             fields["samples"].fail("only one file that is split among the nodes is sampled")
         if spec.split != Split():
             fields["split"].fail("each node has its own data, so there is nothing to split")
-    return spec
+    return replace(spec, hidden=spec.hidden or _DEFAULT_HIDDEN) if kind == "mlp" else spec
 
 
 def _synthetic(value: Value) -> Synthetic:
@@ -72,5 +113,36 @@ def _regularization(value: Value) -> float:
     return strength
 
 
-def _batch(value: Value) -> int | None:
-    return None if value.says("full") else value.whole(1, otherwise=", or full")
+def _names(value: Value) -> tuple[str, ...]:
+    return tuple(item.text("a name") for item in value.one_or_more())
+
+
+def _encoding(value: Value) -> str:
+    try:
+        "".encode(value.text())
+        return codecs.lookup(value.text()).name
+    except (LookupError, ValueError):
+        value.expected("a text encoding, such as utf-8, cp1251 or shift-jis")
+
+
+def _delimiter(value: Value) -> str:
+    spelled = {"tab": "\t", "\\t": "\t", "space": " "}
+    text = str(value.node.value) if value.is_scalar else ""
+    mark = spelled.get(text, text)
+    if len(mark) != 1 or mark in '"\r\n\0':
+        value.expected('one character in quotes, such as ";", or tab or space')
+    return mark
+
+
+READING: Readers = {
+    "format": lambda field: field.choice(FORMATS),
+    "encoding": _encoding,
+    "delimiter": _delimiter,
+    "decimal": lambda field: field.choice((".", ",")),
+    "header": Value.flag,
+    "missing": _names,
+    "label": lambda field: field.text("a column's name or position"),
+    "columns": _names,
+    "ignore": _names,
+    "categorical": _names,
+}

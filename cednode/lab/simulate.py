@@ -27,6 +27,11 @@ class Simulation:
         self._started = time.monotonic()
         self._edge_wire_bytes = 0
 
+    @property
+    def at_end(self) -> bool:
+        first = self.agents[0]
+        return self.round >= first.job.rounds or first.learner.converged
+
     def step(self) -> None:
         messages = []
         with np.errstate(all="ignore"):  # overflow is reported as divergence
@@ -37,7 +42,7 @@ class Simulation:
                     raise explain_divergence(error, agent.node, self.round, agent.learner) from None
                 messages.append(agent.learner.decode(payload))
             for agent, sources in zip(self.agents, self._sources, strict=True):
-                agent.learner.absorb([messages[rank] for rank in sources])
+                agent.learner.absorb(self.round, [messages[rank] for rank in sources])
         self._edge_wire_bytes += message_wire_length(self.round, payload)
         self.round += 1
 
@@ -69,7 +74,7 @@ class Simulation:
 
 def simulate(overview: Overview, out: Path, progress: Callable[[int, float], None]) -> Summary:
     """Writes nothing until the last round is done."""
-    job, agents = overview.job, overview.agents
+    agents = overview.agents
     for agent in agents:
         if (out / agent.node / CHECKPOINT).exists():
             raise BadInput(f"{out} holds the state of a real run; simulate into another folder")
@@ -77,11 +82,11 @@ def simulate(overview: Overview, out: Path, progress: Callable[[int, float], Non
 
     simulation = Simulation(agents)
     rows = [simulation.records()]
-    while simulation.round < job.rounds:
+    while not simulation.at_end:
         simulation.step()
-        if is_recorded(simulation.round) or simulation.round == job.rounds:
+        if is_recorded(simulation.round) or simulation.at_end:
             rows.append(simulation.records())
-        progress(simulation.round, sum(record.loss for record in rows[-1]) / len(agents))
+        progress(simulation.round, sum(record.loss or 0 for record in rows[-1]) / len(agents))
 
     for agent, history in zip(agents, zip(*rows, strict=True), strict=True):
         make_folder(out / agent.node)

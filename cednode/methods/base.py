@@ -37,12 +37,27 @@ class Method(ABC):
     limits: ClassVar[Mapping[str, float]]
     state: ClassVar[tuple[str, ...]]
     vectors_sent: ClassVar[int] = 1
+    # Whether a round needs just one gradient, at the x that the last round left.
+    takes_given_gradients: ClassVar[bool] = True
 
     x: Vector
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         self.x = start.copy()
         self.parameters = dict(parameters)
+        self.pace = 1.0  # this round's step, as a share of α
+
+    @property
+    def alpha(self) -> float:
+        return self.pace * self.parameters["alpha"]
+
+    @property
+    def base_rate(self) -> float:
+        """The learning rate of the SGD that the mean model follows, at full pace."""
+        return self.parameters["alpha"]
+
+    def rescale(self, factor: float, where: slice = slice(None)) -> None:  # noqa: B027 - optional
+        """Call when the step changes by `factor`, at all nodes in the same round."""
 
     @staticmethod
     @abstractmethod

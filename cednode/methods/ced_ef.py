@@ -67,8 +67,16 @@ class CedEf(Method):
             raise BadInput("the objective's curvature is unknown, so the job must give method.lr")
         return {"alpha": alpha, "beta": beta, "gamma": gamma, "theta": theta, "eta": eta}
 
+    @property
+    def base_rate(self) -> float:
+        return self.parameters["alpha"] * self.parameters["beta"]
+
+    def rescale(self, factor: float, where: slice = slice(None)) -> None:
+        # y tends to −α·g. Left as it was, it would throw a converged run back.
+        self.y[where] *= factor
+
     def propose(self, g: Gradient) -> Sequence[Vector]:
-        alpha, gamma, eta = (self.parameters[name] for name in ("alpha", "gamma", "eta"))
+        alpha, gamma, eta = self.alpha, self.parameters["gamma"], self.parameters["eta"]
         gradient = g(self.x)
         for block in blocks(self.x.size):
             y, e, outgoing = self.y[block], self.e[block], self._outgoing[block]

@@ -1,19 +1,19 @@
-"""One node's share of a job: from its rows to its summaries, its learner and its gradients."""
+"""One node's part in a job: from its share of the problem to its summaries and its learner."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 from cednode.compress import make_compressor
 from cednode.dice import Dice
 from cednode.errors import BadInput, Diverged
 from cednode.job import Job
-from cednode.methods import METHODS, Conditions
+from cednode.methods import METHODS, Conditions, Schedule
 from cednode.peer import setup
 from cednode.peer.learner import Learner
-from cednode.peer.setup import Survey
+from cednode.peer.riders import Rider, Scheduled, Tolerance
+from cednode.peer.setup import Start, Survey
 from cednode.problems.census import Census
-from cednode.problems.encoding import Encoding
-from cednode.problems.linear import OBJECTIVES, LinearObjective
-from cednode.problems.table import Table
+from cednode.problems.objective import LocalObjective, Share
 from cednode.vectors import Vector
 
 # A loss this many times the worst at the start is a blow-up, not an overshoot.
@@ -23,13 +23,15 @@ _BLOW_UP = 1e4
 class Agent:
     """Call `summarize` for each stage that is not agreed yet, then `begin`."""
 
-    objective: LinearObjective
+    objective: LocalObjective
+    start: Vector
+    schedule: Schedule
     learner: Learner
 
-    def __init__(self, job: Job, node: str, table: Table) -> None:
+    def __init__(self, job: Job, node: str, share: Share) -> None:
         self.job = job
         self.node = node
-        self.table = table
+        self.share = share
         self._batches = Dice(job.seed, "batch", node)
 
     @property
@@ -39,61 +41,90 @@ class Agent:
     def summarize(self, agreed: Sequence[bytes]) -> bytes:
         """This node's summary for the stage after those `agreed`."""
         if not agreed:
-            return setup.encode(Census.of(self.table, self.job.problem))
-        self._encode_rows(agreed)
+            return setup.encode(self.share.census())
+        self._prepare(agreed)
         graph, objective = self.job.graph, self.objective
-        is_root = graph.parents[self.node] is None
-        spectrum = (graph.spectral_gap, graph.spectral_width) if is_root else None
-        start_loss = objective.quick_loss(objective.initial())
-        return setup.encode(Survey(start_loss, objective.curvature(), spectrum))
+        if setup.STAGES[len(agreed)] is Start:
+            return setup.encode(
+                Start.of(graph, self.node, self.start, setup.result(Survey, agreed))
+            )
+        # A warm start may be so good that mere noise would look like a blow-up beside it.
+        starts = (self.start, objective.initial()) if objective.has_natural_scale else ()
+        survey = Survey.of(
+            graph,
+            self.node,
+            self.start,
+            start_loss=max(map(objective.quick_loss, starts), default=0.0),
+            curvature=objective.curvature(),
+            stochastic=objective.is_stochastic,
+        )
+        return setup.encode(survey)
 
-    def begin(self, agreed: Sequence[bytes]) -> None:
-        self._encode_rows(agreed)
+    def begin(self, agreed: Sequence[bytes], resumed: bool = False) -> None:
+        self._prepare(agreed)
         job, survey = self.job, setup.result(Survey, agreed)
-        if not survey.spectrum or not survey.curvature.mean:
+        if survey.curvature and not survey.curvature.mean:
             raise BadInput("problem.data: every feature is zero, so there is nothing to learn")
-        start = self.objective.initial()
-        compressor = make_compressor(job.compression, start.size)
-        method = METHODS[job.method.name]
-        conditions = Conditions(
-            compressor.delta, *survey.spectrum, survey.curvature, compressor.blind
-        )
-        self.learner = Learner(
-            method(start, method.choose(job.method.given, conditions)),
-            compressor,
-            list(job.graph.neighbors[self.node].values()),
-            Dice(job.seed, "compression", self.node),
-        )
-        self.start_loss = survey.start_loss
+        self.start = setup.common_start(agreed, self.start, resumed)
+        self.schedule = job.method.schedule or Schedule()
+        if not job.method.schedule and not job.method.gives_step and survey.stochastic:
+            delta = make_compressor(job.compression, self.start.size).delta
+            self.schedule = Schedule.against_noise(delta)
+        riders = [] if self.schedule == Schedule() else [Scheduled(self.schedule)]
+        self.learner = make_learner(job, self.node, self.start, survey, job.method.given, riders)
+        self._start_loss = survey.start_loss
 
     def gradient(self, round: int, x: Vector) -> Vector:
         return self.objective.gradient(x, self._batches.at(round))
 
     def checked_loss(self) -> float:
         loss = self.objective.quick_loss(self.x)
-        if not loss <= _BLOW_UP * self.start_loss:
-            raise Diverged(f"its loss rose from at most {self.start_loss:.3g} to {loss:.3g}")
+        if self.objective.has_natural_scale and loss > _BLOW_UP * self._start_loss:
+            raise Diverged(f"its loss rose from at most {self._start_loss:.3g} to {loss:.3g}")
+        if not math.isfinite(loss):
+            raise Diverged(f"its loss is {loss}")
         return loss
 
-    def objective_on(self, table: Table) -> LinearObjective:
-        """The same objective on other rows, such as a test set."""
-        return type(self.objective)(self.job.problem, self.objective.encoding, table)
-
-    def _encode_rows(self, agreed: Sequence[bytes]) -> None:
+    def _prepare(self, agreed: Sequence[bytes]) -> None:
         if not hasattr(self, "objective"):
-            spec = self.job.problem
-            encoding = Encoding(setup.result(Census, agreed), spec)
-            self.objective = OBJECTIVES[spec.kind](spec, encoding, self.table)
+            self.objective = self.share.objective(setup.result(Census, agreed))
+            self.start = self.share.start(self.objective)
+
+
+def make_learner(
+    job: Job,
+    node: str,
+    start: Vector,
+    survey: Survey,
+    given: Mapping[str, float],
+    riders: Sequence[Rider],
+) -> Learner:
+    if not survey.spectrum or not min(survey.spectrum):
+        raise BadInput("topology: the weights are too small to join the nodes")
+    compressor, method = make_compressor(job.compression, start.size), METHODS[job.method.name]
+    conditions = Conditions(compressor.delta, *survey.spectrum, survey.curvature, compressor.blind)
+    if job.tolerance:
+        riders = [*riders, Tolerance(job.tolerance, job.graph, compressor.delta, start)]
+    return Learner(
+        method(start, method.choose(given, conditions)),
+        compressor,
+        list(job.graph.neighbors[node].values()),
+        Dice(job.seed, "compression", node),
+        riders,
+    )
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:
     return Diverged(f"node {node} diverged in round {round:,}: {error}; {learner.method.advice()}")
 
 
-def assemble(job: Job, tables: Sequence[Table]) -> list[Agent]:
-    """Sets up all nodes in one process, merging in the very order that a network does."""
+def assemble(job: Job, shares: Sequence[Share]) -> tuple[list[Agent], list[bytes]]:
+    """Sets up all nodes in one process, merging in the very order that a network does.
+
+    Returns them, and what they agreed on.
+    """
     graph = job.graph
-    agents = [Agent(job, node, table) for node, table in zip(graph.nodes, tables, strict=True)]
+    agents = [Agent(job, node, share) for node, share in zip(graph.nodes, shares, strict=True)]
     agreed: list[bytes] = []
     for stage in range(len(setup.STAGES)):
         reports: dict[str, bytes] = {}
@@ -103,4 +134,4 @@ def assemble(job: Job, tables: Sequence[Table]) -> list[Agent]:
         agreed.append(reports[graph.nodes[0]])
     for agent in agents:
         agent.begin(agreed)
-    return agents
+    return agents, agreed

@@ -34,7 +34,7 @@ class _Stream:
     next_message: int
     next_echo: int
     echo_end: int
-    told_saved: int
+    told: Saved
     ready: bool = False
 
 
@@ -42,6 +42,8 @@ class Exchange:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.saved = ledger.round
+        self.finished_neighbors: set[str] = set()
+        self._last_saved = Saved(self.saved)
         self.window = MAX_WINDOW
         self._streams: dict[str, _Stream] = {}
         # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
@@ -76,7 +78,10 @@ class Exchange:
             self._claims.pop(hello.node, None)
         else:
             self._claims[hello.node] = (hello.received, hello.received_digest)
-        self._streams[hello.node] = _Stream(hello.received, hello.sent, own.received, own.saved)
+        self._streams[hello.node] = _Stream(
+            hello.received, hello.sent, own.received, Saved(own.saved)
+        )
+        self.finished_neighbors.discard(hello.node)
         account.saved = hello.saved
         self._forget()
 
@@ -92,9 +97,9 @@ class Exchange:
 
     def next_frame(self, neighbor: str) -> Saved | Echo | Message | None:
         stream, tape = self._streams[neighbor], self.ledger.accounts[neighbor].tape
-        if stream.told_saved < self.saved:
-            stream.told_saved = self.saved
-            return Saved(self.saved)
+        if stream.told != self._last_saved:
+            stream.told = self._last_saved
+            return stream.told
         if not stream.ready:
             return None
         if (round := max(stream.next_echo, tape.first)) < stream.echo_end:
@@ -131,6 +136,8 @@ class Exchange:
             raise Malformed(f"it claims to have saved round {saved.round:,}, which it cannot have")
         account = self.ledger.accounts[neighbor]
         account.saved = max(account.saved, saved.round)
+        if saved.final:
+            self.finished_neighbors.add(neighbor)
         self._forget()
 
     # Rounds
@@ -156,6 +163,13 @@ class Exchange:
 
     def may_absorb(self) -> bool:
         return not self.awaited()
+
+    def deserters(self) -> list[str]:
+        """The neighbors that have finished before this round, and so will never send it."""
+        accounts = self.ledger.accounts
+        return [
+            name for name in self.finished_neighbors if accounts[name].saved <= self.ledger.round
+        ]
 
     def first_sent(self) -> bytes | None:
         own, round = self.ledger.own, self.ledger.round
@@ -191,7 +205,12 @@ class Exchange:
     def mark_saved(self, round: int) -> None:
         """Call only when a checkpoint of that round would survive a power cut."""
         self.saved = max(self.saved, round)
+        self._last_saved = Saved(self.saved, self._last_saved.final)
         self._forget()
+
+    def mark_final(self) -> None:
+        """Call when the last round is saved."""
+        self._last_saved = Saved(self.saved, final=True)
 
     def _forget(self) -> None:
         ledger = self.ledger

@@ -46,6 +46,7 @@ class Echo(Struct, frozen=True):
 
 class Saved(Struct, frozen=True):
     round: int
+    final: bool = False
 
 
 class Ping(Struct, frozen=True):
@@ -61,6 +62,7 @@ class Stop(Struct, frozen=True):
     origin: str = ""
     reason: str = ""
     linger_ms: int = 0
+    newcomer: bool = False
 
 
 class Piece(Struct, frozen=True):

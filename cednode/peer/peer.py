@@ -1,6 +1,7 @@
 """The protocol as a state machine: frames go in, frames come out, and the caller owns the I/O."""
 
 from collections.abc import Mapping
+from functools import reduce
 from zlib import crc32
 
 from cednode.errors import Malformed, Refusal, quoted
@@ -42,7 +43,7 @@ class Peer:
         """Ends set-up."""
         self.exchange.begin(learner)
         self._payload_bytes = learner.payload_bytes
-        self._ready = Ready(crc32(b"".join(self.ledger.agreed)))
+        self._ready = Ready(reduce(lambda crc, body: crc32(body, crc), self.ledger.agreed, 0))
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
 

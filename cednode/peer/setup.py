@@ -1,51 +1,92 @@
 """What the nodes agree on before round 0, stage by stage.
 
 First comes a census of the rows. It fixes their encoding, and with it each node's objective. Then
-comes a survey of the objectives, from which the method's parameters follow.
+comes a survey of the objectives, from which the method's parameters follow. Last, if the survey
+shows that the nodes would start from different models, the root sends its own.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import astuple
+from hashlib import blake2b
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 
 from cednode.errors import BadInput, Malformed
+from cednode.graph import Graph
 from cednode.methods import Curvature
-from cednode.problems.census import Census
+from cednode.problems.census import Census, first_two
+from cednode.vectors import Vector
 
 MAX_SUMMARY_BYTES = 256 << 20
 
 
 class Survey(msgspec.Struct, frozen=True):
-    start_loss: float  # the largest at any node
-    curvature: Curvature  # likewise
+    shapes: list[str]  # of the model; a second entry means that the nodes disagree
+    starts: list[str]  # digests of the starting model, likewise
     # The gap and the width, from the root alone: eigenvalues differ in their last bits between
     # machines, and every node must use the very same γ.
     spectrum: tuple[float, float] | None
+    start_loss: float = 0.0  # the largest at any node
+    curvature: Curvature | None = None  # likewise
+    stochastic: bool = False
 
     def __post_init__(self) -> None:
-        numbers = [self.start_loss, *astuple(self.curvature), *(self.spectrum or ())]
-        if not all(0 <= number < math.inf for number in numbers):
+        curvature = astuple(self.curvature) if self.curvature else ()
+        if not all(
+            0 <= n < math.inf for n in [self.start_loss, *curvature, *(self.spectrum or ())]
+        ):
             raise ValueError("a bound is negative or not finite")
 
     @classmethod
+    def of(cls, graph: Graph, node: str, start: Vector, **objective: Any) -> "Survey":
+        is_root = graph.parents[node] is None
+        spectrum = (graph.spectral_gap, graph.spectral_width) if is_root else None
+        return cls(
+            [f"{start.size:,} {start.dtype} parameters"], [digest(start)], spectrum, **objective
+        )
+
+    @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
-        bounds = zip(*(astuple(part.curvature) for part in parts), strict=True)
-        start_loss = max(part.start_loss for part in parts)
-        return cls(start_loss, Curvature(*map(max, bounds)), parts[0].spectrum)
+        bounds = [astuple(part.curvature) for part in parts if part.curvature]
+        return cls(
+            first_two(shape for part in parts for shape in part.shapes),
+            first_two(start for part in parts for start in part.starts),
+            parts[0].spectrum,
+            max(part.start_loss for part in parts),
+            Curvature(*map(max, zip(*bounds, strict=True))) if len(bounds) == len(parts) else None,
+            any(part.stochastic for part in parts),
+        )
 
 
-STAGES = (Census, Survey)
-Stage = TypeVar("Stage", Census, Survey)
+class Start(msgspec.Struct, frozen=True):
+    model: bytes = b""
+
+    @classmethod
+    def of(cls, graph: Graph, node: str, start: Vector, survey: Survey) -> "Start":
+        if len(survey.shapes) > 1:
+            raise BadInput(
+                f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
+            )
+        needed = graph.parents[node] is None and len(survey.starts) > 1
+        return cls(_little_endian(start).tobytes() if needed else b"")
+
+    @classmethod
+    def merge(cls, parts: Sequence["Start"]) -> "Start":
+        return parts[0]
 
 
-def encode(summary: Census | Survey) -> bytes:
+STAGES = (Census, Survey, Start)
+Stage = TypeVar("Stage", Census, Survey, Start)
+
+
+def encode(summary: Census | Survey | Start) -> bytes:
     if len(body := msgspec.msgpack.encode(summary)) > MAX_SUMMARY_BYTES:
+        remedy = "seed all nodes alike" if isinstance(summary, Start) else "do not standardize"
         raise BadInput(
-            f"the summary of the data is over the limit of {MAX_SUMMARY_BYTES >> 20} MiB; "
-            "set problem.standardize to false"
+            f"set-up would send over the limit of {MAX_SUMMARY_BYTES >> 20} MiB; {remedy}"
         )
     return body
 
@@ -57,7 +98,10 @@ def result(kind: type[Stage], agreed: Sequence[bytes]) -> Stage:
 def merge(stage: int, bodies: Sequence[bytes]) -> bytes:
     """Takes a node's own summary, then its children's."""
     kind: Any = STAGES[stage]
-    return encode(kind.merge([msgspec.msgpack.decode(body, type=kind) for body in bodies]))
+    try:
+        return encode(kind.merge([msgspec.msgpack.decode(body, type=kind) for body in bodies]))
+    except ValueError as error:
+        raise BadInput(f"the nodes' summaries cannot be merged: {error}") from None
 
 
 def check(stage: int, body: bytes) -> None:
@@ -67,3 +111,20 @@ def check(stage: int, body: bytes) -> None:
         msgspec.msgpack.decode(body, type=STAGES[stage])
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise Malformed(f"a set-up summary cannot be read: {error}") from None
+
+
+def common_start(agreed: Sequence[bytes], own: Vector, resumed: bool) -> Vector:
+    """The model that all nodes start from. On a resume, a checkpoint is about to replace it."""
+    sent = result(Start, agreed).model
+    start = np.frombuffer(sent, _little_endian(own).dtype) if len(sent) == own.nbytes else own
+    if not resumed and [digest(start)] != result(Survey, agreed).starts[:1]:
+        raise BadInput("this node's starting model is not the one that it had at set-up")
+    return start
+
+
+def digest(vector: Vector) -> str:
+    return blake2b(_little_endian(vector).data, digest_size=16).hexdigest()
+
+
+def _little_endian(vector: Vector) -> Vector:
+    return np.ascontiguousarray(vector, vector.dtype.newbyteorder("<"))

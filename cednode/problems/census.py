@@ -1,42 +1,125 @@
 """What the nodes must know of each other's rows to encode their own in the same way."""
 
-from collections.abc import Sequence
-from typing import Annotated
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Annotated, TypeVar
 
-import msgspec
 import numpy as np
+from msgspec import Meta, Struct
 
 from cednode.problems.moments import Moments
-from cednode.problems.spec import MAX_FEATURES, ProblemSpec
-from cednode.problems.table import Table
+from cednode.problems.spec import MAX_FEATURES
+from cednode.problems.table import MAX_CLASSES, Categories, Columns, Table, class_key
+from cednode.vectors import Vector
 
-# Enough to name the surplus classes in a message, without sending every value of a real label.
-_MOST_CLASSES = 10
+MAX_CATEGORIES = 256
+MAX_DECLARED_CATEGORIES = 10_000
+
+T = TypeVar("T")
+Count = Annotated[int, Meta(ge=0, le=2**53)]
 
 
-class Census(msgspec.Struct, frozen=True):
-    first_index: Annotated[int, msgspec.Meta(ge=0, le=1)]
-    last_index: Annotated[int, msgspec.Meta(ge=0, le=MAX_FEATURES)]
-    moments: Moments
-    classes: list[float]
-    split_from: list[str]  # two entries mean that the nodes split different files
+class ColumnCensus(Struct, frozen=True):
+    """One named column. Where it holds numbers at some nodes and text at others, it has both."""
+
+    numbers: Count = 0
+    mean: float = 0.0
+    squares: float = 0.0  # the sum of squared deviations
+    categories: dict[str, Count] = {}
+    declared: bool = False
+    unusable: str = ""  # why it makes no features
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.mean) and 0 <= self.squares < math.inf):
+            raise ValueError("moments are out of range")
 
     @classmethod
-    def of(cls, table: Table, spec: ProblemSpec) -> "Census":
+    def of(cls, column: Vector | Categories) -> "ColumnCensus":
+        if isinstance(column, Categories):
+            counts = np.bincount(column.codes, minlength=len(column.names)).tolist()
+            seen = {name: count for name, count in zip(column.names, counts, strict=True) if count}
+            return cls._of_text(seen, column.declared)
+        if not len(present := column[~np.isnan(column)]):
+            return cls()
+        mean = float(present.mean())
+        return cls(len(present), mean, float(np.square(present - mean).sum()))
+
+    @classmethod
+    def merge(cls, parts: Sequence["ColumnCensus"]) -> "ColumnCensus":
+        if reasons := [part.unusable for part in parts if part.unusable]:
+            return cls(unusable=reasons[0])
+        counts = sum((Counter(part.categories) for part in parts), Counter())
+        text = cls._of_text(dict(sorted(counts.items())), any(part.declared for part in parts))
+        if text.unusable or not (numbers := sum(part.numbers for part in parts)):
+            return text
+        mean = sum(part.numbers * part.mean for part in parts) / numbers
+        squares = sum(p.squares + p.numbers * (p.mean - mean) * (p.mean - mean) for p in parts)
+        return cls(numbers, mean, squares, text.categories, text.declared)
+
+    @classmethod
+    def _of_text(cls, counts: dict[str, int], declared: bool) -> "ColumnCensus":
+        """Identifiers are dropped here, before they would leave the node."""
+        most = MAX_DECLARED_CATEGORIES if declared else MAX_CATEGORIES
+        if len(counts) > most:
+            return cls(unusable=f"it has over {most:,} different texts")
+        if not declared and len(counts) >= max(
+            20, 0.9 * (sum(counts.values()) - counts.get("", 0))
+        ):
+            return cls(unusable="nearly every row has its own text")
+        return cls(categories=counts, declared=declared)
+
+
+class Census(Struct, frozen=True):
+    """In the lists marked *, a second entry means that the nodes disagree."""
+
+    moments: Moments  # of numbered features; it also counts the rows
+    first_index: Annotated[int, Meta(ge=0, le=1)] = 0
+    last_index: Annotated[int, Meta(ge=-1, le=MAX_FEATURES)] = -1
+    classes: list[str] = []
+    split_from: list[str] = []  # *
+    label_column: list[str | None] = []  # *; None where the features are numbered
+    columns: dict[str, ColumnCensus] = {}
+    in_file: list[str] = []  # at the first node
+
+    @classmethod
+    def of(cls, table: Table, standardize: bool) -> "Census":
+        features = table.features
+        classes = [table.classes[int(p)] for p in np.unique(table.labels)] if table.classes else []
+        if isinstance(features, Columns):
+            columns = {name: ColumnCensus.of(column) for name, column in features.values.items()}
+            columns |= {name: ColumnCensus(unusable=why) for name, why in features.ignored.items()}
+            return cls(
+                Moments(len(table)),
+                classes=classes,
+                split_from=[table.split_from],
+                label_column=[features.label],
+                columns=columns,
+                in_file=list(features.in_file),
+            )
+        moments = Moments.of(features) if standardize else Moments(len(table))
         return cls(
-            table.first_index,
-            table.features.width - 1,
-            Moments.of(table.features) if spec.standardize else Moments(len(table)),
-            np.unique(table.labels)[:_MOST_CLASSES].tolist() if spec.classifies else [],
-            [table.split_from],
+            moments, table.first_index, features.width - 1, classes, [table.split_from], [None]
         )
 
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
+        spellings = {class_key(label): label for part in parts[::-1] for label in part.classes}
+        names = dict.fromkeys(name for part in parts for name in part.columns)
         return cls(
+            Moments.merge([part.moments for part in parts]),
             min(part.first_index for part in parts),
             max(part.last_index for part in parts),
-            Moments.merge([part.moments for part in parts]),
-            sorted({label for part in parts for label in part.classes})[:_MOST_CLASSES],
-            sorted({whole for part in parts for whole in part.split_from})[:2],
+            [spellings[key] for key in sorted(spellings)[: MAX_CLASSES + 1]],
+            first_two(whole for part in parts for whole in part.split_from),
+            first_two(label for part in parts for label in part.label_column),
+            {
+                name: ColumnCensus.merge([p.columns[name] for p in parts if name in p.columns])
+                for name in names
+            },
+            parts[0].in_file,
         )
+
+
+def first_two(values: Iterable[T]) -> list[T]:
+    return list(dict.fromkeys(values))[:2]

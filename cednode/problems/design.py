@@ -56,7 +56,7 @@ class SparseDesign:
 
     def transposed_dot(self, r: Vector) -> Vector:
         product = self.sparse.transposed_dot(r)
-        product += self.offset * r.sum()
+        product += np.multiply.outer(self.offset, r.sum(axis=0))
         return product
 
     def gram(self) -> Vector:

@@ -1,18 +1,16 @@
 """The map from a file's rows to the numbers that a model sees. It is the same at every node."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
-from cednode.errors import BadInput, listing
+from cednode.errors import BadInput, quoted
 from cednode.problems.census import Census
 from cednode.problems.design import DenseDesign, Design, SparseDesign
+from cednode.problems.layout import Field, Layout
 from cednode.problems.spec import ProblemSpec
 from cednode.problems.table import Table
 from cednode.vectors import Vector
-
-log = logging.getLogger(__name__)
 
 _DENSE_CELLS = 1 << 21  # a matrix this small is faster dense, however sparse it is
 _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
@@ -20,31 +18,25 @@ _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
 
 class Encoding:
     def __init__(self, census: Census, spec: ProblemSpec) -> None:
-        if len(census.split_from) > 1:
-            raise BadInput(
-                "problem.data names one file to split, but the nodes hold different files; "
-                "give all of them the same one, or put {node} in the path of private files"
-            )
-        self.first_index = census.first_index
-        self.features = census.last_index + 1 - census.first_index
-        self.intercept = spec.intercept
-        self.width = self.features + self.intercept
-        self.classes = census.classes
+        _require_agreement(census)
         self.rows = census.moments.rows
+        self.lead = int(spec.intercept)  # columns before the features
+        if census.label_column == [None]:
+            count = census.last_index + 1 - census.first_index
+            self.layout = Layout(count, census.classes, census.first_index)
+            self._mean, self._scale = census.moments.mean_and_deviation(census.first_index, count)
+        else:
+            self.layout, self._mean, self._scale = _lay_out_columns(census)
+        if not spec.standardize:
+            self._mean[:], self._scale[:] = 0, 1
+        self._scale[self._scale <= _CONSTANT * np.abs(self._mean)] = 1
+        self.width = self.lead + self.layout.features
         if not self.width:
             raise BadInput(f"{spec.data}: the rows have no features, and the job has no intercept")
-        self._mean, self._scale = census.moments.mean_and_deviation(self.first_index, self.features)
-        self._scale[self._scale <= _CONSTANT * np.abs(self._mean)] = 1
 
     def design(self, table: Table) -> Design:
-        lead = int(self.intercept)
-        sparse = table.features.select(self.first_index, self.features, offset=lead)
-        if unknown := len(table.features.values) - len(sparse.values):
-            log.warning(
-                "%s: ignoring %d entries of features that the training data does not have",
-                table.source,
-                unknown,
-            )
+        lead = self.lead
+        sparse = self.layout.matrix(table, offset=lead)
         if _fits_dense(len(table) * self.width, len(sparse.values)):
             matrix = sparse.to_dense()
             matrix[:, :lead] = 1
@@ -54,20 +46,68 @@ class Encoding:
         scaled = replace(sparse, values=sparse.values / self._scale[sparse.columns - lead])
         return SparseDesign(scaled, np.concatenate([np.ones(lead), -self._mean / self._scale]))
 
-    def class_numbers(self, table: Table) -> Vector:
-        """The position of each row's label among the classes."""
-        if len(strange := np.setdiff1d(table.labels, self.classes)):
-            raise BadInput(
-                f"{table.source}: the label {strange[0]:g} is none of the training data's "
-                f"({listing(f'{label:g}' for label in self.classes)})"
-            )
-        return np.searchsorted(self.classes, table.labels).astype(np.float64)
+    def to_file_units(self, weights: Vector) -> tuple[Vector, Vector]:
+        """The `coef` and `intercept` that give the same scores on rows as the file has them.
 
-    def in_file_units(self, x: Vector) -> tuple[Vector, Vector]:
-        """The coefficients and the intercept that give the same scores on unencoded rows."""
-        coef = x[int(self.intercept) :] / self._scale
-        return coef, np.asarray((x[0] if self.intercept else 0.0) - self._mean @ coef)
+        `weights` has a row for each column of the design; `coef` has a row for each output.
+        """
+        coef = weights[self.lead :].T / self._scale
+        return coef, np.asarray(weights[: self.lead].sum(axis=0) - coef @ self._mean)
+
+    def from_file_units(self, coef: Vector, intercept: Vector) -> Vector:
+        lead = np.asarray(intercept + coef @ self._mean)[None][: self.lead]
+        return np.concatenate([lead, (coef * self._scale).T])
 
 
 def _fits_dense(cells: int, entries: int) -> bool:
     return cells <= max(_DENSE_CELLS, 4 * entries)
+
+
+def _require_agreement(census: Census) -> None:
+    if len(census.split_from) > 1:
+        raise BadInput(
+            "problem.data names one file to split, but the nodes hold different files; "
+            "give all of them the same one, or put {node} in the path of private files"
+        )
+    if len(labels := census.label_column) > 1:
+        if None in labels:
+            raise BadInput(
+                "problem.data: some nodes have CSV columns, and others numbered features"
+            )
+        raise BadInput(
+            f"the label is column {quoted(str(labels[0]))} at one node and "
+            f"{quoted(str(labels[1]))} at another; name it in problem.label, "
+            "and give all the files a header or none"
+        )
+
+
+def _lay_out_columns(census: Census) -> tuple[Layout, Vector, Vector]:
+    """The layout, and each feature's mean and deviation."""
+    rows = census.moments.rows
+    fields, ignored = [], {}
+    means: list[float] = []
+    variances: list[float] = []
+    for name, column in census.columns.items():
+        if column.numbers and column.categories:
+            raise BadInput(
+                f"column {quoted(name)} holds numbers at some nodes and text at others, such as "
+                f"{quoted(max(column.categories))}; list it in problem.categorical, or that text "
+                "in problem.missing"
+            )
+        if column.numbers:
+            fields.append(Field(name, fill=column.mean))
+            means.append(column.mean)
+            variances.append(column.squares / rows)
+        elif column.categories:
+            # The rows of nodes that lack the column count as missing too.
+            counts = {key: count for key, count in column.categories.items() if key}
+            if missing := rows - sum(counts.values()):
+                counts[""] = missing
+            fields.append(Field(name, list(counts)))
+            means += [count / rows for count in counts.values()]
+            variances += [count / rows * abs(1 - count / rows) for count in counts.values()]
+        else:
+            ignored[name] = column.unusable or "it is empty"
+    label = str(census.label_column[0])
+    layout = Layout(len(means), census.classes, 0, fields, census.in_file, label, ignored)
+    return layout, np.array(means), np.sqrt(variances)

@@ -21,13 +21,13 @@ class Moments(msgspec.Struct, frozen=True):
     def __post_init__(self) -> None:
         table = np.frombuffer(self.columns, _COLUMN)
         sound = np.isfinite(table["mean"]) & np.isfinite(table["squares"]) & (table["squares"] >= 0)
-        if self.rows < 1 or not (sound & (table["index"] <= MAX_FEATURES)).all():
+        if not 0 <= self.rows <= 2**53 or not (sound & (table["index"] <= MAX_FEATURES)).all():
             raise ValueError("moments are out of range")
 
     @classmethod
     def of(cls, matrix: SparseRows) -> "Moments":
-        ones = np.ones(len(matrix.values))
-        return _pool(len(matrix), matrix.columns, ones, matrix.values, np.zeros(len(ones)))
+        ones, zeros = (np.broadcast_to(each, len(matrix.values)) for each in (1.0, 0.0))
+        return _pool(len(matrix), matrix.columns, ones, matrix.values, zeros)
 
     @classmethod
     def merge(cls, parts: Sequence["Moments"]) -> "Moments":
@@ -52,10 +52,12 @@ def _pool(rows: int, columns: Indices, counts: Vector, means: Vector, squares: V
 
     Deviations are taken from the pooled mean: Σv² − (Σv)²/M would lose a column of timestamps.
     """
-    seen, group = np.unique(columns, return_inverse=True)
+    is_seen = np.zeros(columns.max(initial=0) + 1, np.bool_)
+    is_seen[columns] = True
+    seen, group = np.flatnonzero(is_seen), (is_seen.cumsum(dtype=np.int32) - 1)[columns]
     table = np.empty(len(seen), _COLUMN)
     table["index"] = seen
-    table["mean"] = mean = sum_by(group, counts * means, len(seen)) / rows
+    table["mean"] = mean = sum_by(group, counts * means, len(seen)) / max(1, rows)
     zeros = rows - sum_by(group, counts, len(seen))
     spread = squares + counts * np.square(means - mean[group])
     table["squares"] = sum_by(group, spread, len(seen)) + zeros * np.square(mean)

@@ -1,44 +1,95 @@
-"""Where each node's rows come from."""
+"""Where each node's share of a problem comes from."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
-from cednode.problems.libsvm import read_libsvm
-from cednode.problems.spec import ProblemSpec, Synthetic, path_for
+from cednode.problems.census import Census
+from cednode.problems.custom import Context, Custom
+from cednode.problems.encoding import Encoding
+from cednode.problems.linear import Linear
+from cednode.problems.mlp import Mlp
+from cednode.problems.model_file import load_model
+from cednode.problems.objective import LocalObjective, Share
+from cednode.problems.readers import Purpose, read_table
+from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, path_for
 from cednode.problems.splits import split_rows
+from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
 from cednode.problems.table import Table
-from cednode.text import open_text
 
 
-def read_table(path: Path) -> Table:
-    with open_text(path) as lines:
-        return read_libsvm(lines, str(path))
+@dataclass
+class Rows(Share):
+    """A node's rows, for a built-in objective."""
+
+    spec: ProblemSpec
+    table: Table
+    nodes: int
+    seed: int
+
+    def census(self) -> Census:
+        return Census.of(self.table, self.spec.standardize)
+
+    def fingerprint(self) -> str:
+        return self.table.fingerprint() + super().fingerprint()
+
+    def objective(self, census: Census) -> Supervised:
+        spec, encoding = self.spec, Encoding(census, self.spec)
+        weight = self.nodes * len(self.table) / encoding.rows if spec.weighting == "rows" else 1.0
+        return (Mlp if spec.kind == "mlp" else Linear)(
+            spec, encoding, self.table, weight, self.seed
+        )
 
 
-def training_tables(
-    spec: ProblemSpec, seed: int, nodes: Sequence[str], wanted: Sequence[str]
-) -> list[Table]:
-    """The rows of each `wanted` node. No other node's private file is opened."""
-    ranks = [nodes.index(node) for node in wanted]
+def load_shares(
+    spec: ProblemSpec | CustomSpec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
+) -> list[Share]:
+    """The share of each `wanted` node. No other node's private file is opened."""
+    shares = _cold_shares(spec, seed, nodes, wanted)
+    if spec.start:
+        load = cache(load_model)
+        for node, share in zip(wanted, shares, strict=True):
+            path = path_for(spec.start, node)
+            share.warm_start = str(path), load(path)
+    return shares
+
+
+def _cold_shares(
+    spec: ProblemSpec | CustomSpec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
+) -> list[Share]:
+    ranks = {node: nodes.index(node) for node in wanted}
+    if isinstance(spec, CustomSpec):
+        paths = {node: path_for(spec.data, node) if spec.data else None for node in wanted}
+        return [
+            Custom(spec, Context(node, rank, nodes, seed, paths[node], spec.batch, spec.options))
+            for node, rank in ranks.items()
+        ]
     if isinstance(spec.data, Synthetic):
-        return [synthetic_table(spec.data, rank, len(nodes), seed) for rank in ranks]
-    if not spec.is_split:
-        return [read_table(path_for(spec.data, node)) for node in wanted]
-    whole = read_table(spec.data)
-    shares = split_rows(whole, spec, len(nodes), seed)
-    whole = replace(whole, split_from=whole.fingerprint())
-    return [whole.take(shares[rank]) for rank in ranks]
+        tables = [synthetic_table(spec.data, rank, len(nodes), seed) for rank in ranks.values()]
+    elif spec.is_split:
+        whole = read_training_file(spec, spec.data)
+        shares = split_rows(whole, spec, len(nodes), seed)
+        whole = replace(whole, split_from=whole.fingerprint())
+        tables = [whole.take(shares[rank]) for rank in ranks.values()]
+    else:
+        tables = [read_training_file(spec, path_for(spec.data, node)) for node in wanted]
+    return [Rows(spec, table, len(nodes), seed) for table in tables]
 
 
-def held_out_tables(spec: ProblemSpec, wanted: Sequence[str]) -> dict[str, Table]:
-    """Each node's test rows, if the job has any. Nodes that name one file share one table."""
-    paths = {node: path_for(spec.test, node) for node in wanted} if spec.test else {}
-    tables = {path: read_table(path) for path in dict.fromkeys(paths.values())}
-    return {node: tables[path] for node, path in paths.items()}
+def read_training_file(spec: ProblemSpec, path: Path) -> Table:
+    return read_table(path, spec.reading, Purpose("classes" if spec.classifies else "numbers"))
 
 
-def data_files(spec: ProblemSpec, nodes: Sequence[str]) -> list[Path]:
-    patterns = [path for path in (spec.data, spec.test) if isinstance(path, Path)]
-    return list(dict.fromkeys(path_for(pattern, node) for pattern in patterns for node in nodes))
+def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str, Supervised]:
+    """The objective on each node's test rows, if there are any. One file is read once."""
+    if not isinstance(objective, Supervised) or not (spec := objective.spec).test:
+        return {}
+    purpose = Purpose("classes" if spec.classifies else "numbers", objective.encoding.layout)
+    paths = {node: path_for(spec.test, node) for node in wanted}
+    tests = {
+        path: objective.on(read_table(path, spec.reading, purpose))
+        for path in dict.fromkeys(paths.values())
+    }
+    return {node: tests[path] for node, path in paths.items()}

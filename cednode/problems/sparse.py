@@ -47,9 +47,13 @@ class SparseRows:
         return SparseRows(starts, columns, self.values[kept], offset + count)
 
     def dot(self, x: Vector) -> Vector:
+        if x.ndim == 2:
+            return np.stack([self.dot(column) for column in x.T], axis=1)
         return sum_by(self.rows, self.values * x[self.columns], len(self))
 
     def transposed_dot(self, r: Vector) -> Vector:
+        if r.ndim == 2:
+            return np.stack([self.transposed_dot(column) for column in r.T], axis=1)
         return sum_by(self.columns, self.values * r[self.rows], self.width)
 
     def to_dense(self) -> Vector:

@@ -1,10 +1,14 @@
 """The `problem` section of a job."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 NODE_PLACEHOLDER = "{node}"
 MAX_FEATURES = 100_000_000
+
+KINDS = ("least-squares", "logistic", "softmax", "mlp")
 
 
 @dataclass(frozen=True)
@@ -25,25 +29,61 @@ class Split:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How to read a data file. What is None is worked out from the file."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    missing: tuple[str, ...] = ()
+    # Columns, each by its name or its position
+    label: str | None = None
+    columns: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class ProblemSpec:
+    """A built-in objective on rows."""
+
     kind: str
     data: Path | Synthetic
     test: Path | None = None
+    reading: Reading = field(default_factory=Reading)
     samples: int | None = None
-    split: Split = Split()
+    split: Split = field(default_factory=Split)
     standardize: bool = True
     intercept: bool = True
     regularization: float = 1e-3
     batch: int | None = 64  # None: all rows
+    weighting: str = "nodes"
+    hidden: tuple[int, ...] = ()
+    loss: str = "cross-entropy"  # of an mlp
+    start: Path | None = None
 
     @property
     def classifies(self) -> bool:
-        return self.kind != "least-squares"
+        return self.kind != "least-squares" and self.loss != "squared"
 
     @property
     def is_split(self) -> bool:
         """Whether all nodes take their rows from one file."""
         return isinstance(self.data, Path) and NODE_PLACEHOLDER not in str(self.data)
+
+
+@dataclass(frozen=True)
+class CustomSpec:
+    """A user's own objective."""
+
+    kind: str  # package.module:factory
+    folder: Path  # the job's, which is searched for the module
+    data: Path | None = None
+    batch: int | None = 64
+    options: Mapping[str, Any] = field(default_factory=dict)
+    start: Path | None = None
 
 
 def path_for(pattern: Path, node: str) -> Path:

@@ -25,4 +25,4 @@ def synthetic_table(size: Synthetic, rank: int, nodes: int, seed: int) -> Table:
     design = rng.standard_normal((size.rows, size.features)) * scales + _SPREAD * tau * shift
     noise = 0.1 * (1 + 0.5 * abs(tau)) * rng.standard_normal(size.rows)
     labels = (design * truth).sum(axis=1) + noise
-    return Table("synthetic data", labels, SparseRows.from_dense(1.5 * design), first_index=0)
+    return Table("synthetic data", labels, SparseRows.from_dense(1.5 * design))

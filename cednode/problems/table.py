@@ -1,21 +1,82 @@
 """Rows as a file gives them, before the nodes have agreed on an encoding."""
 
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 
+import numpy as np
+
+from cednode.errors import BadInput
 from cednode.problems.sparse import SparseRows
 from cednode.vectors import Indices, Vector
 
 # Squares and sums of such numbers stay finite.
 MAX_MAGNITUDE = 1e100
+MAX_CLASSES = 1000
+
+# Possessive quantifiers keep matching linear in the length of the text.
+NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
+
+
+def fold(text: str) -> str:
+    """The form in which names and categories are compared: letter case and spacing do not count."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def class_key(label: str) -> tuple[float, str]:
+    """Equal for two spellings of a class, such as +1 and 1.0. Numbers sort by value, then text."""
+    return (float(label), "") if re.fullmatch(NUMBER, label) else (np.inf, fold(label))
+
+
+def number_classes(labels: Sequence[str], source: str) -> tuple[Vector, tuple[str, ...]]:
+    """Each label's position among the classes, and the classes as first spelled."""
+    keys = {label: class_key(label) for label in dict.fromkeys(labels)}
+    spellings = {key: label for label, key in reversed(keys.items())}
+    if len(spellings) > MAX_CLASSES:
+        raise BadInput(
+            f"{source}: {len(spellings):,} different labels are over the limit of "
+            f"{MAX_CLASSES:,} classes; check problem.label, or use a regression"
+        )
+    position = {key: place for place, key in enumerate(sorted(spellings))}
+    positions = np.array([position[keys[label]] for label in labels], np.float64)
+    return positions, tuple(spellings[key] for key in position)
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """A column of text."""
+
+    names: tuple[str, ...]  # folded and sorted; a missing cell is ""
+    codes: Indices
+    declared: bool = False  # by the job, and so used however many names it has
+
+    def __getitem__(self, rows: Indices) -> "Categories":
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The features of a CSV file. In a column of numbers, NaN marks a missing cell."""
+
+    values: Mapping[str, Vector | Categories]
+    in_file: tuple[str, ...]  # the names of all columns; without a header, their positions
+    label: str
+    ignored: Mapping[str, str]  # name → why, where the job did not ask for it
+
+    def take(self, rows: Indices) -> "Columns":
+        return replace(self, values={name: column[rows] for name, column in self.values.items()})
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     source: str
-    labels: Vector
-    features: SparseRows  # a column's position is its index in the file
-    first_index: int  # 0 if the file is known to count from there, else 1
+    labels: Vector  # numbers, or positions in `classes`
+    features: SparseRows | Columns  # in SparseRows, a column's position is its index in the file
+    classes: tuple[str, ...] = ()
+    first_index: int = 0  # 1 unless the file is known to count from 0
+    form: str = ""  # how the file was read, in words
     split_from: str = ""  # the fingerprint of the whole, if these rows are a share of one
 
     def __len__(self) -> int:
@@ -25,9 +86,17 @@ class Table:
         return replace(self, labels=self.labels[rows], features=self.features.take(rows))
 
     def fingerprint(self) -> str:
-        """Changes with the numbers, but not with how the file spells them."""
+        """Changes with the contents, but not with how the file spells them."""
+        features = self.features
+        parts: list[object] = [list(map(class_key, self.classes)), self.labels]
+        if isinstance(features, SparseRows):
+            parts += [features.starts, features.columns, features.values]
+        else:
+            for name, column in sorted(features.values.items()):
+                cells = [column.names, column.codes] if isinstance(column, Categories) else [column]
+                parts += [name, *cells]
         digest = blake2b(digest_size=16)
-        rows = self.features
-        for array in (self.labels, rows.starts, rows.columns, rows.values):
-            digest.update(array.astype("<f8").data)
+        for part in parts:
+            is_array = isinstance(part, np.ndarray)
+            digest.update(np.asarray(part, "<f8").tobytes() if is_array else repr(part).encode())
         return digest.hexdigest()

@@ -14,7 +14,7 @@ class Record(msgspec.Struct, frozen=True):
     """Times and bytes are totals since round 0."""
 
     round: int
-    loss: float
+    loss: float | None
     seconds: float
     compute_seconds: float
     wait_seconds: float

@@ -1,16 +1,17 @@
 """summary.json: the outcome of a whole run, for a process that can see all of its nodes."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from cednode.job import Job
-from cednode.peer.agent import Agent, assemble
-from cednode.problems.linear import LeastSquares, LinearObjective, exact_optimum
-from cednode.problems.sources import held_out_tables, training_tables
+from cednode.peer.agent import assemble
+from cednode.problems.linear import Linear, exact_optimum
+from cednode.problems.sources import load_held_out, load_shares
+from cednode.problems.supervised import Supervised
 from cednode.results.files import SUMMARY, replacing
 from cednode.results.history import Record
 from cednode.vectors import Vector
@@ -21,71 +22,87 @@ _MOST_SOLVED = 2000  # parameters; the exact optimum takes a dense solve
 Summary = dict[str, Any]
 
 
+def summarize_run(job: Job, models: Sequence[Vector], last: Sequence[Record]) -> Summary:
+    """What needs no data. Takes each node's final model and record, in the order of the nodes."""
+    mean, graph = mean_model(models), job.graph
+    return {
+        "version": FORMAT_VERSION,
+        "method": job.method.name,
+        "rounds": max(record.round for record in last),
+        "seconds": max(record.seconds for record in last),
+        "consensus_error": float(np.mean([np.square(x - mean).sum() for x in models])),
+        "uncompressed_bytes": sum(
+            2 * mean.size * record.round * len(graph.neighbors[node])
+            for node, record in zip(graph.nodes, last, strict=True)
+        ),
+        "nodes": {
+            node: {
+                "payload_bytes": record.payload_bytes,
+                "wire_bytes": record.wire_bytes,
+                "paper_bits": record.paper_bits,
+            }
+            for node, record in zip(graph.nodes, last, strict=True)
+        },
+    }
+
+
 class Overview:
     """All of a job's nodes, set up in this process. Building one checks every input."""
 
     def __init__(self, job: Job) -> None:
         nodes = job.graph.nodes
         self.job = job
-        tables = training_tables(job.problem, job.seed, nodes, nodes)
-        self.agents: list[Agent] = assemble(job, tables)
-        tests = held_out_tables(job.problem, nodes)
-        encoded = {table: self.agents[0].objective_on(table) for table in set(tests.values())}
-        self._held_out = {node: encoded[table] for node, table in tests.items()}
+        shares = load_shares(job.require_problem(), job.seed, nodes, nodes)
+        self.agents, self.agreed = assemble(job, shares)
+        self._held_out = load_held_out(self.agents[0].objective, nodes)
 
     def loss(self, x: Vector) -> float:
         return float(np.mean([agent.objective.loss(x) for agent in self.agents]))
 
+    def gradient(self, x: Vector) -> Vector:
+        return mean_model([agent.objective.gradient(x, None) for agent in self.agents])
+
+    def optimum(self) -> Vector | None:
+        """The exact one, for least squares of moderate size."""
+        linear = [agent.objective for agent in self.agents if isinstance(agent.objective, Linear)]
+        solvable = (
+            linear and not linear[0].spec.classifies and linear[0].encoding.width <= _MOST_SOLVED
+        )
+        return exact_optimum(linear) if solvable else None
+
     def summarize(self, models: Sequence[Vector], last: Sequence[Record]) -> Summary:
-        """Takes each node's final model and record, in the order of the nodes."""
-        objectives = [agent.objective for agent in self.agents]
-        learner = self.agents[0].learner
-        mean = sum(models, np.zeros(models[0].size)) / len(models)
-        gradient = sum((o.gradient(mean, None) for o in objectives), np.zeros(mean.size))
-        nodes = {
-            agent.node: {
-                "payload_bytes": record.payload_bytes,
-                "wire_bytes": record.wire_bytes,
-                "paper_bits": record.paper_bits,
-                **held_out_scores([self._held_out[agent.node]] if self._held_out else [], x),
-            }
-            for agent, x, record in zip(self.agents, models, last, strict=True)
-        }
-        sent = sum(record.payload_bytes for record in last) // learner.payload_bytes
-        return {
-            "version": FORMAT_VERSION,
-            "rounds": max(record.round for record in last),
-            "seconds": max(record.seconds for record in last),
-            "start_loss": self.loss(objectives[0].initial()),
+        summary = summarize_run(self.job, models, last)
+        nodes, first = summary.pop("nodes"), self.agents[0]
+        mean = mean_model(models).astype(models[0].dtype)
+        summary |= {
+            "start_loss": self.loss(first.start),
             "loss": self.loss(mean),
-            "grad_norm_sq": float(gradient @ gradient) / len(models) ** 2,
+            "grad_norm_sq": float(np.square(self.gradient(mean)).sum()),
             **held_out_scores(list(dict.fromkeys(self._held_out.values())), mean),
-            "consensus_error": float(np.mean([np.square(x - mean).sum() for x in models])),
-            **self._distance_to_optimum(models),
-            "uncompressed_bytes": sent * 2 * mean.size,
-            "parameters": learner.method.parameters,
-            "nodes": nodes,
         }
-
-    def _distance_to_optimum(self, models: Sequence[Vector]) -> dict[str, float]:
-        objectives = [a.objective for a in self.agents if isinstance(a.objective, LeastSquares)]
-        if not objectives or models[0].size > _MOST_SOLVED:
-            return {}
-        optimum = exact_optimum(objectives)
-        worst = max(np.linalg.norm(x - optimum) for x in models)
-        return {"optimum_distance": float(worst / (np.linalg.norm(optimum) or 1))}
+        if (optimum := self.optimum()) is not None:
+            worst = max(np.linalg.norm(x - optimum) for x in models)
+            summary["optimum_distance"] = float(worst / (np.linalg.norm(optimum) or 1))
+        for node, test in self._held_out.items():
+            nodes[node] |= held_out_scores([test], models[self.job.graph.rank[node]])
+        return summary | {"parameters": first.learner.method.parameters, "nodes": nodes}
 
 
-def held_out_scores(tests: Sequence[LinearObjective], x: Vector) -> dict[str, float]:
+def mean_model(models: Sequence[Vector]) -> Vector:
+    return sum(models, np.zeros(models[0].size)) / len(models)
+
+
+def held_out_scores(tests: Sequence[Supervised], x: Vector) -> dict[str, float]:
     """Scores over the rows of all the test sets together."""
-    scores: list[Mapping[str, float]] = [test.scores(x) for test in tests]
-    rows = [len(test.targets) for test in tests]
+    scores = [test.quality(x) for test in tests]
+    shares = np.array([len(test.targets) for test in tests]) / sum(len(t.targets) for t in tests)
     return {
-        f"test_{name}": float(np.average([score[name] for score in scores], weights=rows))
+        f"test_{name}": float(shares @ [score[name] for score in scores])
         for name in (scores[0] if scores else ())
     }
 
 
 def save_summary(out: Path, summary: Summary) -> None:
     with replacing(out / SUMMARY) as file:
-        file.write(json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n")
+        # Unlike the json module, this writes null where a user's objective gave no finite number.
+        file.write(msgspec.json.format(msgspec.json.encode(summary)) + b"\n")

@@ -1,7 +1,14 @@
 """A run in words, the same in a node's log and on the terminal."""
 
+from cednode.errors import listing, quoted
 from cednode.job import Job
+from cednode.job.job import MAX_ROUNDS
+from cednode.methods import Schedule
+from cednode.peer.agent import Agent
 from cednode.peer.learner import Learner
+from cednode.problems.layout import Layout
+from cednode.problems.sources import Rows
+from cednode.problems.supervised import Supervised
 
 
 def size(count: float) -> str:
@@ -12,21 +19,58 @@ def size(count: float) -> str:
     return f"{count:,.2f} TB"
 
 
+def progress(done: int, total: int, loss: float | None, unit: str = "round") -> str:
+    text = f"{unit} {done:,}" + (f" of {total:,}" if total < MAX_ROUNDS else "")
+    return text if loss is None else f"{text}, loss {loss:.5g}"
+
+
+def plan(agent: Agent) -> dict[str, str]:
+    """What a node is about to do, by topic."""
+    job, objective, share = agent.job, agent.objective, agent.share
+    topics = {"problem": job.require_problem().kind}
+    if isinstance(objective, Supervised) and isinstance(share, Rows):
+        spec, layout = objective.spec, objective.encoding.layout
+        topics["problem"] += (
+            f" on {objective.encoding.rows:,} rows of {layout.features:,} features"
+            + (f", split {spec.split}" if spec.is_split else "")
+            + f", batch {spec.batch or 'full'}"
+        )
+        if share.table.form:
+            topics["data"] = f"{share.table.source}: {share.table.form}"
+        topics |= _columns(layout)
+    return topics | {"compression": compression(job, agent.learner), "method": _method(agent)}
+
+
 def compression(job: Job, learner: Learner) -> str:
     settings, compressor = job.compression, learner.compressor
-    kept = f", {settings.kept(compressor.size):,}" if "keep" in compressor.options else ", all"
+    kept = f"{settings.kept(compressor.size):,}" if "keep" in compressor.options else "all"
     return (
-        f"{settings.kind}{kept} of {compressor.size:,} values in {settings.values}, "
+        f"{settings.kind}, {kept} of {compressor.size:,} values in {settings.values}, "
         f"δ = {compressor.delta:.4g}, {size(learner.payload_bytes)} a message"
     )
 
 
-def parameters(job: Job, learner: Learner) -> str:
-    values = learner.method.parameters
-    given = {"alpha" if name == "lr" else name for name in job.method.given}
+def _columns(layout: Layout) -> dict[str, str]:
+    fields = layout.fields or []
+    classes = f"classes {listing(map(quoted, layout.classes), most=6)}" if layout.classes else ""
+    topics = {
+        "label": ", ".join(filter(None, [layout.label and quoted(layout.label), classes])),
+        "numbers": listing((quoted(f.name) for f in fields if f.categories is None), most=20),
+        "categories": listing(
+            (f"{quoted(f.name)} ({len(f.categories)})" for f in fields if f.categories), most=20
+        ),
+        "ignored": listing(f"{quoted(name)} ({why})" for name, why in layout.ignored.items()),
+    }
+    return {topic: text for topic, text in topics.items() if text}
+
+
+def _method(agent: Agent) -> str:
+    spec, values = agent.job.method, agent.learner.method.parameters
+    given = {"alpha" if name == "lr" else name for name in spec.given}
     chosen = [name for name in values if name not in given]
-    text = ", ".join(f"{name} {value:.4g}" for name, value in values.items())
-    if not chosen:
-        return f"{job.method.name} with {text}"
-    which = "all" if len(chosen) == len(values) else ", ".join(chosen)
-    return f"{job.method.name} with {text} ({which} chosen automatically)"
+    text = f"{spec.name} with " + ", ".join(f"{name} {value:.4g}" for name, value in values.items())
+    if chosen:
+        text += (
+            f" ({'all' if len(chosen) == len(values) else ', '.join(chosen)} chosen automatically)"
+        )
+    return text if agent.schedule == Schedule() else f"{text}; schedule {agent.schedule}"

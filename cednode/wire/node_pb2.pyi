@@ -102,10 +102,12 @@ class Echo(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Saved(_message.Message):
-    __slots__ = ("round",)
+    __slots__ = ("round", "final")
     ROUND_FIELD_NUMBER: _ClassVar[int]
+    FINAL_FIELD_NUMBER: _ClassVar[int]
     round: int
-    def __init__(self, round: _Optional[int] = ...) -> None: ...
+    final: bool
+    def __init__(self, round: _Optional[int] = ..., final: bool = ...) -> None: ...
 
 class Ping(_message.Message):
     __slots__ = ("token",)
@@ -120,16 +122,18 @@ class Pong(_message.Message):
     def __init__(self, token: _Optional[int] = ...) -> None: ...
 
 class Stop(_message.Message):
-    __slots__ = ("exit_code", "origin", "reason", "linger_ms")
+    __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer")
     EXIT_CODE_FIELD_NUMBER: _ClassVar[int]
     ORIGIN_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     LINGER_MS_FIELD_NUMBER: _ClassVar[int]
+    NEWCOMER_FIELD_NUMBER: _ClassVar[int]
     exit_code: int
     origin: str
     reason: str
     linger_ms: int
-    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ...) -> None: ...
+    newcomer: bool
+    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ..., newcomer: bool = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("data", "last")

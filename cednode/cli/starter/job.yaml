@@ -3,10 +3,11 @@ version: 1
 topology: topology.yaml       # or a generated one on this machine: {graph: ring, nodes: 8}
 
 problem:
-  kind: least-squares         # least-squares | logistic
+  kind: least-squares         # least-squares | logistic | softmax | mlp | package.module:factory
   synthetic: {rows: 200, features: 10}    # for data of your own, replace this line with:
-  # data: train.libsvm        # one file to split, or "data/{node}.libsvm" for one at each node
-  # test: test.libsvm
+  # data: train.csv           # CSV, LIBSVM or .npz; one file to split, or "data/{node}.csv"
+  # test: test.csv
+  # label: price              # a column's name or position; by default the last
   # split: iid                # iid | sorted | contiguous | dirichlet:0.1
   regularization: 1e-3
   batch: full                 # or a number of rows, such as 64

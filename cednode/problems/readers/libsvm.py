@@ -1,22 +1,22 @@
 """The LIBSVM format: a row a line, as `label index:value index:value ...`."""
 
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
 import numpy as np
 
 from cednode.errors import BadInput, quoted
+from cednode.problems.readers.purpose import Purpose
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import MAX_FEATURES
-from cednode.problems.table import MAX_MAGNITUDE, Table
+from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Table, number_classes
 from cednode.vectors import Indices, Vector
 
-# Possessive quantifiers keep matching linear in the length of a line.
-_NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
-_ENTRY = rf"[0-9]++:{_NUMBER}"
+_ENTRY = rf"[0-9]++:{NUMBER}"
 _QUERY = r"qid:\S++"
-_ROW = re.compile(rf"({_NUMBER})(?:\s++{_QUERY})?+((?:\s++{_ENTRY})*+)")
+_ROW = re.compile(rf"({NUMBER})(?:\s++{_QUERY})?+((?:\s++{_ENTRY})*+)")
 
 # Text is converted in pieces of about this many characters, which bounds the memory of its tokens.
 _PIECE = 1 << 18
@@ -24,21 +24,30 @@ _PIECE = 1 << 18
 _Row = tuple[int, str, str]  # line number, label, entries
 
 
-def read_libsvm(lines: Iterable[str], source: str) -> Table:
-    pieces = [_convert(rows, source) for rows in _pieces(lines, source)]
+def read_libsvm(lines: Iterable[str], source: str, purpose: Purpose) -> Table:
+    if purpose.labels == "unused":
+        lines = (f"0 {line}" if re.match(r"\s*\w+:", line) else line for line in lines)
+    spelled: list[str] = []
+    pieces = []
+    for rows in _pieces(lines, source):
+        pieces.append(_convert(rows, source))
+        if purpose.labels == "classes":
+            spelled += [sys.intern(label) for _, label, _ in rows]
     if not pieces:
         raise BadInput(f"{source}: the file has no rows")
     labels, lengths, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    labels, classes = number_classes(spelled, source) if spelled else (labels, ())
     starts = np.concatenate([[0], lengths.cumsum()])
     features = SparseRows(starts, columns, values, width=int(columns.max(initial=0)) + 1)
-    return Table(source, labels, features, first_index=int(columns.min(initial=1)))
+    first = int(columns.min(initial=1))
+    return Table(source, labels, features, classes, first, f"LIBSVM with indices from {first}")
 
 
 def _pieces(lines: Iterable[str], source: str) -> Iterator[list[_Row]]:
     rows: list[_Row] = []
     size = 0
     for number, line in enumerate(lines, start=1):
-        if not (text := line.partition("#")[0].strip()):
+        if not (text := line.partition("#")[0].replace("−", "-").strip(" \t\n\xa0\ufeff\x1a")):
             continue
         if not (match := _ROW.fullmatch(text)):
             _explain(text, f"{source}:{number}")
@@ -76,13 +85,13 @@ def _convert(rows: list[_Row], source: str) -> tuple[Vector, Indices, Indices, V
 
 
 def _explain(text: str, place: str) -> NoReturn:
-    label, *entries = text.split()
-    if not re.fullmatch(_NUMBER, label):
+    label, *entries = text.split() or [text]
+    if not re.fullmatch(NUMBER, label):
         raise BadInput(
             f"{place}: the label {quoted(label)} is not a number; "
             "a LIBSVM row reads like '+1 3:0.5 7:1'"
         )
     if entries and re.fullmatch(_QUERY, entries[0]):
         del entries[0]
-    bad = next(entry for entry in entries if not re.fullmatch(_ENTRY, entry))
+    bad = next((entry for entry in entries if not re.fullmatch(_ENTRY, entry)), text)
     raise BadInput(f"{place}: {quoted(bad)} is not index:value with a whole index and a number")

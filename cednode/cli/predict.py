@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cednode.cli.options import PATH
+from cednode.errors import BadInput
+from cednode.job.document import Value, read_all
+from cednode.job.problem import READING
+from cednode.problems.model_file import load_model
+from cednode.problems.predictor import Predictor
+from cednode.problems.readers import Purpose, read_table
+from cednode.problems.spec import Reading
+from cednode.results.files import MODEL
+
+
+@click.command("predict")
+@click.argument("model_file", metavar="MODEL", type=PATH)
+@click.argument("data", type=PATH)
+@click.option("--format", metavar="NAME", help="csv, libsvm or npz.")
+@click.option("--encoding", metavar="NAME", help="Such as cp1251.")
+@click.option("--delimiter", metavar="CHARACTER")
+@click.option("--decimal", metavar="MARK", help="The decimal mark: . or ,")
+@click.option("--header", metavar="true|false")
+def command(model_file: Path, data: Path, **options: Any) -> None:
+    """Print a model's prediction for each row of a file.
+
+    MODEL is a node's model.npz, or the folder that holds it. DATA may have its labels or lack
+    them. The options are those of a job's `problem`, for a file that cannot be read without.
+    """
+    path = model_file / MODEL if model_file.is_dir() else model_file
+    arrays = load_model(path)
+    try:
+        predictor = Predictor.from_arrays(arrays)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+    given = {key: Value.of_option(key, text) for key, text in options.items() if text is not None}
+    description = predictor.description
+    reading = Reading(missing=tuple(description.missing), **read_all(given, READING))
+    table = read_table(data, reading, Purpose("unused", description.layout))
+    click.echo("\n".join(predictor.predict(table)))

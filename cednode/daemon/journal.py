@@ -1,0 +1,94 @@
+"""A node's account of its run: the history file, the log, and the loss that metrics show."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from cednode.daemon.node import Node
+from cednode.results import words
+from cednode.results.files import HISTORY, MODEL
+from cednode.results.history import (
+    Record,
+    append_history,
+    is_recorded,
+    read_history,
+    write_history,
+)
+
+log = logging.getLogger(__name__)
+
+_LOSS_EVERY = 1.0  # seconds; late in a run, the history's rounds are too rare for a dashboard
+_LOG_EVERY = 10.0
+
+Loss = Callable[[], float | None]
+
+
+class Journal:
+    def __init__(self, node: Node, checked_loss: Loss, loss: Loss) -> None:
+        """Only the history's rounds use `checked_loss`, so the clock cannot decide a divergence."""
+        self._node = node
+        self._checked_loss = checked_loss
+        self._loss = loss
+        self._path = node.folder.path / HISTORY
+        self._last_recorded = -1
+        self._next_loss = 0.0
+        self._next_log = time.monotonic() + _LOG_EVERY
+
+    async def open(self) -> None:
+        """Drops the lines of rounds that will be replayed."""
+        node, round = self._node, self._node.ledger.round
+        if not round and not node.ledger.proposed:
+            # An earlier run's history stays until the neighbors have accepted this one.
+            await node.network.until(node.peer.exchange.may_propose)
+        kept = [record for record in read_history(self._path) if round and record.round <= round]
+        self._last_recorded = kept[-1].round if kept else -1
+        await node.worker.run_aside(partial(write_history, self._path, kept))
+        await self.note()
+
+    async def note(self) -> None:
+        """Call after each round."""
+        node, round, now = self._node, self._node.ledger.round, time.monotonic()
+        if is_recorded(round):
+            await self._record()
+        elif now >= self._next_loss:
+            node.loss = await node.worker.run("loss", self._loss)
+            self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
+        if now >= self._next_log:
+            self._next_log = now + _LOG_EVERY
+            log.info("%s", words.progress(round, node.job.rounds, node.loss))
+
+    async def close(self) -> None:
+        await self._record()
+
+    def announce(self, scores: Mapping[str, float]) -> None:
+        node = self._node
+        figures = {} if node.loss is None else {"local loss": node.loss}
+        figures |= {name.replace("_", " "): score for name, score in scores.items()}
+        log.info(
+            "finished %s rounds%s: %ssent %s; the model is %s",
+            f"{node.ledger.round:,}",
+            ", within the tolerance" if node.learner.converged else "",
+            "".join(f"{name} {figure:.5g}, " for name, figure in figures.items()),
+            words.size(node.tally.wire_bytes),
+            node.folder.path / MODEL,
+        )
+
+    async def _record(self) -> None:
+        node = self._node
+        ledger, tally = node.ledger, node.tally
+        if ledger.round == self._last_recorded:
+            return
+        node.loss = await node.worker.run("loss", self._checked_loss)
+        self._last_recorded = ledger.round
+        record = Record(
+            ledger.round,
+            node.loss,
+            tally.seconds,
+            tally.compute_seconds,
+            tally.wait_seconds,
+            ledger.payload_bytes,
+            tally.wire_bytes,
+            ledger.round * node.learner.paper_bits,
+        )
+        append_history(self._path, record)

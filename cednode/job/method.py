@@ -1,0 +1,81 @@
+"""Reads the `method` and `compression` sections of a job."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
+from cednode.job.document import Readers, Value, read_all
+from cednode.methods import METHODS, Schedule
+from cednode.methods.schedule import SHAPES
+
+
+@dataclass(frozen=True)
+class MethodSpec:
+    name: str = "ced-ef"
+    given: Mapping[str, float] = field(default_factory=dict)
+    schedule: Schedule | None = None
+
+    @property
+    def gives_step(self) -> bool:
+        return "alpha" in self.given or "lr" in self.given
+
+
+def read_method(value: Value, rounds: int) -> MethodSpec:
+    if not value.is_mapping:
+        return MethodSpec(value.choice(METHODS))
+    parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
+    fields = value.fields(("name", "schedule", *parameters))
+    name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
+    schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
+    limits = METHODS[name].limits
+    for key in fields.keys() - limits.keys():
+        fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
+    if "alpha" in fields and "lr" in fields:
+        fields["lr"].fail("give alpha or lr, not both: each determines the other")
+    return MethodSpec(name, {key: fields[key].positive(limits[key]) for key in fields}, schedule)
+
+
+def _schedule(value: Value, rounds: int) -> Schedule:
+    readers: Readers = {
+        "kind": lambda field: field.choice(SHAPES),
+        "rounds": lambda field: field.whole(1),
+        "factor": lambda field: field.positive(1),
+        "warmup": lambda field: field.whole(0),
+    }
+    fields = value.fields(readers, required=("kind",)) if value.is_mapping else {"kind": value}
+    given = read_all(fields, readers)
+    uses = {"constant": (), "inverse": ("rounds",), "sqrt": ("rounds",)}.get(given["kind"], readers)
+    for key in fields.keys() - {"kind", "warmup", *uses}:
+        fields[key].fail(f"`kind: {given['kind']}` has no use for this; remove it")
+    scale = {"constant": 1, "cosine": rounds, "step": -(-rounds // 3)}.get(
+        given["kind"], -(-rounds // 10)
+    )
+    given.setdefault("rounds", scale)
+    return Schedule(**given)
+
+
+def read_compression(value: Value) -> Compression:
+    if not value.is_mapping:
+        return Compression(value.choice(COMPRESSORS))
+    readers: Readers = {
+        "kind": lambda field: field.choice(COMPRESSORS),
+        "keep": read_keep,
+        "values": lambda field: field.choice(VALUE_TYPES),
+        "levels": lambda field: field.whole(1, 32767),
+    }
+    fields = value.fields(readers)
+    compression = Compression(**read_all(fields, readers))
+    for key in fields.keys() - {"kind", "values", *COMPRESSORS[compression.kind].options}:
+        fields[key].fail(f"`kind: {compression.kind}` has no use for this; remove it")
+    return compression
+
+
+def read_keep(value: Value) -> int | Fraction:
+    share = ', or a share such as "1%"'
+    if not value.text("a count" + share).endswith("%"):
+        return value.whole(1, otherwise=share)
+    what = "a share above 0% and at most 100%"
+    if not 0 < (percent := value.quantity({"%": 1.0}, what)) <= 100:
+        value.expected(what)
+    return Fraction(repr(percent)) / 100  # exact, so that 7% of 100 is 7 and not 8

@@ -1,0 +1,1 @@
+"""cednode inside a training loop of your own."""

@@ -1,0 +1,130 @@
+"""A node for an ordinary program. Its network runs in a thread, so it answers while you compute."""
+
+import asyncio
+import signal
+import sys
+import threading
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import cache
+from types import TracebackType
+from typing import TypeVar
+
+import uvloop
+from numpy.typing import ArrayLike
+
+from cednode.errors import BadInput, CednodeError, Interrupted
+from cednode.library.asynchronous import AsyncMember, Parts, PathLike, join_async
+from cednode.vectors import Vector
+
+T = TypeVar("T")
+
+
+def join(
+    start: ArrayLike,
+    *,
+    job: PathLike | None = None,
+    node: str | None = None,
+    out: PathLike | None = None,
+    lr: float | None = None,
+    parts: Parts | None = None,
+) -> "Member":
+    """Joins a job as one of its nodes, and returns once all nodes have.
+
+    start: a flat vector. If the nodes' differ, all take the first node's.
+    job, node, out: as for `cednode run`. They default to CEDNODE_JOB, CEDNODE_NODE and
+        CEDNODE_OUT, which `cednode launch` sets. With a checkpoint in `out`, the node resumes.
+    lr: the learning rate, unless the job or each step gives one.
+    """
+    stack = AsyncExitStack()
+    joining = join_async(start, job=job, node=node, out=out, lr=lr, parts=parts)
+    future = asyncio.run_coroutine_threadsafe(stack.enter_async_context(joining), _loop())
+    try:
+        return Member(future.result(), stack)
+    finally:
+        future.cancel()
+
+
+class Member:
+    """The blocking form of `AsyncMember`. Use it in a `with` block, or call `close`."""
+
+    def __init__(self, member: AsyncMember, stack: AsyncExitStack) -> None:
+        self.node, self.nodes, self.rank = member.node, member.nodes, member.rank
+        self.frozen = member.frozen
+        self._member = member
+        self._stack: AsyncExitStack | None = stack
+        # `atexit` would be too late: by then, the threads that write checkpoints are gone.
+        getattr(threading, "_register_atexit", lambda _: None)(self._close_at_exit)
+
+    @property
+    def round(self) -> int:
+        return self._member.round
+
+    @property
+    def done(self) -> bool:
+        return self._member.done
+
+    @property
+    def x(self) -> Vector:
+        return self._member.x
+
+    def step(
+        self, gradient: ArrayLike, *, lr: float | None = None, loss: float | None = None
+    ) -> Vector:
+        return self._wait(lambda: self._member.step(gradient, lr=lr, loss=loss))
+
+    def step_in_place(
+        self, gradient: Callable[[], Vector], rates: Sequence[float], loss: float | None
+    ) -> Vector:
+        return self._wait(lambda: self._member.step_in_place(gradient, rates, loss))
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Saves the model, and leaves once no neighbor needs this node.
+
+        After an `error` it only saves a checkpoint, and the neighbors wait for it to come back.
+        """
+        if stack := self._stack:
+            self._stack = None
+            if not isinstance(cause := error, Exception | None):
+                # Thrown into the event loop, KeyboardInterrupt or SystemExit would end it.
+                cause = Interrupted("the program was interrupted", signal.SIGINT)
+            leaving = stack.__aexit__(type(cause) if cause else None, cause, None)
+            asyncio.run_coroutine_threadsafe(leaving, _loop()).result()
+
+    def __enter__(self) -> "Member":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.close(error)
+
+    def _wait(self, step: Callable[[], Coroutine[None, None, T]]) -> T:
+        if self._stack is None:
+            raise BadInput("this node has left the run")
+        future = asyncio.run_coroutine_threadsafe(step(), _loop())
+        try:
+            return future.result()
+        except KeyboardInterrupt as interrupt:
+            _loop().call_soon_threadsafe(self._member.interrupt)
+            future.exception()
+            self.close(interrupt)
+            raise
+        except CednodeError as error:
+            self.close(error)
+            raise
+
+    def _close_at_exit(self) -> None:
+        with suppress(CednodeError):
+            self.close(getattr(sys, "last_value", None))
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
+    """gRPC allows one event loop in a process, so all members share it."""
+    loop = uvloop.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="cednode", daemon=True).start()
+    return loop

@@ -1,0 +1,43 @@
+"""How the step α changes over a run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+# Each takes round / rounds, and `factor`.
+SHAPES: dict[str, Callable[[float, float], float]] = {
+    "constant": lambda t, factor: 1.0,
+    "inverse": lambda t, factor: 1 / (1 + t),
+    "sqrt": lambda t, factor: 1 / math.sqrt(1 + t),
+    "step": lambda t, factor: factor ** math.floor(t),
+    "cosine": lambda t, factor: factor + (1 - factor) * (1 + math.cos(math.pi * min(t, 1))) / 2,
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    kind: str = "constant"
+    rounds: int = 1
+    factor: float = 0.1
+    warmup: int = 0
+
+    @classmethod
+    def against_noise(cls, delta: float) -> "Schedule":
+        """For a chosen step with batches, where a constant one would leave a floor of noise.
+
+        It does not depend on the length of the run, so a run can still be extended.
+        """
+        return cls("inverse", math.ceil(_PATIENCE / delta))
+
+    def pace(self, round: int) -> float:
+        """The step of a round, as a share of α."""
+        ramp = min(1.0, (round + 1) / (self.warmup + 1))
+        return ramp * SHAPES[self.kind](round / self.rounds, self.factor)
+
+    def __str__(self) -> str:
+        text = self.kind if self.kind == "constant" else f"{self.kind} over {self.rounds} rounds"
+        text += f" by {self.factor!r}" if self.kind in ("step", "cosine") else ""
+        return text + (f" after a warm-up of {self.warmup}" if self.warmup else "")
+
+
+_PATIENCE = 50

@@ -1,0 +1,115 @@
+"""Which feature each column of a file becomes. A model file holds this, for predictions."""
+
+import logging
+
+import numpy as np
+from msgspec import Struct
+
+from cednode.errors import BadInput, listing, quoted
+from cednode.problems.sparse import SparseRows
+from cednode.problems.table import Categories, Columns, Table, class_key
+from cednode.vectors import Indices, Vector
+
+log = logging.getLogger(__name__)
+
+
+class Field(Struct, frozen=True):
+    """A named column: one feature if it holds numbers, else one for each category."""
+
+    name: str
+    categories: list[str] | None = None
+    fill: float = 0.0  # stands in for a missing number
+
+    @property
+    def features(self) -> list[str]:
+        if self.categories is None:
+            return [self.name]
+        return [f"{self.name}={category}" for category in self.categories]
+
+
+class Layout(Struct, frozen=True):
+    features: int
+    classes: list[str] = []
+    first_index: int = 0
+    # For CSV files only:
+    fields: list[Field] | None = None
+    in_file: list[str] = []
+    label: str = ""
+    ignored: dict[str, str] = {}
+
+    def feature_names(self) -> list[str]:
+        return [name for field in self.fields or () for name in field.features]
+
+    def matrix(self, table: Table, offset: int = 0) -> SparseRows:
+        """A table's features, after `offset` empty columns."""
+        features = table.features
+        if isinstance(features, Columns) != (self.fields is not None):
+            expected = "numbered features" if self.fields is None else "CSV columns"
+            raise BadInput(
+                f"{table.source}: the training data has {expected}, and this file has not"
+            )
+        if isinstance(features, Columns):
+            return self._expand(features, table, offset)
+        sparse = features.select(self.first_index, self.features, offset)
+        if unknown := len(features.values) - len(sparse.values):
+            if table.first_index < self.first_index:
+                raise BadInput(
+                    f"{table.source} counts features from 0, and the training data from 1"
+                )
+            log.warning(
+                "%s: ignoring %d entries of features that the training data does not have",
+                table.source,
+                unknown,
+            )
+        return sparse
+
+    def class_positions(self, table: Table) -> Indices:
+        known = {class_key(label): place for place, label in enumerate(self.classes)}
+        own = np.array([known.get(class_key(label), -1) for label in table.classes], np.intp)
+        positions = own[table.labels.astype(np.intp)]
+        if positions.min() < 0:
+            strange = table.classes[int(table.labels[positions.argmin()])]
+            raise BadInput(
+                f"{table.source}: the label {quoted(strange)} is none of the training data's "
+                f"({listing(self.classes)})"
+            )
+        return positions
+
+    def _expand(self, columns: Columns, table: Table, offset: int) -> SparseRows:
+        fields, rows = self.fields or [], len(table)
+        if absent := [field.name for field in fields if field.name not in columns.values]:
+            lack = f"{table.source} has no column {listing(map(quoted, absent))}"
+            if 2 * len(absent) > len(fields):
+                raise BadInput(f"{lack}; its columns are {listing(map(quoted, columns.in_file))}")
+            log.warning("%s; those cells count as missing", lack)
+        # One entry for each row and field; a category that is not known has the value 0.
+        places, values = np.empty((rows, len(fields)), np.intp), np.empty((rows, len(fields)))
+        for number, field in enumerate(fields):
+            column = columns.values.get(field.name, np.full(rows, np.nan))
+            places[:, number], values[:, number] = _entries(field, column, table.source)
+            places[:, number] += offset
+            offset += len(field.features)
+        starts = np.arange(rows + 1) * len(fields)
+        return SparseRows(starts, places.ravel(), values.ravel(), offset)
+
+
+def _entries(
+    field: Field, column: Vector | Categories, source: str
+) -> tuple[Indices | int, Vector | float]:
+    if field.categories is None:
+        assert not isinstance(column, Categories)
+        return 0, np.where(np.isnan(column), field.fill, column)
+    if not isinstance(column, Categories):  # all of its cells are missing
+        column = Categories(("",), np.zeros(len(column), np.intp))
+    known = {name: place for place, name in enumerate(field.categories)}
+    places = np.array([known.get(name, -1) for name in column.names], np.intp)[column.codes]
+    if new := [
+        column.names[code] for code in np.unique(column.codes[places < 0]) if column.names[code]
+    ]:
+        log.warning(
+            "%s: column %s has categories that training never saw, which count as none: %s",
+            source,
+            quoted(field.name),
+            listing(map(quoted, new), most=3),
+        )
+    return places.clip(0), (places >= 0).astype(np.float64)

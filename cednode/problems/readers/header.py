@@ -1,0 +1,89 @@
+"""Whether the first row of a CSV file names its columns, and what they are called."""
+
+import logging
+import math
+from collections import Counter
+
+from cednode.errors import BadInput, quoted
+from cednode.problems.layout import Layout
+from cednode.problems.readers.numbers import read_number
+from cednode.problems.readers.sheet import Sheet
+from cednode.problems.spec import Reading
+from cednode.problems.table import fold
+
+log = logging.getLogger(__name__)
+
+_SAMPLE = 200
+
+
+def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
+    if reading.header is not None:
+        return reading.header
+    line, cells = sheet.first
+    names = _names(cells)
+    given = [reading.label or "", *reading.columns, *reading.ignore, *reading.categorical]
+    known = {fold(name) for name in (*given, *(layout.in_file if layout else ()))}
+    if any(name in known and _is_text(name) for name in names):
+        return True
+    # pandas numbers the columns that have no names
+    numbered = [name for name in names if name.isdecimal()]
+    if len(numbered) >= max(3, len(names) - 2) and numbered == list(map(str, range(len(numbered)))):
+        log.warning(
+            "%s:%d: taking 0, 1, 2, ... for a header; set problem.header if it is a row",
+            sheet.source,
+            line,
+        )
+        return True
+
+    # Over each column, the first cell is either like the cells below or not.
+    text_over_numbers = number_over_numbers = repeated = unique = 0
+    for name, column in zip(names, sheet.columns, strict=True):
+        below = [cell for cell in column.split("\n", _SAMPLE)[:_SAMPLE] if _is_present(cell)]
+        if not below or not _is_present(name, reading):
+            continue
+        if 2 * sum(map(_is_text, below)) <= len(below):
+            text_over_numbers += _is_text(name)
+            number_over_numbers += not _is_text(name)
+        elif f"\n{name}\n" in f"\n{column.casefold()}\n":
+            repeated += 1
+        elif 2 * len(set(below)) <= len(below):
+            unique += 1
+    if text_over_numbers > number_over_numbers:
+        return True
+    if not text_over_numbers and number_over_numbers + repeated >= unique:
+        return False
+    if not number_over_numbers and not repeated:
+        return True
+    raise BadInput(
+        f"{sheet.source}:{line}: {quoted(' | '.join(cells))} could be a header or a row with a "
+        "mistake; set problem.header to true or false"
+    )
+
+
+def column_names(sheet: Sheet, header: bool) -> list[str]:
+    """Folded and distinct. A column without a name is called by its position."""
+    cells = sheet.first[1]
+    names = _names(cells) if header else [""] * len(cells)
+    seen: Counter[str] = Counter()
+    distinct: dict[str, None] = {}
+    for place, name in enumerate(names):
+        name = numbered = name or ("unnamed: 0" if header and not place else f"column {place}")
+        while numbered in distinct:
+            seen[name] += 1
+            numbered = f"{name}.{seen[name]}"
+        distinct[numbered] = None
+    return list(distinct)
+
+
+def _names(cells: list[str]) -> list[str]:
+    first = cells[0].removeprefix("#").strip() or cells[0]  # as numpy.savetxt marks a header
+    return [fold(cell) for cell in (first, *cells[1:])]
+
+
+def _is_text(cell: str) -> bool:
+    return read_number(cell, ".") is None and read_number(cell, ",") is None
+
+
+def _is_present(cell: str, reading: Reading | None = None) -> bool:
+    number = read_number(cell, ".", reading.missing if reading else ())
+    return number is None or not math.isnan(number)

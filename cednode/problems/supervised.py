@@ -1,0 +1,150 @@
+"""What the built-in objectives share: rows, batches, a loss, and a first layer in file units."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from cednode.errors import BadInput, listing
+from cednode.methods import Curvature
+from cednode.problems.design import Design, largest_eigenvalue
+from cednode.problems.encoding import Encoding
+from cednode.problems.layout import Layout
+from cednode.problems.losses import LOSSES, Loss, Ridge, Saturating, Targets
+from cednode.problems.objective import Arrays, LocalObjective
+from cednode.problems.predictor import Description, Predictor
+from cednode.problems.spec import ProblemSpec
+from cednode.problems.table import MAX_CLASSES, Table, class_key
+from cednode.vectors import Vector
+
+_WATCHED_ROWS = 4096
+
+
+class Supervised(LocalObjective):
+    """f(x) = weight · (mean loss over the rows) + λ · penalty. Intercepts are not penalized."""
+
+    has_natural_scale = True
+
+    def __init__(
+        self, spec: ProblemSpec, encoding: Encoding, table: Table, weight: float, seed: int
+    ) -> None:
+        layout = encoding.layout
+        self.spec = spec
+        self.encoding = encoding
+        self.design = encoding.design(table)
+        self._weight = weight
+        self._seed = seed
+        self._loss = _choose_loss(spec, layout)
+        self._penalty = Saturating() if spec.kind == "logistic" else Ridge()
+        self._outputs = (len(layout.classes),) if self._loss.name == "cross-entropy" else ()
+        self.targets: Targets = layout.class_positions(table) if spec.classifies else table.labels
+        self._batch = spec.batch if spec.batch and spec.batch < len(table) else 0
+        self.is_stochastic = bool(self._batch)
+        self._watched = self.design, self.targets
+        if len(table) > _WATCHED_ROWS:
+            rows = np.arange(_WATCHED_ROWS) * len(table) // _WATCHED_ROWS
+            self._watched = self.design.take(rows), self.targets[rows]
+
+    def on(self, table: Table) -> "Supervised":
+        """The same model on other rows, such as a test set."""
+        return type(self)(self.spec, self.encoding, table, 1.0, self._seed)
+
+    def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
+        design, targets = self.design, self.targets
+        if rng is not None and self._batch:
+            rows = (rng.bit_generator.random_raw(self._batch) % len(targets)).astype(np.intp)
+            design, targets = design.take(rows), targets[rows]
+        return self._gradient(design, targets, x)
+
+    def loss(self, x: Vector) -> float:
+        return self._loss_on(self.design, self.targets, x)
+
+    def quick_loss(self, x: Vector) -> float:
+        return self._loss_on(*self._watched, x)
+
+    def quality(self, x: Vector) -> dict[str, float]:
+        return self._loss.quality(self._scores(self.design, x), self.targets)
+
+    def curvature(self) -> Curvature:
+        rows, width = self.design.shape
+        scale = self._weight * self._loss.curvature / rows
+        trace = scale * self.design.sum_of_squares()
+        penalty = self._penalty.curvature * self.spec.regularization
+        return Curvature(
+            largest=scale * largest_eigenvalue(self.design) + penalty,
+            mean=trace / width + penalty,
+            sampling=trace / self._batch if self._batch else 0.0,
+        )
+
+    def export(self, x: Vector) -> Arrays:
+        first, *later = self._layers(x)
+        layout, reading = self.encoding.layout, self.spec.reading
+        description = Description(self._loss.name, layout, list(reading.missing))
+        layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
+        return Predictor(description, layers).arrays()
+
+    def adopt(self, model: Arrays) -> Vector:
+        saved, layout = Predictor.from_arrays(model), self.encoding.layout
+        theirs = saved.description.layout
+        if list(map(class_key, theirs.classes)) != list(map(class_key, layout.classes)):
+            raise BadInput(
+                f"its classes are {listing(theirs.classes) or 'none'}, "
+                f"and this data's are {listing(layout.classes) or 'none'}"
+            )
+        x = self.initial()
+        first, *later = self._layers(x)
+        shapes = [layer.shape[1:] for layer in (first, *later)]
+        if [intercept.shape for _, intercept in saved.layers] != shapes:
+            raise BadInput("it is another kind of model, or has other hidden layers")
+        coef, intercept = saved.layers[0]
+        first[:] = self.encoding.from_file_units(_realign(coef, theirs, layout), intercept)
+        for layer, (coef, intercept) in zip(later, saved.layers[1:], strict=True):
+            layer[0], layer[1:] = intercept, coef.T
+        return x
+
+    def _loss_on(self, design: Design, targets: Targets, x: Vector) -> float:
+        fit = self._loss.values(self._scores(design, x), targets).mean(dtype=np.float64)
+        first, *later = self._layers(x)
+        weights = [first[self.encoding.lead :], *(layer[1:] for layer in later)]
+        penalty = sum(map(self._penalty.value, weights))
+        return float(self._weight * fit + self.spec.regularization * penalty)
+
+    @abstractmethod
+    def _layers(self, x: Vector) -> list[Vector]:
+        """Views of x, each with a row for each input. Row 0 holds the intercepts, if any."""
+
+    @abstractmethod
+    def _scores(self, design: Design, x: Vector) -> Vector: ...
+
+    @abstractmethod
+    def _gradient(self, design: Design, targets: Targets, x: Vector) -> Vector: ...
+
+
+def _choose_loss(spec: ProblemSpec, layout: Layout) -> Loss:
+    if not spec.classifies:
+        return LOSSES["squared"]
+    count, found = len(layout.classes), f"the labels are {listing(layout.classes, most=5)}"
+    if count < 2 or (count > 2 and spec.kind == "logistic"):
+        advice = "softmax takes more" if count > 2 else "is problem.label right?"
+        raise BadInput(f"problem.kind: {spec.kind} needs two classes, but {found}; {advice}")
+    if count > MAX_CLASSES:
+        raise BadInput(f"problem.kind: {spec.kind} takes at most {MAX_CLASSES:,} classes")
+    return LOSSES["logistic" if spec.kind == "logistic" else "cross-entropy"]
+
+
+def _realign(coef: Vector, saved: Layout, layout: Layout) -> Vector:
+    """Coefficients in the order of `layout`. A feature that the saved model lacks gets 0."""
+    if (saved.fields is None) != (layout.fields is None):
+        raise BadInput("it was trained on another kind of file")
+
+    def keys(of: Layout) -> Any:
+        return (
+            np.array(of.feature_names()) if of.fields else of.first_index + np.arange(of.features)
+        )
+
+    common, there, here = np.intersect1d(keys(saved), keys(layout), return_indices=True)
+    if 2 * len(common) < saved.features:
+        raise BadInput(f"this data has only {len(common):,} of its {saved.features:,} features")
+    aligned = np.zeros((*coef.shape[:-1], layout.features))
+    aligned[..., here] = coef[..., there]
+    return aligned

@@ -1,0 +1,166 @@
+"""Starts a process for each node and watches over them. It takes no part in the rounds."""
+
+import asyncio
+import json
+import logging
+import os
+import signal
+import socket
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cednode.daemon.supervision import SUPERVISOR_FD
+from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost
+from cednode.results.files import make_folder, writing
+
+log = logging.getLogger(__name__)
+
+_SPREAD_SECONDS = 5.0  # for a divergence or a loss to reach the other nodes by itself
+_SAVE_SECONDS = 60.0  # for a node to save and exit once it is told to
+
+Progress = Callable[[int, float | None], None]  # the slowest node's round, and the mean local loss
+
+
+@dataclass
+class Program:
+    command: Sequence[str]
+    environment: Mapping[str, str]
+    log: Path
+    process: asyncio.subprocess.Process | None = None
+    line: asyncio.StreamWriter | None = None
+    # What it has reported
+    round: int | None = None
+    loss: float | None = None
+    done: bool = False
+    error: str = ""
+    exit_code: int | None = None
+
+    def send(self, number: signal.Signals) -> None:
+        if self.process and self.process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.process.pid, number)
+
+    def release(self) -> None:
+        """Tells it that nobody needs it any more."""
+        if self.line and not self.line.is_closing():
+            with suppress(OSError):
+                self.line.write_eof()
+
+    def last_words(self) -> str:
+        with suppress(OSError, IndexError), self.log.open("rb") as file:
+            file.seek(max(0, self.log.stat().st_size - 300))
+            return file.read().decode(errors="replace").splitlines()[-1]
+        return ""
+
+
+class Supervisor:
+    def __init__(self, programs: Mapping[str, Program], progress: Progress, restarts: int) -> None:
+        self._programs = programs
+        self._progress = progress
+        self._restarts = restarts
+        self._failures: list[CednodeError] = []
+        self._stopping = False
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, self._interrupt, number)
+        await asyncio.gather(*map(self._tend, self._programs))
+        if self._failures:
+            # A node that has seen the cause itself tells it best.
+            raise min(self._failures, key=lambda error: str(error).startswith("stopped by node"))
+
+    async def _tend(self, node: str) -> None:
+        program = self._programs[node]
+        try:
+            for restart in range(self._restarts + 1):
+                code = await self._run_once(program)
+                if self._stopping or (not code and program.round is not None):
+                    return
+                for kind in (BadInput, Diverged, PeerLost):
+                    if program.exit_code == kind.exit_code:
+                        raise kind(program.error)
+                if self._failures:
+                    return
+                how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+                if code >= 0 and program.round is None:  # starting it again would change nothing
+                    raise BadInput(
+                        f"node {node} {how} before it joined the run: {program.last_words()} "
+                        f"(see {program.log})"
+                    )
+                if restart < self._restarts:
+                    log.warning(
+                        "node %s %s; restart %d of %d", node, how, restart + 1, self._restarts
+                    )
+            self._stop()
+            raise PeerLost(f"node {node} {how} after {self._restarts} restarts; see {program.log}")
+        except CednodeError as error:
+            self._failures.append(error)
+            delay = 0 if isinstance(error, BadInput) else _SPREAD_SECONDS
+            asyncio.get_running_loop().call_later(delay, self._stop)
+
+    async def _run_once(self, program: Program) -> int:
+        make_folder(program.log.parent)
+        with writing(program.log):
+            log_file = program.log.open("ab")
+        ours, theirs = socket.socketpair()
+        with log_file, theirs:
+            try:
+                program.process = await asyncio.create_subprocess_exec(
+                    *program.command,
+                    stdin=asyncio.subprocess.DEVNULL,
+                    stdout=log_file,
+                    stderr=log_file,
+                    env={**os.environ, **program.environment, SUPERVISOR_FD: str(theirs.fileno())},
+                    pass_fds=[theirs.fileno()],
+                    # Ctrl-C then reaches only this process, which stops the nodes in order.
+                    start_new_session=True,
+                )
+            except OSError as error:
+                raise BadInput(f"cannot start {program.command[0]}: {error.strerror}") from None
+        if self._stopping:
+            program.send(signal.SIGTERM)
+        reports, program.line = await asyncio.open_connection(sock=ours)
+        listening = asyncio.create_task(self._listen(program, reports))
+        code = await program.process.wait()
+        await asyncio.wait([listening], timeout=1)  # a child of its own may hold the socket open
+        listening.cancel()
+        program.line.close()
+        program.done = not code
+        self._release_if_all_done()
+        return code
+
+    async def _listen(self, program: Program, reports: asyncio.StreamReader) -> None:
+        programs = self._programs.values()
+        async for line in reports:
+            vars(program).update(json.loads(line))
+            losses = [each.loss for each in programs if each.loss is not None]
+            slowest = min(each.round or 0 for each in programs)
+            self._progress(slowest, sum(losses) / len(losses) if losses else None)
+            self._release_if_all_done()
+
+    def _release_if_all_done(self) -> None:
+        """A node that was restarted at the very end may be waiting for one that has left."""
+        if all(program.done for program in self._programs.values()):
+            for program in self._programs.values():
+                program.release()
+
+    def _interrupt(self, number: signal.Signals) -> None:
+        if self._stopping:  # a second Ctrl-C will not wait for checkpoints
+            self._signal_all(signal.SIGKILL)
+        self._failures.append(
+            Interrupted("interrupted; run the same command again to resume", number)
+        )
+        self._stop()
+
+    def _stop(self) -> None:
+        if not self._stopping:
+            self._stopping = True
+            self._signal_all(signal.SIGTERM)
+            asyncio.get_running_loop().call_later(_SAVE_SECONDS, self._signal_all, signal.SIGKILL)
+
+    def _signal_all(self, number: signal.Signals) -> None:
+        for program in self._programs.values():
+            program.send(number)

@@ -1,0 +1,168 @@
+"""CED-EF as a PyTorch optimizer. Install the extra `torch` to use it."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+import torch
+
+from cednode.errors import BadInput
+from cednode.library.asynchronous import Parts, PathLike
+from cednode.library.blocking import join
+from cednode.vectors import Vector
+
+
+class CedEF(torch.optim.Optimizer):
+    """SGD across the nodes of a job. Building it waits for them, and gives all the same weights.
+
+    params: a module, parameters, or parameter groups. Only with a module are buffers saved.
+    lr, momentum, weight_decay: as for `torch.optim.SGD`; a group may have its own.
+    job, node, out: as for `cednode.join`.
+
+    Buffers, such as BatchNorm's statistics, stay each node's own: they describe its data, and are
+    never sent. A parameter that is frozen when this is built is synchronized once, and then costs
+    nothing. A missing gradient counts as zero, since other nodes may well have one.
+    """
+
+    def __init__(
+        self,
+        params: torch.nn.Module | Iterable[Any],
+        lr: float,
+        momentum: float = 0.0,
+        weight_decay: float = 0.0,
+        *,
+        job: PathLike | None = None,
+        node: str | None = None,
+        out: PathLike | None = None,
+    ) -> None:
+        if min(lr, momentum, weight_decay) < 0:
+            raise ValueError("lr, momentum and weight_decay cannot be negative")
+        module = params if isinstance(params, torch.nn.Module) else None
+        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
+        super().__init__(module.parameters() if module is not None else params, defaults)
+        groups = [[p for p in group["params"] if p.requires_grad] for group in self.param_groups]
+        trained = [p for group in groups for p in group]
+        self._frozen = [p for g in self.param_groups for p in g["params"] if not p.requires_grad]
+        if not trained or any(p.is_complex() for p in trained + self._frozen):
+            raise ValueError("CedEF needs real parameters, and at least one that is not frozen")
+        wide = any(p.dtype == torch.float64 for p in trained + self._frozen)
+        dtype = torch.float64 if wide else torch.float32
+        sizes = [sum(p.numel() for p in group) for group in groups]
+
+        self._groups = groups
+        self._gradient = torch.zeros(sum(sizes), dtype=dtype)
+        has_momentum = any(group["momentum"] for group in self.param_groups)
+        self._velocity = torch.zeros(sum(sizes) if has_momentum else 0, dtype=dtype)
+        self._module = module
+        self._buffer_copy = torch.zeros(
+            sum(b.numel() for b in self._buffers()), dtype=torch.float64
+        )
+        _gather(self._buffers(), self._buffer_copy)
+
+        start = torch.empty(sum(p.numel() for p in trained + self._frozen), dtype=dtype)
+        _gather(trained + self._frozen, start)
+        kept = {"velocity": self._velocity.numpy(), "buffers": self._buffer_copy.numpy()}
+        self._member = join(
+            start.numpy(), job=job, node=node, out=out, lr=lr, parts=Parts(sizes, kept)
+        )
+        _scatter(self._member.x, trained)
+        _scatter(self._member.frozen, self._frozen)
+        if self.round:
+            _scatter(self._buffer_copy.numpy(), self._buffers())
+
+    @property
+    def round(self) -> int:
+        """The number of steps taken. After a crash, it starts at the checkpoint's."""
+        return self._member.round
+
+    @property
+    def rank(self) -> int:
+        return self._member.rank
+
+    @property
+    def world_size(self) -> int:
+        return len(self._member.nodes)
+
+    def steps(self, total: int, scheduler: Any = None) -> Iterator[int]:
+        """`range(total)` for the training loop: it resumes after a crash, and closes at the end.
+
+        A scheduler that is stepped once a step is advanced to the round that is resumed.
+        """
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
+            for _ in range(self.round - scheduler.last_epoch if scheduler else 0):
+                scheduler.step()
+        for step in range(self.round, total):
+            if self._member.done:
+                break
+            yield step
+        self.close()
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        if any(p.grad is not None and p.requires_grad for p in self._frozen):
+            raise BadInput("a parameter was frozen when CedEF was built, and cannot join it later")
+        _gather(self._buffers(), self._buffer_copy)
+        rates = [float(group["lr"]) for group in self.param_groups]
+        shown = None if loss is None else float(torch.as_tensor(loss).detach())
+        x = self._member.step_in_place(self._direction, rates, shown)
+        _scatter(x, [p for group in self._groups for p in group])
+        return loss
+
+    def close(self) -> None:
+        """Ends the run. All nodes must have taken the same number of steps."""
+        self._member.close()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if hasattr(self, "_member"):
+            raise BadInput("the nodes have agreed on the model; CedEF cannot take more parameters")
+        super().add_param_group(param_group)
+
+    def __enter__(self) -> "CedEF":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._member.close(error)
+
+    def _buffers(self) -> list[torch.Tensor]:
+        buffers = self._module.buffers() if self._module is not None else ()
+        return [buffer for buffer in buffers if not buffer.is_complex()]
+
+    def _direction(self) -> Vector:
+        """The flat gradient, with weight decay and momentum."""
+        at = 0
+        for group, parameters in zip(self.param_groups, self._groups, strict=True):
+            for p in parameters:
+                where = slice(at, at := at + p.numel())
+                part = self._gradient[where]
+                if p.grad is None:
+                    part.zero_()
+                    continue
+                part.copy_(p.grad.detach().to_dense().reshape(-1))
+                if group["weight_decay"]:
+                    part.add_(p.detach().reshape(-1).to(part), alpha=group["weight_decay"])
+                if group["momentum"] and len(self._velocity):
+                    part.copy_(self._velocity[where].mul_(group["momentum"]).add_(part))
+        return np.asarray(self._gradient.numpy())
+
+
+def _gather(tensors: list[torch.Tensor], flat: torch.Tensor) -> None:
+    for tensor, part in zip(
+        tensors, flat.split([t.numel() for t in tensors]) if tensors else (), strict=True
+    ):
+        part.copy_(tensor.detach().reshape(-1))
+
+
+def _scatter(flat: Vector, tensors: list[torch.Tensor]) -> None:
+    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
+    with torch.no_grad():
+        for tensor, part in zip(tensors, parts, strict=True):
+            tensor.copy_(part.reshape(tensor.shape))

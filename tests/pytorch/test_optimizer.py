@@ -1,0 +1,115 @@
+"""The optimizer, with real PyTorch."""
+
+import difflib
+import os
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+import torch
+
+from cednode.errors import BadInput
+from cednode.torch import CedEF
+
+DIGITS = Path(__file__).parents[2] / "examples/digits"
+
+
+def accuracy(output):
+    return float(output.split("test accuracy ")[1].split()[0])
+
+
+def test_the_example_differs_from_ordinary_training_in_at_most_five_lines():
+    central, ours = (
+        (DIGITS / n).read_text().splitlines()[1:] for n in ("central.py", "decentralized.py")
+    )
+    assert 0 < sum(line.startswith("+ ") for line in difflib.ndiff(central, ours)) <= 5
+
+
+def test_four_nodes_on_sorted_digits_come_within_two_points_of_central_sgd(cluster):
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
+    central = accuracy(
+        cluster.spawn(sys.executable, DIGITS / "central.py", env=one_thread).ends_with(0)
+    )
+    options = ["--out", cluster.out, "--port", cluster.ports[0]]
+    script = ["--", sys.executable, DIGITS / "decentralized.py"]
+    cluster.start("launch", DIGITS / "job.yaml", *options, *script).ends_with(0, timeout=600)
+    nodes = [accuracy(log.read_text()) for log in cluster.out.glob("*/node.log")]
+    print(f"central {central}, nodes {nodes}")
+    assert len(nodes) == 4
+    assert min(nodes) >= central - 0.02 > 0.9
+
+
+def test_a_lone_uncompressed_node_is_sgd(cluster):
+    """With groups, momentum, decay, a scheduler, a frozen layer and an unused one."""
+    compression = {"kind": "none", "values": "fp64"}
+    job = cluster.job(nodes=1, problem=None, compression=compression, method={"beta": 1})
+    results = []
+    for make in (
+        torch.optim.SGD,
+        lambda *a, **k: CedEF(*a, **k, job=job, node="n0", out=cluster.out),
+    ):
+        torch.manual_seed(0)
+        layers = torch.nn.ModuleList(torch.nn.Linear(3, 3) for _ in range(4)).double()
+        layers[0].requires_grad_(False)
+        groups = [
+            {"params": layers[:2].parameters()},
+            {"params": layers[2:].parameters(), "lr": 0.02},
+        ]
+        optimizer = make(groups, lr=0.1, momentum=0.5, weight_decay=0.01)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(step / 3, 0.9**step)
+        )
+        for _ in range(20):
+            optimizer.zero_grad()
+            torch.nn.Sequential(*layers[:3])(torch.randn(5, 3).double()).square().mean().backward()
+            optimizer.step()
+            scheduler.step()
+        results.append(layers.state_dict())
+    with optimizer, pytest.raises(BadInput, match="cannot take more parameters"):
+        optimizer.add_param_group({"params": [torch.nn.Parameter(torch.ones(1))]})
+    torch.testing.assert_close(*results, rtol=1e-6, atol=1e-7)
+
+
+SCRIPT = """
+    import os, sys, torch
+    from torch import nn
+    from cednode.torch import CedEF
+
+    out, crashes = os.environ["CEDNODE_OUT"], sys.argv[1] == "crash"
+    node = os.environ["CEDNODE_NODE"]
+    if node == "n0":
+        torch.manual_seed(0)  # the other node starts from other weights each time
+    model = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Linear(6, 1))
+    model[0].requires_grad_(False)
+    optimizer = CedEF(model, lr=0.02, momentum=0.5)
+    scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 40, 0.7)
+    print("from round", optimizer.round)
+    for step in optimizer.steps(300, scheduler):
+        if crashes and node == "n1" and step == 200 and not os.path.exists(out + "/crashed"):
+            open(out + "/crashed", "w").close()
+            os.kill(os.getpid(), 9)
+        torch.manual_seed(2 * step + optimizer.rank)
+        rows = torch.randn(16, 4) + 3 * optimizer.rank
+        optimizer.zero_grad()
+        (model(rows) - rows[:, :1] + rows[:, 1:2]).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    torch.save(model.state_dict(), f"{out}/{node}.pt")
+"""
+
+
+def test_a_crash_changes_nothing_and_only_buffers_stay_apart(cluster):
+    cluster.job(nodes=2, problem=None, rounds=None, checkpoint_every="50ms")
+    (script := cluster.folder / "train.py").write_text(textwrap.dedent(SCRIPT))
+    runs = {}
+    for mode in ("calm", "crash"):
+        cluster.out = cluster.folder / mode
+        cluster.launch("--", sys.executable, script, mode).ends_with(0)
+        runs[mode] = [torch.load(cluster.out / f"n{rank}.pt") for rank in range(2)]
+    assert int((cluster.out / "n1/node.log").read_text().split("from round ")[-1].split()[0]) > 0
+    torch.testing.assert_close(runs["calm"], runs["crash"], rtol=0, atol=0)
+    first, second = runs["crash"]
+    assert torch.equal(first["0.weight"], second["0.weight"])
+    torch.testing.assert_close(first["2.weight"], second["2.weight"], rtol=0, atol=0.02)
+    assert (first["1.running_mean"] - second["1.running_mean"]).abs().max() > 0.5

@@ -1,0 +1,97 @@
+"""A user's own loop."""
+
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+
+from tests.support import models, refusal, summary
+
+HEAD = """\
+import asyncio, os, sys
+import numpy as np
+import cednode
+start = np.random.default_rng().random(4)
+"""
+
+
+def script(cluster, body, **settings):
+    cluster.job(**{"nodes": 2, "problem": None, "rounds": None} | settings)
+    (cluster.folder / "train.py").write_text(HEAD + textwrap.dedent(body))
+    return cluster.launch("--", sys.executable, cluster.folder / "train.py")
+
+
+def test_importing_cednode_starts_nothing():
+    code = "import os, cednode; os.chdir('/proc/self')\n"
+    code += "print(len(os.listdir('task')), *os.listdir('fd'))"
+    threads, *descriptors = subprocess.check_output([sys.executable, "-c", code]).split()
+    assert (int(threads), len(descriptors)) == (1, 4)  # three standard ones, and the listing's
+
+
+def test_a_blocking_loop_survives_a_crash_and_a_changing_rate(cluster):
+    body = """
+    marker = os.environ["CEDNODE_OUT"] + "/crashed"
+    with cednode.join(start) as member:
+        x = member.x
+        for step in range(member.round, 400):
+            if step == 250 and member.rank == 1 and not os.path.exists(marker):
+                open(marker, "w").close()
+                os._exit(9)
+            x = member.step(x - 2 * member.rank, lr=0.2 if step < 390 else 0.02, loss=1.5)
+    """
+    assert "restart 1 of 5" in script(cluster, body, checkpoint_every="50ms").ends_with(0)
+    np.testing.assert_allclose(list(models(cluster.out).values()), 1, atol=1e-9)
+    assert summary(cluster.out)["rounds"] == 400
+    assert "only a script of your own" in refusal("launch", cluster.job_file, "--out", cluster.out)
+
+
+def test_asyncio_members_share_a_process_and_stop_at_a_tolerance(cluster):
+    job = cluster.job(problem=None, method={"lr": 0.2}, tolerance=1e-7, rounds=None)
+    body = f"""
+    async def train(node):
+        async with cednode.join_async(start, job="{job}", node=node, out="{cluster.out}") as member:
+            while not member.done:
+                await member.step(member.x - member.rank)
+            return member.round
+    async def main():
+        print(*await asyncio.gather(*map(train, ["n0", "n1", "n2"])))
+    asyncio.run(main())
+    """
+    rounds = cluster.spawn(sys.executable, "-c", HEAD + textwrap.dedent(body)).ends_with(0).split()
+    assert len(rounds) == 3 > len(set(rounds)) == 1
+    np.testing.assert_allclose(list(models(cluster.out).values()), 1, atol=1e-6)
+
+
+def test_a_script_that_never_closes_still_finishes_cleanly(cluster):
+    body = """
+    member = cednode.join(start, lr=0.1)
+    for _ in range(20):
+        member.step(member.x)
+    """
+    script(cluster, body).ends_with(0)
+    assert summary(cluster.out)["rounds"] == 20
+
+
+def test_loops_of_different_lengths_are_told_so(cluster):
+    body = """
+    with cednode.join(start, lr=0.1) as member:
+        for _ in range(10 + member.rank):
+            member.step(member.x)
+    """
+    assert "n0 finished after 10 rounds, but n1 goes on" in script(cluster, body).ends_with(4)
+
+
+def test_different_learning_rates_stop_the_run(cluster):
+    body = """
+    with cednode.join(start) as member:
+        while True:
+            member.step(member.x, lr=0.05 if member.rank == 2 and member.round > 6 else 0.1)
+    """
+    assert "different learning rates in round 7" in script(cluster, body, nodes=3).ends_with(2)
+
+
+def test_a_script_that_fails_before_it_joins_is_not_restarted(cluster):
+    output = script(cluster, "import tensorflwo").ends_with(2)
+    assert "before it joined the run: ModuleNotFoundError" in output
+    assert "restart" not in output
