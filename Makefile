@@ -50,6 +50,7 @@ protos: .venv-protoc/ready
 
 bench: .venv/has-cednode
 	$(BIN)/python benchmarks/step.py
+	$(BIN)/python benchmarks/reading.py
 
 .venv/has-cednode: pyproject.toml
 	$(PYTHON) -m venv .venv

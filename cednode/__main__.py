@@ -1,4 +1,6 @@
+import io
 import os
+import sys
 
 
 def main() -> None:
@@ -6,6 +8,9 @@ def main() -> None:
     # its threads from the job.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a narrow locale must not end a run over a δ
+            stream.reconfigure(errors="backslashreplace")
     from cednode.cli import cli
 
     cli(prog_name="cednode")

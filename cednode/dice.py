@@ -3,6 +3,7 @@
 from hashlib import blake2b
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cednode.vectors import Indices
 
@@ -16,12 +17,26 @@ class Dice:
         self._state = self._bits.state
         self._generator = np.random.Generator(self._bits)
 
-    def at(self, round: int) -> np.random.Generator:
-        """The stream of one round, from its start. It is valid until the next call."""
+    def at(self, round: int, words: int = 0) -> np.random.Generator:
+        """The stream of one round, from its start. It is valid until the next call.
+
+        If a round draws at most `words` raw words, the rounds' streams lie end to end.
+        """
         # Moving a counter costs a fraction of building a generator.
-        self._state["state"]["counter"][3] = round
+        counter = self._state["state"]["counter"]
+        counter[0], counter[3] = (round * _blocks(words) % 2**64, 0) if words else (0, round)
         self._bits.state = self._state
         return self._generator
+
+    def words(self, first: int, rounds: int, words: int) -> NDArray[np.uint64]:
+        """The raw words of many such rounds, a row for each."""
+        return self.at(first, words).bit_generator.random_raw((rounds, 4 * _blocks(words)))[
+            :, :words
+        ]
+
+
+def _blocks(words: int) -> int:
+    return -(-words // 4)  # Philox makes four words from each value of its counter
 
 
 def shuffled(count: int, rng: np.random.Generator) -> Indices:

@@ -5,9 +5,12 @@ import codecs
 import gzip
 import io
 import logging
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, cast
 
@@ -75,19 +78,22 @@ def _detect_encoding(raw: IO[bytes], path: Path, declared: str | None) -> str:
         if abs(odd - even) < len(head) // 4:
             raise BadInput(f"{path}: not a text file")
         return "utf-16-le" if odd > even else "utf-16-be"
-    if _is_utf8(raw):
+    raw.seek(0)
+    proper = False  # whether there is UTF-8 beyond ASCII
+    stray = 0  # the first line with a byte that is not UTF-8
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    line = 1
+    for chunk in chain(iter(partial(raw.read, 1 << 20), b""), [b""]):
+        if not (text := decoder.decode(chunk, final=not chunk)).isascii():
+            proper = proper or bool(re.search("[\x80-\u024f\u2010-\u20ac]", text))
+            if not stray and (match := re.search("[\udc80-\udcff]", text)):
+                stray = line + text.count("\n", 0, match.start())
+        line += text.count("\n")
+    if not stray:
         return "utf-8"
+    if proper:
+        raise BadInput(
+            f"{path}:{stray}: this line is not UTF-8, unlike others; save the file as UTF-8"
+        )
     log.warning("%s is not UTF-8; reading it as Windows-1252", path)
     return "cp1252"
-
-
-def _is_utf8(raw: IO[bytes]) -> bool:
-    raw.seek(0)
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        while chunk := raw.read(1 << 20):
-            decoder.decode(chunk)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return False
-    return True

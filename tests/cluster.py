@@ -53,6 +53,13 @@ def is_running(pid):
         return False
 
 
+def peak_memory(pid):
+    """In bytes; 0 once it has exited. getrusage would count the parent that forked it."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return 0
+
+
 class Process(subprocess.Popen):
     def __init__(self, command, log, **options):
         self.log = log

@@ -10,7 +10,21 @@ import click
 from cednode import __version__
 from cednode.errors import CednodeError
 
-_COMMANDS = ("demo", "init", "check", "run", "launch", "simulate", "status", "predict", "certs")
+_COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "launch",
+    "simulate",
+    "status",
+    "predict",
+    "tune",
+    "compare",
+    "report",
+    "reproduce",
+    "certs",
+)
 
 
 class _Commands(click.Group):

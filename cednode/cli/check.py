@@ -10,6 +10,8 @@ from cednode.cli.display import describe_graph, describe_plan, show
 from cednode.cli.options import PATH, json_option, limit_threads
 from cednode.errors import listing
 from cednode.job import Job, load_file
+from cednode.lab.stability import looks_unstable
+from cednode.lab.theory import judge
 from cednode.problems.sources import read_training_file
 from cednode.problems.spec import ProblemSpec, path_for
 from cednode.problems.supervised import Supervised
@@ -46,6 +48,16 @@ def command(file: Path, as_json: bool) -> None:
         if isinstance(objective := overview.agents[0].objective, Supervised):
             layout = msgspec.to_builtins(objective.encoding.layout)
             facts["data"] = {"rows": objective.encoding.rows, **layout}
+        if theory := judge(overview):
+            facts["theory"] = msgspec.to_builtins(theory)
+            rows |= theory.in_words()
+        if loaded.method.given and looks_unstable(overview):
+            facts["looks_unstable"] = True
+            log.warning(
+                "these parameters blow up on a test problem with this graph, δ and curvature, "
+                "and a run may do so late; %s",
+                learner.method.advice(),
+            )
     if as_json:
         click.echo(json.dumps(facts, indent=2))
     else:

@@ -2,14 +2,14 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import click
 
 from cednode.graph import Graph
 from cednode.results import words
-from cednode.results.summary import Overview, Summary
+from cednode.results.summary import Overview
 
 _LINE_EVERY = 5.0  # seconds between progress lines, where there is no terminal
 _REDRAW_EVERY = 0.05
@@ -29,28 +29,12 @@ def describe_plan(overview: Overview) -> dict[str, str]:
     return describe_graph(overview.job.graph) | words.plan(overview.agents[0])
 
 
-def describe_outcome(summary: Summary) -> dict[str, str]:
-    nodes = summary["nodes"].values()
-    rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
-    if "loss" in summary:
-        rows["loss"] = f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}"
-        if summary["loss"] > summary["start_loss"]:
-            rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
-    for name in ("accuracy", "mse"):
-        if (key := f"test_{name}") in summary:
-            each = [node[key] for node in nodes]
-            rows["test"] = f"{name} {summary[key]:.4g} (nodes: {min(each):.4g} to {max(each):.4g})"
-    if "optimum_distance" in summary:
-        distance = summary["optimum_distance"]
-        rows["optimum"] = f"distance {distance:.2e} to the exact optimum (relative, worst node)"
-    rows["agreement"] = f"nodes are {summary['consensus_error'] ** 0.5:.2e} from their mean (RMS)"
-    if payload := sum(node["payload_bytes"] for node in nodes):
-        full, wire = summary["uncompressed_bytes"], sum(node["wire_bytes"] for node in nodes)
-        rows["sent"] = (
-            f"{words.size(payload)} of payload, {payload / full:.1%} of {words.size(full)} "
-            f"uncompressed (fp16); {words.size(wire)} with framing"
-        )
-    return rows
+def show_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first row is the header."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, row in enumerate(rows):
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        click.secho(line.rstrip(), bold=number == 0)
 
 
 @contextmanager

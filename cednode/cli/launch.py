@@ -3,9 +3,10 @@ from pathlib import Path
 
 import click
 
-from cednode.cli.display import describe_graph, describe_outcome, describe_plan, progress, show
+from cednode.cli.display import describe_graph, describe_plan, progress, show
 from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
+from cednode.results import words
 from cednode.results.summary import Overview
 from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, spare_ports
 
@@ -48,4 +49,4 @@ def launch_and_show(
     with progress(job.rounds) as update:
         launch = Launch(job, out, update, port, restarts)
         summary = launch.daemons(overview) if overview else launch.scripts(script)
-    show(describe_outcome(summary))
+    show(words.outcome(summary))

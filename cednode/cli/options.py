@@ -1,11 +1,15 @@
 """The arguments that several commands share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
 from threadpoolctl import threadpool_limits
 
+from cednode.compress import Compression
 from cednode.job import Job, load_job
+from cednode.job.document import Value
+from cednode.job.method import read_keep
 
 PATH = click.Path(path_type=Path)
 
@@ -28,3 +32,17 @@ def limit_threads(job: Job) -> Job:
     """Sums depend on how BLAS splits them, so every command computes with the job's count."""
     threadpool_limits(job.threads)
     return job
+
+
+def listed(option: str, text: str | None) -> list[Value]:
+    """The items of an option like `--keep 1,5,10%`."""
+    return [Value.of_option(option, item) for item in text.split(",")] if text else []
+
+
+def compressions(job: Job, keep: str | None) -> list[Compression]:
+    own = job.compression
+    sparse = own if own.kind == "randk" else replace(own, kind="topk")
+    return [
+        replace(own, kind="none") if level.says("none") else replace(sparse, keep=read_keep(level))
+        for level in listed("keep", keep)
+    ] or [own]

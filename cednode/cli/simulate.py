@@ -2,9 +2,10 @@ from pathlib import Path
 
 import click
 
-from cednode.cli.display import describe_outcome, describe_plan, progress, show
+from cednode.cli.display import describe_plan, progress, show
 from cednode.cli.options import job_argument, open_job, out_option
 from cednode.lab.simulate import simulate
+from cednode.results import words
 from cednode.results.summary import Overview
 
 
@@ -17,4 +18,4 @@ def command(job_file: Path, out: Path) -> None:
     show(describe_plan(overview))
     with progress(overview.job.rounds) as update:
         summary = simulate(overview, out, update)
-    show({**describe_outcome(summary), "results": str(out)})
+    show({**words.outcome(summary), "results": str(out)})

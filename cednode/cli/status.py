@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from cednode.cli.display import show_table
 from cednode.cli.options import job_argument, json_option, port_option
 from cednode.daemon.status import ask_all
 from cednode.errors import PeerLost, listing
@@ -31,7 +32,8 @@ def command(
     if as_json:
         click.echo(json.dumps({node: _as_json(reply) for node, reply in replies.items()}, indent=2))
     else:
-        _print_table([_row(node, reply) for node, reply in replies.items()])
+        header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
+        show_table([header, *(_row(node, reply) for node, reply in replies.items())])
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
 
@@ -69,11 +71,3 @@ def _neighbor(neighbor: NeighborStatus) -> str:
         return f"{neighbor.node} (down {neighbor.unreachable_seconds:.0f} s)"
     measured = neighbor.HasField("rtt_seconds")
     return f"{neighbor.node} ({1000 * neighbor.rtt_seconds:.1f} ms)" if measured else neighbor.node
-
-
-def _print_table(rows: list[list[str]]) -> None:
-    rows = [["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"], *rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for number, row in enumerate(rows):
-        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-        click.secho(line.rstrip(), bold=number == 0)

@@ -56,3 +56,7 @@ class Compressor(ABC):
     @abstractmethod
     def decode(self, payload: bytes) -> Update:
         """Reads `payload_bytes` bytes. Raises Malformed if they are no valid message."""
+
+    @abstractmethod
+    def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        """C along the last axis, without the bytes: for experiments with many nodes at once."""

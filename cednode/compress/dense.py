@@ -26,6 +26,9 @@ class Uncompressed(Compressor):
     def decode(self, payload: bytes) -> Update:
         return Update(None, self._values.decode(payload, self.size))
 
+    def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        return self._values.rounded(vectors)
+
 
 class ScaledSign(Compressor):
     """C(v) = (‖v‖₁/n)·sign(v). It keeps ‖v‖₁²/(n‖v‖²) of ‖v‖², which is at least δ = 1/n."""
@@ -44,6 +47,10 @@ class ScaledSign(Compressor):
         (scale,) = self._values.decode(payload, 1)
         negative = unpack(payload[self._values.length(1) :], self.size, 1)
         return Update(None, np.where(negative, -scale, scale))
+
+    def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        scale = self._values.rounded(np.abs(vectors).mean(axis=-1, keepdims=True))
+        return np.where(vectors < 0, -scale, scale)
 
 
 class Qsgd(Compressor):
@@ -65,13 +72,9 @@ class Qsgd(Compressor):
         self.paper_bits = self._values.bits + size * self._width
 
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:
-        peak = float(np.abs(vector).max())
-        require_sendable(peak)
-        unit = vector.astype(np.float64) / (peak or 1)  # its squares cannot all underflow
-        norm = math.sqrt(np.square(unit).sum()) or 1.0
-        levels = np.floor(unit * (self._levels / norm) + randomness().random(self.size))
-        codes = levels.clip(-self._levels, self._levels).astype(np.intp) + self._levels
-        return self._values.encode(np.array([peak * norm])) + pack(codes, self._width)
+        require_sendable(float(np.abs(vector).max()))
+        norm, levels = self._quantize(vector, randomness())
+        return self._values.encode(norm) + pack(levels.astype(np.intp) + self._levels, self._width)
 
     def decode(self, payload: bytes) -> Update:
         (norm,) = self._values.decode(payload, 1)
@@ -79,3 +82,14 @@ class Qsgd(Compressor):
         if codes.max() > 2 * self._levels:
             raise Malformed(f"a level is beyond {self._levels}")
         return Update(None, (codes - self._levels) * (self.delta * norm / self._levels))
+
+    def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        norms, levels = self._quantize(vectors, rng)
+        return levels * (self.delta * self._values.rounded(norms) / self._levels)
+
+    def _quantize(self, vectors: Vector, rng: np.random.Generator) -> tuple[Vector, Vector]:
+        peaks = np.abs(vectors).max(axis=-1, keepdims=True).astype(np.float64)
+        units = vectors / np.where(peaks, peaks, 1)  # their squares cannot all underflow
+        norms = np.maximum(1, np.linalg.norm(units, axis=-1, keepdims=True))
+        levels = np.floor(units * (self._levels / norms) + rng.random(vectors.shape))
+        return peaks * norms, levels.clip(-self._levels, self._levels)

@@ -29,6 +29,18 @@ class Sparsifier(Compressor):
     @abstractmethod
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices: ...
 
+    @abstractmethod
+    def _priorities(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        """For `apply`: the entries with the lowest are kept."""
+
+    def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        rows = vectors.reshape(-1, self.size)
+        chosen = self._priorities(rows, rng).argpartition(self.kept - 1)[:, : self.kept]
+        chosen += np.arange(0, rows.size, self.size)[:, None]
+        kept = np.zeros(rows.size)
+        kept[chosen] = self._values.rounded(rows.ravel()[chosen])
+        return kept.reshape(vectors.shape)
+
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:
         if self._indices is None:
             return self._values.encode(vector)
@@ -46,6 +58,9 @@ class TopK(Sparsifier):
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         return largest(vector, self.kept)
 
+    def _priorities(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        return -np.abs(vectors)
+
 
 class RandK(Sparsifier):
     """Keeps entries drawn uniformly. They are not scaled up, which makes it contractive."""
@@ -55,3 +70,6 @@ class RandK(Sparsifier):
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         require_sendable(abs(float(vector.sum())))  # a NaN must not hide among the entries left out
         return np.sort(randomness().choice(self.size, self.kept, replace=False, shuffle=False))
+
+    def _priorities(self, vectors: Vector, rng: np.random.Generator) -> Vector:
+        return rng.random(vectors.shape)

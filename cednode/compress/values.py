@@ -57,6 +57,13 @@ class ValueCode:
         np.ldexp(values, exponent - _TOP, out=values)
         return values
 
+    def rounded(self, values: Vector) -> Vector:
+        """What encoding and decoding would make of each vector along the last axis."""
+        shift = _TOP - np.frexp(np.abs(values).max(axis=-1, keepdims=True))[1]
+        rounded: Vector = np.ldexp(values, shift).astype(self._dtype).astype(np.float64)
+        np.ldexp(rounded, -shift, out=rounded)
+        return rounded
+
     def _encode_few(self, values: list[float]) -> bytes:
         largest = math.nan if math.isnan(sum(values)) else max(map(abs, values))
         require_sendable(largest)

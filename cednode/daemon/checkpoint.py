@@ -31,6 +31,7 @@ class Tally(msgspec.Struct):
     compute_seconds: float = 0.0
     wait_seconds: float = 0.0
     wire_bytes: int = 0
+    waited_for: dict[str, float] = {}  # seconds, by neighbor
 
 
 class Header(msgspec.Struct):

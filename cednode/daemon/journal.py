@@ -13,8 +13,10 @@ from cednode.results.history import (
     append_history,
     is_recorded,
     read_history,
+    sketch,
     write_history,
 )
+from cednode.results.links import LinkRecord, write_links
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,7 @@ class Journal:
         kept = [record for record in read_history(self._path) if round and record.round <= round]
         self._last_recorded = kept[-1].round if kept else -1
         await node.worker.run_aside(partial(write_history, self._path, kept))
+        await self._describe_links()
         await self.note()
 
     async def note(self) -> None:
@@ -60,6 +63,7 @@ class Journal:
 
     async def close(self) -> None:
         await self._record()
+        await self._describe_links()
 
     def announce(self, scores: Mapping[str, float]) -> None:
         node = self._node
@@ -73,6 +77,18 @@ class Journal:
             words.size(node.tally.wire_bytes),
             node.folder.path / MODEL,
         )
+
+    async def _describe_links(self) -> None:
+        node = self._node
+        links = {
+            name: LinkRecord(
+                node.job.graph.neighbors[node.name].get(name, 0.0),
+                node.tally.waited_for.get(name, 0.0),
+                link.measures.typical_rtt(),
+            )
+            for name, link in node.network.links.items()
+        }
+        await node.worker.run_aside(partial(write_links, node.folder.path, links))
 
     async def _record(self) -> None:
         node = self._node
@@ -90,5 +106,6 @@ class Journal:
             ledger.payload_bytes,
             tally.wire_bytes,
             ledger.round * node.learner.paper_bits,
+            sketch(node.learner.method.x),
         )
         append_history(self._path, record)

@@ -160,7 +160,7 @@ class Link:
                     self._probes.append(Pong(frame.token))
                     self.wake()
                 case Pong():
-                    self.measures.rtt = max(0, time.monotonic_ns() - frame.token) / 1e9
+                    self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
                 case Stop():
                     self._owner.notice_stop(self.neighbor, frame)
                     return

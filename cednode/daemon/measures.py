@@ -1,6 +1,7 @@
 """What a node counts. These are plain numbers, so that a round pays almost nothing for them."""
 
 from bisect import bisect_left
+from collections import deque
 from dataclasses import dataclass, field
 
 BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
@@ -22,5 +23,12 @@ class LinkMeasures:
     received_bytes: int = 0
     connections: int = 0
     malformed_frames: int = 0
-    rtt: float | None = None
+    rtts: deque[float] = field(default_factory=lambda: deque(maxlen=15))
     waits: Durations = field(default_factory=Durations)
+
+    @property
+    def rtt(self) -> float | None:
+        return self.rtts[-1] if self.rtts else None
+
+    def typical_rtt(self) -> float | None:
+        return sorted(self.rtts)[len(self.rtts) // 2] if self.rtts else None

@@ -234,7 +234,7 @@ class Node:
                     awaited=name in awaited,
                     unreachable_seconds=link.unreachable_for(),
                     rtt_seconds=link.measures.rtt,
-                    wait_seconds=link.measures.waits.total,
+                    wait_seconds=self.tally.waited_for.get(name, 0.0),
                     sent_bytes=link.measures.sent_bytes,
                     received_bytes=link.measures.received_bytes,
                 )
@@ -269,5 +269,7 @@ class Node:
         self.tally.seconds += elapsed
         self.tally.wait_seconds += opened - sent
         self.tally.compute_seconds += (sent - started) + (now - opened)
-        for link in self.network.links.values():
-            link.measures.waits.observe(max(0.0, link.arrival - sent))
+        waited_for = self.tally.waited_for
+        for name, link in self.network.links.items():
+            link.measures.waits.observe(wait := max(0.0, link.arrival - sent))
+            waited_for[name] = waited_for.get(name, 0.0) + wait

@@ -55,7 +55,7 @@ class Saver:
             await self._writing
 
     def _view(self) -> Checkpoint:
-        ledger, tally = self._peer.ledger.copy(), copy.copy(self._tally)
+        ledger, tally = self._peer.ledger.copy(), copy.deepcopy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
         return Checkpoint(header, dict(self._arrays))
 

@@ -22,10 +22,11 @@ class Worker:
         self._thread = ThreadPoolExecutor(1, "cednode-worker", initializer=quiet)
         self._last_took: dict[str, float] = {}
         self._busy = 0.0
+        self.predictable = True  # whether the last duration of some work says anything of the next
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
         """On the event loop if this kind of work was brief the last time, else in the thread."""
-        if self._last_took.get(kind, _BRIEF) >= _BRIEF:
+        if not self.predictable or self._last_took.get(kind, _BRIEF) >= _BRIEF:
             return await self.run_aside(partial(self._timed, kind, work))
         if self._busy >= _BRIEF:  # a replay never waits for a neighbor, so it must make way itself
             self._busy = 0.0

@@ -33,7 +33,7 @@ class Graph:
     """
 
     def __init__(self, nodes: Iterable[str], weights: Mapping[Edge, float]) -> None:
-        self.nodes = tuple(sorted(nodes, key=_natural))
+        self.nodes = tuple(sorted(nodes, key=natural_order))
         self.rank = {node: rank for rank, node in enumerate(self.nodes)}
         unordered: dict[str, dict[str, float]] = {node: {} for node in self.nodes}
         for (a, b), weight in weights.items():
@@ -141,6 +141,6 @@ class Graph:
             )
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
+def natural_order(name: str) -> tuple[list[str | int], str]:
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], name

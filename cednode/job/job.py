@@ -14,6 +14,7 @@ from cednode.job.method import MethodSpec, read_compression, read_method
 from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
+from cednode.methods import METHODS
 from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic
 
 MAX_ROUNDS = 10**12
@@ -102,6 +103,11 @@ def read_file(document: Value) -> Job | Topology:
     given.setdefault("rounds", DEFAULT_ROUNDS if "problem" in fields else MAX_ROUNDS)
     if "method" in fields:
         given["method"] = read_method(fields["method"], given["rounds"])
+        name = given["method"].name
+        if not METHODS[name].compresses:
+            given.setdefault("compression", Compression("none"))
+            if given["compression"].kind != "none":
+                fields["compression"].fail(f"{name} does not compress; write `kind: none`")
     return Job(document.file, **given)
 
 

@@ -1,5 +1,6 @@
 """Reads the `method` and `compression` sections of a job."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -25,10 +26,10 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    fields = value.fields(("name", "schedule", *parameters))
+    fields = value.fields(("name", "schedule", "lr", *parameters))
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
-    limits = METHODS[name].limits
+    limits = {**METHODS[name].limits, "lr": math.inf}
     for key in fields.keys() - limits.keys():
         fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
     if "alpha" in fields and "lr" in fields:

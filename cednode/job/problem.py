@@ -44,6 +44,7 @@ def read_problem(value: Value) -> ProblemSpec | CustomSpec:
         ),
         "loss": lambda field: field.choice(("cross-entropy", "squared")),
         "start": Value.path,
+        "folder": Value.path,
         "options": lambda field: {key.text(): option.plain() for key, option in field.entries()},
     }
     fields = value.fields(("kind", *readers, *READING), required=("kind",))
@@ -59,13 +60,13 @@ def _custom(kind: Value, fields: dict[str, Value], given: dict[str, Any]) -> Cus
         kind.expected("package.module:factory")
     for key in fields.keys() - {field.name for field in dataclass_fields(CustomSpec)}:
         fields[key].fail("an objective of your own gets only data, batch and options")
-    return CustomSpec(kind.text(), kind.file.parent, **given)
+    return CustomSpec(kind.text(), given.pop("folder", kind.file.parent), **given)
 
 
 def _built_in(
     value: Value, kind: str, fields: dict[str, Value], given: dict[str, Any]
 ) -> ProblemSpec:
-    for key, owner in [("options", None), ("hidden", "mlp"), ("loss", "mlp")]:
+    for key, owner in [("options", None), ("folder", None), ("hidden", "mlp"), ("loss", "mlp")]:
         if key in fields and kind != owner:
             fields[key].fail(f"`kind: {kind}` has no use for this; remove it")
     if ("data" in fields) == ("synthetic" in fields):

@@ -7,11 +7,15 @@ from hashlib import blake2b
 
 from cednode.errors import BadInput, quoted, suggest
 from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate
+from cednode.graph.links import LinkModel
 from cednode.job.address import Address, read_address
-from cednode.job.document import Value, check_version
+from cednode.job.document import Value, check_version, read_all
+from cednode.job.units import LINK_READERS, duration
 
 DEFAULT_PORT = 7001
 _MAX_COMPLETE = 1024
+_WEIGHTS = ("metropolis", "explicit")
+_EDGE_KEYS = ("between", "weight", *LINK_READERS)
 
 
 @dataclass(frozen=True)
@@ -19,18 +23,27 @@ class Host:
     address: Address  # what neighbors dial
     listen: Address
     metrics: Address | None = None
+    delay: float = 0.0  # emulated: seconds added to each of its rounds
 
 
 @dataclass(frozen=True)
 class Topology:
     graph: Graph
     hosts: Mapping[str, Host]
+    links: Mapping[Edge, LinkModel]  # the emulated ones, by their ends in sorted order
     movable: bool = False  # generated with no port given, so any free ports will do
 
     def host(self, node: str) -> Host:
         if node not in self.hosts:
             raise BadInput(f"the topology has no node {quoted(node)}; {suggest(node, self.hosts)}")
         return self.hosts[node]
+
+    def link(self, a: str, b: str) -> LinkModel | None:
+        return self.links.get((min(a, b), max(a, b)))
+
+    @property
+    def is_emulated(self) -> bool:
+        return bool(self.links) or any(host.delay for host in self.hosts.values())
 
     def on_ports_from(self, port: int) -> "Topology":
         """The same graph on loopback, with consecutive ports."""
@@ -55,7 +68,17 @@ def read_topology(value: Value) -> Topology:
 
 
 def _generated(value: Value) -> Topology:
-    known = ("version", "graph", "nodes", "degree", "seed", "port", "metrics_port")
+    known = (
+        "version",
+        "graph",
+        "nodes",
+        "degree",
+        "seed",
+        "port",
+        "metrics_port",
+        "links",
+        "delay",
+    )
     fields = value.fields(known, required=("graph", "nodes"))
     check_version(fields)
     family = fields["graph"].choice(GENERATORS)
@@ -81,16 +104,24 @@ def _generated(value: Value) -> Topology:
         hosts[node] = Host(
             address, address, address._replace(port=metrics + rank) if metrics else None
         )
-    return Topology(graph, hosts, movable="port" not in fields)
+    for key, field in fields["delay"].entries() if "delay" in fields else ():
+        if (node := key.text()) not in hosts:
+            key.fail(f"unknown node {quoted(node)}; {suggest(node, hosts)}")
+        hosts[node] = replace(hosts[node], delay=duration(field))
+    link = _default_link(fields)
+    links = {(min(edge), max(edge)): link for edge in graph.edges if link != LinkModel()}
+    return Topology(graph, hosts, links, movable="port" not in fields)
 
 
 def _listed(value: Value) -> Topology:
-    fields = value.fields(("version", "nodes", "edges", "weights"), required=("nodes",))
+    fields = value.fields(("version", "nodes", "edges", "weights", "links"), required=("nodes",))
     check_version(fields)
     explicit = "weights" in fields and fields["weights"].choice(_WEIGHTS) == "explicit"
     hosts, places = _read_nodes(fields["nodes"])
 
     weights: dict[Edge, float] = {}
+    links: dict[Edge, LinkModel] = {}
+    default_link = _default_link(fields)
     for item in fields["edges"].items() if "edges" in fields else []:
         edge, weight = _read_edge(item, hosts, explicit)
         if weights.setdefault(edge, weight) != weight:
@@ -98,15 +129,23 @@ def _listed(value: Value) -> Topology:
                 f"edge {edge[0]}-{edge[1]} has weight {weight:g} here "
                 f"and {weights[edge]:g} on line {places[edge].line}"
             )
+        own = item.fields(_EDGE_KEYS) if item.is_mapping else {}
+        link = replace(default_link, **read_all(own, LINK_READERS))
+        if links.setdefault(edge, link) != link:
+            item.fail(f"edge {edge[0]}-{edge[1]} is another link on line {places[edge].line}")
         places[edge] = places[edge[1], edge[0]] = item
     try:
         graph = Graph(hosts, weights) if explicit else Graph.metropolis(hosts, weights)
     except GraphError as error:
         places[error.culprit].fail(str(error))
-    return Topology(graph, hosts)
+    return Topology(
+        graph, hosts, {edge: link for edge, link in links.items() if link != LinkModel()}
+    )
 
 
-_WEIGHTS = ("metropolis", "explicit")
+def _default_link(fields: Mapping[str, Value]) -> LinkModel:
+    given = fields["links"].fields(LINK_READERS) if "links" in fields else {}
+    return LinkModel(**read_all(given, LINK_READERS))
 
 
 def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]:
@@ -124,9 +163,12 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]
             key.fail(f"{quoted(node)} is no node id: use up to 63 letters, digits, _, - and .")
         if (other := folders.setdefault(node.casefold(), f"node {node}")) != f"node {node}":
             key.fail(f"node {node} would share a folder name with {other}")
-        fields = entry.fields(("address", "listen", "metrics"), required=("address",))
+        fields = entry.fields(("address", "listen", "metrics", "delay"), required=("address",))
+        delay = duration(fields.pop("delay")) if "delay" in fields else 0.0
         given = {name: read_address(field) for name, field in fields.items()}
-        host = Host(given["address"], given.get("listen", given["address"]), given.get("metrics"))
+        host = Host(
+            given["address"], given.get("listen", given["address"]), given.get("metrics"), delay
+        )
         for name in ("address", "metrics"):
             if name not in given:
                 continue
@@ -143,7 +185,7 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]
 
 
 def _read_edge(item: Value, hosts: Mapping[str, Host], explicit: bool) -> tuple[Edge, float]:
-    fields = item.fields(("between", "weight"), ("between",)) if item.is_mapping else {}
+    fields = item.fields(_EDGE_KEYS, ("between",)) if item.is_mapping else {}
     pair = fields.get("between", item)
     if not pair.is_list or len(ends := pair.items()) != 2:
         pair.fail("an edge joins two nodes: write [a, b] or {between: [a, b]}")

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from cednode.errors import BadInput, Diverged
+from cednode.lab.clock import predict_seconds
 from cednode.peer.agent import Agent, explain_divergence
 from cednode.peer.framing import message_wire_length
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
-from cednode.results.history import Record, is_recorded, write_history
+from cednode.results.history import Record, is_recorded, sketch, write_history
+from cednode.results.links import LinkRecord, write_links
 from cednode.results.model import save_model
 from cednode.results.summary import Overview, Summary, save_summary
 
@@ -67,6 +69,7 @@ class Simulation:
                     payload_bytes=self.round * degree * learner.payload_bytes,
                     wire_bytes=degree * self._edge_wire_bytes,
                     paper_bits=self.round * learner.paper_bits,
+                    sketch=sketch(agent.x),
                 )
             )
         return records
@@ -74,7 +77,7 @@ class Simulation:
 
 def simulate(overview: Overview, out: Path, progress: Callable[[int, float], None]) -> Summary:
     """Writes nothing until the last round is done."""
-    agents = overview.agents
+    job, agents = overview.job, overview.agents
     for agent in agents:
         if (out / agent.node / CHECKPOINT).exists():
             raise BadInput(f"{out} holds the state of a real run; simulate into another folder")
@@ -91,7 +94,18 @@ def simulate(overview: Overview, out: Path, progress: Callable[[int, float], Non
     for agent, history in zip(agents, zip(*rows, strict=True), strict=True):
         make_folder(out / agent.node)
         write_history(out / agent.node / HISTORY, list(history))
+        weights = job.graph.neighbors[agent.node]
+        write_links(out / agent.node, {name: LinkRecord(w) for name, w in weights.items()})
         save_model(out / agent.node / MODEL, agent.x, agent.objective.export(agent.x))
     summary = overview.summarize([agent.x for agent in agents], rows[-1])
+    if job.topology.is_emulated:
+        last, message = rows[-1][0], bytes(agents[0].learner.payload_bytes)
+        wire_bytes, compute = (
+            message_wire_length(last.round, message),
+            last.compute_seconds / last.round,
+        )
+        summary["predicted_seconds"] = predict_seconds(
+            job.topology, last.round, wire_bytes, compute
+        )
     save_summary(out, summary)
     return summary

@@ -2,9 +2,22 @@
 
 from cednode.methods.base import Conditions, Curvature, Gradient, Method
 from cednode.methods.ced_ef import CedEf
+from cednode.methods.cedas import Cedas
+from cednode.methods.choco import Choco
+from cednode.methods.deepsqueeze import DeepSqueeze
+from cednode.methods.ed import ExactDiffusion
 from cednode.methods.mixing import Mixer
+from cednode.methods.motef import Beer, Motef
 from cednode.methods.schedule import Schedule
 
-METHODS: dict[str, type[Method]] = {"ced-ef": CedEf}
+METHODS: dict[str, type[Method]] = {
+    "ced-ef": CedEf,
+    "ed": ExactDiffusion,
+    "cedas": Cedas,
+    "beer": Beer,
+    "motef": Motef,
+    "choco": Choco,
+    "deepsqueeze": DeepSqueeze,
+}
 
 __all__ = ["METHODS", "Conditions", "Curvature", "Gradient", "Method", "Mixer", "Schedule"]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from cednode.errors import BadInput
 from cednode.vectors import Update, Vector
 
 Gradient = Callable[[Vector], Vector]
@@ -29,6 +30,27 @@ class Conditions:
     curvature: Curvature | None
     blind: bool = False  # whether the compressor is as bad as δ on every vector
 
+    @property
+    def caution(self) -> float:
+        """0 to 1. What suits Top-k blows up with Rand-k, which may long overlook an entry."""
+        return 1 - self.delta**2 if self.blind else 0.0
+
+    def consensus_step(self, given: Mapping[str, float], share: float) -> float:
+        """γ as given, or else a share of δ/D."""
+        return given.get("gamma", min(1.0, share * self.delta / self.spectral_width))
+
+    def step(self, given: Mapping[str, float], share: float) -> float:
+        """α as given, or else a share of the step that plain SGD could take."""
+        if "alpha" in given or "lr" in given:
+            return given.get("alpha") or given["lr"]
+        curvature = self.require_curvature()
+        return share / max(curvature.largest, curvature.sampling)
+
+    def require_curvature(self) -> Curvature:
+        if self.curvature is None:
+            raise BadInput("the objective's curvature is unknown, so the job must give method.lr")
+        return self.curvature
+
 
 class Method(ABC):
     """One node's recursion. Between calls, the arrays named in `state` hold all that it knows."""
@@ -37,6 +59,7 @@ class Method(ABC):
     limits: ClassVar[Mapping[str, float]]
     state: ClassVar[tuple[str, ...]]
     vectors_sent: ClassVar[int] = 1
+    compresses: ClassVar[bool] = True
     # Whether a round needs just one gradient, at the x that the last round left.
     takes_given_gradients: ClassVar[bool] = True
 
@@ -72,9 +95,16 @@ class Method(ABC):
     def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
         """The second half. For each vector it gets q as decoded, and s = q − mix(q)."""
 
-    @abstractmethod
     def advice(self) -> str:
         """What to lower after a divergence."""
+        now = self.parameters
+        others = " and ".join(
+            f"{key} (now {now[key]:.4g})" for key in ("beta", "gamma") if key in now
+        )
+        return (
+            f"lower method.alpha (now {now['alpha']:.4g}; lr {self.base_rate:.4g}), "
+            f"and if that does not help, {others}"
+        )
 
     def arrays(self) -> dict[str, Vector]:
         return {name: getattr(self, name) for name in self.state}

@@ -18,7 +18,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from cednode.errors import BadInput
 from cednode.methods.base import Conditions, Gradient, Method
 from cednode.vectors import Update, Vector, blocks
 
@@ -26,7 +25,6 @@ from cednode.vectors import Update, Vector, blocks
 class CedEf(Method):
     limits: ClassVar = {
         "alpha": math.inf,
-        "lr": math.inf,
         "beta": math.inf,
         "gamma": 1.0,
         "theta": math.inf,
@@ -45,26 +43,22 @@ class CedEf(Method):
     @staticmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
         # Stability depends mostly on β/(θδ), θγD/δ and η, so a given θ keeps those in place.
-        delta = conditions.delta
+        delta, caution = conditions.delta, conditions.caution
         theta = given.get("theta", 1.0)
         eta = given.get("eta", 0.8)
-        # What suits Top-k blows up with Rand-k, which may overlook an entry for long.
-        caution = 1 - delta**2 if conditions.blind else 0.0
         beta = given.get("beta", theta * delta * (0.5 - 0.25 * caution))
-        reach = (1.5 - caution) * delta / (theta * conditions.spectral_width)
-        gamma = given.get("gamma", min(1.0, reach))
+        gamma = conditions.consensus_step(given, share=(1.5 - caution) / theta)
         if "alpha" in given:
             alpha = given["alpha"]
         elif "lr" in given:
             alpha = given["lr"] / beta
-        elif curvature := conditions.curvature:
+        else:
+            curvature = conditions.require_curvature()
             # The mean model moves like SGD with step αβ; the second bound keeps nodes near it.
             alpha = min(
                 1 / (beta * max(curvature.largest, curvature.sampling)),
                 min(1.0, 3 * math.sqrt(conditions.spectral_gap)) / curvature.mean,
             )
-        else:
-            raise BadInput("the objective's curvature is unknown, so the job must give method.lr")
         return {"alpha": alpha, "beta": beta, "gamma": gamma, "theta": theta, "eta": eta}
 
     @property
@@ -98,10 +92,3 @@ class CedEf(Method):
         s.add_to(self.u, beta)
         q.add_to(self.x, beta)
         s.add_to(self.x, -beta * gamma)
-
-    def advice(self) -> str:
-        alpha, beta, gamma = (self.parameters[name] for name in ("alpha", "beta", "gamma"))
-        return (
-            f"lower method.alpha (now {alpha:.4g}; lr = alpha·beta = {alpha * beta:.4g}), "
-            f"and if that does not help, beta (now {beta:.4g}) and gamma (now {gamma:.4g})"
-        )

@@ -7,7 +7,8 @@ from cednode.compress import make_compressor
 from cednode.dice import Dice
 from cednode.errors import BadInput, Diverged
 from cednode.job import Job
-from cednode.methods import METHODS, Conditions, Schedule
+from cednode.job.method import MethodSpec
+from cednode.methods import METHODS, Schedule
 from cednode.peer import setup
 from cednode.peer.learner import Learner
 from cednode.peer.riders import Rider, Scheduled, Tolerance
@@ -56,7 +57,7 @@ class Agent:
             self.start,
             start_loss=max(map(objective.quick_loss, starts), default=0.0),
             curvature=objective.curvature(),
-            stochastic=objective.is_stochastic,
+            stochastic=bool(objective.batch),
         )
         return setup.encode(survey)
 
@@ -66,16 +67,14 @@ class Agent:
         if survey.curvature and not survey.curvature.mean:
             raise BadInput("problem.data: every feature is zero, so there is nothing to learn")
         self.start = setup.common_start(agreed, self.start, resumed)
-        self.schedule = job.method.schedule or Schedule()
-        if not job.method.schedule and not job.method.gives_step and survey.stochastic:
-            delta = make_compressor(job.compression, self.start.size).delta
-            self.schedule = Schedule.against_noise(delta)
+        delta = make_compressor(job.compression, self.start.size).delta
+        self.schedule = choose_schedule(job.method, survey, delta)
         riders = [] if self.schedule == Schedule() else [Scheduled(self.schedule)]
         self.learner = make_learner(job, self.node, self.start, survey, job.method.given, riders)
         self._start_loss = survey.start_loss
 
     def gradient(self, round: int, x: Vector) -> Vector:
-        return self.objective.gradient(x, self._batches.at(round))
+        return self.objective.gradient(x, self._batches.at(round, self.objective.batch))
 
     def checked_loss(self) -> float:
         loss = self.objective.quick_loss(self.x)
@@ -91,6 +90,11 @@ class Agent:
             self.start = self.share.start(self.objective)
 
 
+def choose_schedule(method: MethodSpec, survey: Survey, delta: float) -> Schedule:
+    decays = survey.stochastic and not method.gives_step
+    return method.schedule or (Schedule.against_noise(delta) if decays else Schedule())
+
+
 def make_learner(
     job: Job,
     node: str,
@@ -99,14 +103,11 @@ def make_learner(
     given: Mapping[str, float],
     riders: Sequence[Rider],
 ) -> Learner:
-    if not survey.spectrum or not min(survey.spectrum):
-        raise BadInput("topology: the weights are too small to join the nodes")
     compressor, method = make_compressor(job.compression, start.size), METHODS[job.method.name]
-    conditions = Conditions(compressor.delta, *survey.spectrum, survey.curvature, compressor.blind)
     if job.tolerance:
         riders = [*riders, Tolerance(job.tolerance, job.graph, compressor.delta, start)]
     return Learner(
-        method(start, method.choose(given, conditions)),
+        method(start, method.choose(given, survey.conditions(compressor))),
         compressor,
         list(job.graph.neighbors[node].values()),
         Dice(job.seed, "compression", node),

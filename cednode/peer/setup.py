@@ -14,9 +14,10 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from cednode.compress import Compressor
 from cednode.errors import BadInput, Malformed
 from cednode.graph import Graph
-from cednode.methods import Curvature
+from cednode.methods import Conditions, Curvature
 from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
 
@@ -47,6 +48,11 @@ class Survey(msgspec.Struct, frozen=True):
         return cls(
             [f"{start.size:,} {start.dtype} parameters"], [digest(start)], spectrum, **objective
         )
+
+    def conditions(self, compressor: Compressor) -> Conditions:
+        if not self.spectrum or not min(self.spectrum):
+            raise BadInput("topology: the weights are too small to join the nodes")
+        return Conditions(compressor.delta, *self.spectrum, self.curvature, compressor.blind)
 
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":

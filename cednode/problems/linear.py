@@ -18,7 +18,7 @@ class Linear(Supervised):
         ridge = self.initial()
         ridge[self.encoding.lead :] = self.spec.regularization
         hessian: Vector = np.diag(ridge)
-        hessian += self.design.gram() * (self._weight / len(self.targets))
+        hessian += self.design.gram() * (self.weight / len(self.targets))
         return hessian
 
     def _layers(self, x: Vector) -> list[Vector]:
@@ -29,9 +29,9 @@ class Linear(Supervised):
 
     def _gradient(self, design: Design, targets: Targets, x: Vector) -> Vector:
         (weights,), lead = self._layers(x), self.encoding.lead
-        slopes = self._loss.slopes(design.dot(weights), targets)
-        gradient = design.transposed_dot(slopes * (self._weight / len(targets)))
-        gradient[lead:] += self.spec.regularization * self._penalty.slopes(weights[lead:])
+        slopes = self.fit.slopes(design.dot(weights), targets)
+        gradient = design.transposed_dot(slopes * (self.weight / len(targets)))
+        gradient[lead:] += self.spec.regularization * self.penalty.slopes(weights[lead:])
         return gradient.ravel()
 
 

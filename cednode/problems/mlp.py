@@ -57,9 +57,7 @@ class Mlp(Supervised):
         layers, gradient = self._layers(x), np.empty_like(x)
         parts = self._layers(gradient)
         inputs, scores = self._forward(design, layers)
-        slopes = (self._loss.slopes(scores, targets) * (self._weight / len(targets))).astype(
-            x.dtype
-        )
+        slopes = (self.fit.slopes(scores, targets) * (self.weight / len(targets))).astype(x.dtype)
         decay, lead = self.spec.regularization, self.encoding.lead
         for layer, part, taken in zip(layers[:0:-1], parts[:0:-1], inputs[::-1], strict=True):
             part[0] = slopes.sum(axis=0)

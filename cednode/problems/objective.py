@@ -22,8 +22,10 @@ class LocalObjective(ABC):
 
     # Whether the loss is at least 0 and on the scale of its start, so that a blow-up shows in it.
     has_natural_scale = False
-    # Whether `gradient` looks at only some of the rows.
-    is_stochastic = False
+    # Whether every call takes about as long as the last. A user's code may do anything.
+    is_predictable = False
+    # If `gradient` draws just one raw word for each row of a batch, how many.
+    batch = 0
 
     @abstractmethod
     def initial(self) -> Vector: ...

@@ -79,7 +79,7 @@ class CustomSpec:
     """A user's own objective."""
 
     kind: str  # package.module:factory
-    folder: Path  # the job's, which is searched for the module
+    folder: Path  # searched for the module; by default the job's
     data: Path | None = None
     batch: int | None = 64
     options: Mapping[str, Any] = field(default_factory=dict)

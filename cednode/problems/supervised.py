@@ -24,6 +24,7 @@ class Supervised(LocalObjective):
     """f(x) = weight · (mean loss over the rows) + λ · penalty. Intercepts are not penalized."""
 
     has_natural_scale = True
+    is_predictable = True
 
     def __init__(
         self, spec: ProblemSpec, encoding: Encoding, table: Table, weight: float, seed: int
@@ -32,14 +33,13 @@ class Supervised(LocalObjective):
         self.spec = spec
         self.encoding = encoding
         self.design = encoding.design(table)
-        self._weight = weight
+        self.weight = weight
         self._seed = seed
-        self._loss = _choose_loss(spec, layout)
-        self._penalty = Saturating() if spec.kind == "logistic" else Ridge()
-        self._outputs = (len(layout.classes),) if self._loss.name == "cross-entropy" else ()
+        self.fit = _choose_loss(spec, layout)
+        self.penalty = Saturating() if spec.kind == "logistic" else Ridge()
+        self._outputs = (len(layout.classes),) if self.fit.name == "cross-entropy" else ()
         self.targets: Targets = layout.class_positions(table) if spec.classifies else table.labels
-        self._batch = spec.batch if spec.batch and spec.batch < len(table) else 0
-        self.is_stochastic = bool(self._batch)
+        self.batch = spec.batch if spec.batch and spec.batch < len(table) else 0
         self._watched = self.design, self.targets
         if len(table) > _WATCHED_ROWS:
             rows = np.arange(_WATCHED_ROWS) * len(table) // _WATCHED_ROWS
@@ -51,8 +51,8 @@ class Supervised(LocalObjective):
 
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
         design, targets = self.design, self.targets
-        if rng is not None and self._batch:
-            rows = (rng.bit_generator.random_raw(self._batch) % len(targets)).astype(np.intp)
+        if rng is not None and self.batch:
+            rows = (rng.bit_generator.random_raw(self.batch) % len(targets)).astype(np.intp)
             design, targets = design.take(rows), targets[rows]
         return self._gradient(design, targets, x)
 
@@ -63,23 +63,23 @@ class Supervised(LocalObjective):
         return self._loss_on(*self._watched, x)
 
     def quality(self, x: Vector) -> dict[str, float]:
-        return self._loss.quality(self._scores(self.design, x), self.targets)
+        return self.fit.quality(self._scores(self.design, x), self.targets)
 
     def curvature(self) -> Curvature:
         rows, width = self.design.shape
-        scale = self._weight * self._loss.curvature / rows
+        scale = self.weight * self.fit.curvature / rows
         trace = scale * self.design.sum_of_squares()
-        penalty = self._penalty.curvature * self.spec.regularization
+        penalty = self.penalty.curvature * self.spec.regularization
         return Curvature(
             largest=scale * largest_eigenvalue(self.design) + penalty,
             mean=trace / width + penalty,
-            sampling=trace / self._batch if self._batch else 0.0,
+            sampling=trace / self.batch if self.batch else 0.0,
         )
 
     def export(self, x: Vector) -> Arrays:
         first, *later = self._layers(x)
         layout, reading = self.encoding.layout, self.spec.reading
-        description = Description(self._loss.name, layout, list(reading.missing))
+        description = Description(self.fit.name, layout, list(reading.missing))
         layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
         return Predictor(description, layers).arrays()
 
@@ -103,11 +103,11 @@ class Supervised(LocalObjective):
         return x
 
     def _loss_on(self, design: Design, targets: Targets, x: Vector) -> float:
-        fit = self._loss.values(self._scores(design, x), targets).mean(dtype=np.float64)
+        fit = self.fit.values(self._scores(design, x), targets).mean(dtype=np.float64)
         first, *later = self._layers(x)
         weights = [first[self.encoding.lead :], *(layer[1:] for layer in later)]
-        penalty = sum(map(self._penalty.value, weights))
-        return float(self._weight * fit + self.spec.regularization * penalty)
+        penalty = sum(map(self.penalty.value, weights))
+        return float(self.weight * fit + self.spec.regularization * penalty)
 
     @abstractmethod
     def _layers(self, x: Vector) -> list[Vector]:

@@ -6,10 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import msgspec
+
 from cednode.errors import BadInput
 
 CHECKPOINT = "checkpoint"
 HISTORY = "history.jsonl"
+LINKS = "links.json"
 LOG = "node.log"
 MODEL = "model.npz"
 SUMMARY = "summary.json"
@@ -47,6 +50,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         finally:
             with suppress(OSError):
                 partial.unlink()
+
+
+def write_json(path: Path, content: object) -> None:
+    with replacing(path) as file:
+        # Unlike the json module, this writes null for a number that is not finite.
+        file.write(msgspec.json.format(msgspec.json.encode(content)) + b"\n")
 
 
 def sync_folder(path: Path) -> None:

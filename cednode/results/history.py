@@ -1,13 +1,18 @@
 """history.jsonl: a node's progress, a JSON object a line."""
 
+from functools import cache
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
+from cednode.dice import Dice
 from cednode.results.files import replacing, writing
+from cednode.vectors import Vector
 
 FORMAT_VERSION = 1
 _LINES_PER_DOUBLING = 32
+_SKETCH_PERIOD = 16 * 257
 
 
 class Record(msgspec.Struct, frozen=True):
@@ -21,7 +26,21 @@ class Record(msgspec.Struct, frozen=True):
     payload_bytes: int
     wire_bytes: int
     paper_bits: int
+    sketch: list[float] = []
     version: int = FORMAT_VERSION
+
+
+def sketch(x: Vector) -> list[float]:
+    """16 signed sums of x. Distances between sketches estimate those between the nodes' models."""
+    signs, whole = _signs(), x.size - x.size % _SKETCH_PERIOD
+    folded = x[:whole].reshape(-1, _SKETCH_PERIOD).sum(axis=0, dtype=np.float64)
+    folded[: x.size - whole] += x[whole:]
+    return [float(each) for each in (folded * signs).reshape(-1, 16).sum(axis=0)]
+
+
+@cache
+def _signs() -> Vector:
+    return np.where(Dice(0, "sketch").at(0).bit_generator.random_raw(_SKETCH_PERIOD) % 2, 1.0, -1.0)
 
 
 def is_recorded(round: int) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from cednode.job import Job
@@ -12,7 +11,7 @@ from cednode.peer.agent import assemble
 from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.sources import load_held_out, load_shares
 from cednode.problems.supervised import Supervised
-from cednode.results.files import SUMMARY, replacing
+from cednode.results.files import SUMMARY, write_json
 from cednode.results.history import Record
 from cednode.vectors import Vector
 
@@ -103,6 +102,4 @@ def held_out_scores(tests: Sequence[Supervised], x: Vector) -> dict[str, float]:
 
 
 def save_summary(out: Path, summary: Summary) -> None:
-    with replacing(out / SUMMARY) as file:
-        # Unlike the json module, this writes null where a user's objective gave no finite number.
-        file.write(msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+    write_json(out / SUMMARY, summary)

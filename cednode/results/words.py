@@ -9,6 +9,7 @@ from cednode.peer.learner import Learner
 from cednode.problems.layout import Layout
 from cednode.problems.sources import Rows
 from cednode.problems.supervised import Supervised
+from cednode.results.summary import Summary
 
 
 def size(count: float) -> str:
@@ -39,6 +40,32 @@ def plan(agent: Agent) -> dict[str, str]:
             topics["data"] = f"{share.table.source}: {share.table.form}"
         topics |= _columns(layout)
     return topics | {"compression": compression(job, agent.learner), "method": _method(agent)}
+
+
+def outcome(summary: Summary) -> dict[str, str]:
+    nodes = summary["nodes"].values()
+    rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
+    if "predicted_seconds" in summary:
+        rows["rounds"] += f"; on the emulated links, about {summary['predicted_seconds']:.3g} s"
+    if "loss" in summary:
+        rows["loss"] = f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}"
+        if summary["loss"] > summary["start_loss"]:
+            rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
+    for name in ("accuracy", "mse"):
+        if (key := f"test_{name}") in summary:
+            each = [node[key] for node in nodes]
+            rows["test"] = f"{name} {summary[key]:.4g} (nodes: {min(each):.4g} to {max(each):.4g})"
+    if "optimum_distance" in summary:
+        distance = summary["optimum_distance"]
+        rows["optimum"] = f"distance {distance:.2e} to the exact optimum (relative, worst node)"
+    rows["agreement"] = f"nodes are {summary['consensus_error'] ** 0.5:.2e} from their mean (RMS)"
+    if payload := sum(node["payload_bytes"] for node in nodes):
+        full, wire = summary["uncompressed_bytes"], sum(node["wire_bytes"] for node in nodes)
+        rows["sent"] = (
+            f"{size(payload)} of payload, {payload / full:.1%} of {size(full)} "
+            f"uncompressed (fp16); {size(wire)} with framing"
+        )
+    return rows
 
 
 def compression(job: Job, learner: Learner) -> str:

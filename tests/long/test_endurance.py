@@ -9,6 +9,7 @@ from cednode.compress import Compression
 from cednode.graph import generate
 from cednode.results.history import read_history
 from tests.chaos import run_with_kills
+from tests.cluster import peak_memory
 from tests.quadratics import Quadratics
 from tests.relay import Relay
 from tests.support import assert_as_simulated
@@ -71,3 +72,27 @@ def test_ten_million_parameters(cluster, compression):
     job = cluster.job(nodes=2, problem=problem, compression=compression, rounds=10)
     print(cluster.launch().ends_with(0, timeout=600))
     assert_as_simulated(job, cluster.out)
+
+
+def test_a_million_sparse_features_train_in_under_a_gigabyte(cluster):
+    rng = np.random.default_rng(0)
+    with (cluster.folder / "rows").open("w") as file:
+        for _ in range(100_000):
+            label = rng.integers(2)
+            columns = [1 + label, *np.sort(3 + rng.choice(999_998, 49, replace=False))]
+            print(label, *(f"{column}:{rng.random():.4f}" for column in columns), file=file)
+    for node in ("n0", "n1"):
+        (cluster.folder / node).symlink_to("rows")
+    problem = {"kind": "logistic", "data": "{node}"}
+    cluster.job(nodes=2, problem=problem, compression={"keep": "1%"}, rounds=200)
+    nodes, peaks = cluster.run_all(2), []
+    while all(node.poll() is None for node in nodes):
+        peaks += [peak_memory(node.pid) for node in nodes]
+        time.sleep(0.05)
+    for node in nodes:
+        node.ends_with(0)
+    first, *_, last = read_history(cluster.out / "n0/history.jsonl")
+    print(f"peak memory {max(peaks) / 1e6:.0f} MB; loss from {first.loss} to {last.loss}")
+    assert last.round == 200
+    assert last.loss < first.loss
+    assert max(peaks) < 1e9

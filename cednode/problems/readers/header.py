@@ -25,6 +25,8 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
     known = {fold(name) for name in (*given, *(layout.in_file if layout else ()))}
     if any(name in known and _is_text(name) for name in names):
         return True
+    if not sheet.lines:
+        return all(map(_is_text, names)) and not layout
     # pandas numbers the columns that have no names
     numbered = [name for name in names if name.isdecimal()]
     if len(numbered) >= max(3, len(names) - 2) and numbered == list(map(str, range(len(numbered)))):

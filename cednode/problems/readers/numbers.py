@@ -15,6 +15,7 @@ _MISSING_NUMBER = MISSING_TEXT | {"none", "-", "--", "–", "—", ".", "n.a.", 
 
 _CURRENCY = "$€£¥₹"
 _GAPS = " \xa0\u202f\u2009'’"
+_PLAIN = str.maketrans("−–０１２３４５６７８９．", "--0123456789.")
 _OTHER = {".": ",", ",": "."}
 _WRAPPED = re.compile(rf"([-+]?)\s*[{_CURRENCY}]?\s*([-+]?)(.*?)\s*([{_CURRENCY}%]?)")
 
@@ -60,7 +61,8 @@ def read_number(cell: str, decimal: str, missing: Collection[str] = ()) -> float
         return math.nan
     if folded.lstrip("+-") in ("inf", "infinity"):
         return math.inf
-    cell = cell.replace("−", "-").replace("–", "-")
+    cell = cell.translate(_PLAIN)
+    cell = f"-{cell[:-1]}" if cell.endswith("-") else cell
     owed = cell.startswith("(") and cell.endswith(")")
     if len(cell) > 100 or not (match := _WRAPPED.fullmatch(cell[1:-1] if owed else cell)):
         return None

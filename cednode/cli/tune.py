@@ -1,0 +1,100 @@
+from pathlib import Path
+
+import click
+
+from cednode.cli.display import progress, show
+from cednode.cli.goals import describe_goal, goal_options, read_goal
+from cednode.cli.options import PATH, job_argument, open_job
+from cednode.errors import BadInput
+from cednode.job.rewrite import describe_method, rewrite_job
+from cednode.lab.bench import Bench, Setting
+from cednode.lab.crew import crew_for
+from cednode.lab.curves import describe_compression
+from cednode.lab.trial import FAILED, Goal, Outcome
+from cednode.lab.tune import DEFAULT_TRIALS, tune
+from cednode.results import words
+from cednode.results.files import make_folder, replacing
+
+
+@click.command("tune")
+@job_argument
+@click.option("--out", required=True, type=PATH, metavar="NEW_JOB", help="The job file to write.")
+@goal_options
+@click.option("--trials", type=click.IntRange(1), default=DEFAULT_TRIALS, show_default=True)
+@click.option("--keep", "tune_keep", is_flag=True, help="Choose compression.keep too.")
+@click.option("--fix", multiple=True, metavar="NAME", help="Leave this parameter as it is.")
+@click.option("--force", is_flag=True, help="Replace NEW_JOB if it exists.")
+def command(
+    job_file: Path,
+    out: Path,
+    minimize: str | None,
+    target: float | None,
+    within: float | None,
+    trials: int,
+    tune_keep: bool,
+    fix: tuple[str, ...],
+    force: bool,
+) -> None:
+    """Search for parameters, and write a job that has them.
+
+    Without options it minimizes the loss at the job's `rounds`; with a target, the rounds to it.
+    """
+    if out.exists() and not force:
+        raise BadInput(f"{out} exists already; --force replaces it")
+    job = open_job(job_file)
+    bench, start = Bench(job), Setting.of(job)
+    goal = read_goal(
+        bench, minimize or ("loss" if target is within is None else "rounds"), target, within
+    )
+    if tune_keep and (
+        goal.cost not in ("bits", "time") or job.compression.kind not in ("topk", "randk")
+    ):
+        raise BadInput("--keep needs topk or randk, and `--minimize bits` or `--minimize time`")
+    show({"goal": describe_goal(goal, job.rounds)})
+    with crew_for(bench) as crew, progress(trials, "trial") as update:
+        tuned = tune(
+            bench, crew, start, goal, trials, tune_keep, fix, lambda done: update(done, None)
+        )
+
+    best = tuned.setting
+    changes: dict[str, object] = {"method": describe_method(best.method)}
+    if tune_keep:
+        compression = best.compression
+        changes["compression"] = {
+            key: getattr(compression, key) for key in ("kind", "keep", "values")
+        }
+    text = (
+        f"# Tuned for {describe_goal(goal, job.rounds)}.\n{rewrite_job(job, out.parent, changes)}"
+    )
+    make_folder(out.parent)
+    with replacing(out) as file:
+        file.write(text.encode())
+    chosen = ", ".join(f"{name} {value:g}" for name, value in best.method.given.items())
+    show(
+        {
+            "before": _outcome(bench, goal, start, tuned.before),
+            "after": _outcome(bench, goal, best, tuned.outcome),
+            "parameters": f"{chosen}; schedule {bench.schedule(best)}",
+            "compression": describe_compression(best),
+            "stability": f"held for 20 times as long; {tuned.unstable} better-looking ones did not",
+            "wrote": str(out),
+        }
+    )
+
+
+def _outcome(bench: Bench, goal: Goal, setting: Setting, outcome: Outcome) -> str:
+    if outcome == FAILED:
+        return "diverged"
+    rounds = outcome.rounds
+    if outcome.cost == FAILED.cost:
+        missed = "" if goal.cost == "loss" else "the target is missed: "
+        gap = (
+            ""
+            if goal.floor is None
+            else f" ({max(0, outcome.final - goal.floor):.2g} above the best)"
+        )
+        return f"{missed}loss {outcome.final:.6g}{gap} after {rounds:,} rounds"
+    return (
+        f"{rounds:,} rounds, {rounds * bench.paper_bits(setting) / 1000:,.1f} kbit a node by the "
+        f"paper's count, {words.size(rounds * bench.wire_bytes(setting))} a link on the wire"
+    ) + (f", about {outcome.cost:.3g} s" if goal.cost == "time" else "")

@@ -1,0 +1,96 @@
+"""A job file written again with changes, or for another folder."""
+
+import os.path
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from cednode.job.document import Value, read_document
+from cednode.job.job import Job, spell
+from cednode.job.method import MethodSpec
+from cednode.problems.spec import CustomSpec
+
+_PATHS = ("topology", "tls", "problem.data", "problem.test", "problem.start", "problem.folder")
+
+
+def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
+    """The job's text for a file in `folder`. Changes are by dotted key; None removes one."""
+    tree = _as_text(read_document(job.path))
+    if isinstance(job.problem, CustomSpec):
+        tree["problem"].setdefault("folder", ".")
+    for key in _PATHS:
+        section, name = _locate(tree, key)
+        path = section.get(name)
+        if (
+            isinstance(path, str)
+            and not path.startswith(("/", "~/"))
+            and not (key == "tls" and job.tls == "off")
+        ):
+            section[name] = os.path.relpath(job.path.parent.resolve() / path, folder.resolve())
+    for key, value in changes.items():
+        section, name = _locate(tree, key)
+        section[name] = value
+    return to_yaml(tree)
+
+
+def describe_method(method: MethodSpec) -> dict[str, object]:
+    """The `method` section."""
+    section: dict[str, object] = {"name": method.name, **method.given}
+    if schedule := method.schedule:
+        used = {
+            "kind": True,
+            "rounds": schedule.kind != "constant",
+            "factor": schedule.kind in ("step", "cosine"),
+            "warmup": schedule.warmup,
+        }
+        section["schedule"] = {
+            key: getattr(schedule, key) for key, is_used in used.items() if is_used
+        }
+    return section
+
+
+def to_yaml(tree: Mapping[str, object]) -> str:
+    return yaml.serialize(_node(tree), Dumper=yaml.BaseDumper, allow_unicode=True, width=100)
+
+
+class _Quoted(str):
+    """Text that was in quotes, which matters to an objective's options."""
+
+
+def _locate(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    section, _, name = key.rpartition(".")
+    return (tree.get(section) or {}) if section else tree, name
+
+
+def _as_text(value: Value) -> Any:
+    if value.is_mapping:
+        fixed_keys = value.key.lower() in ("", "problem")
+        return {
+            (k.text().lower() if fixed_keys else k.text()): _as_text(v) for k, v in value.entries()
+        }
+    if value.is_list:
+        return [_as_text(item) for item in value.items()]
+    if value.is_null:
+        return None
+    return _Quoted(value.node.value) if getattr(value.node, "style", None) else value.node.value
+
+
+def _node(content: object) -> yaml.Node:
+    resolver = yaml.resolver.BaseResolver
+    if isinstance(content, Mapping):
+        pairs = [(_node(key), _node(value)) for key, value in content.items() if value is not None]
+        flat = all(
+            isinstance(value, yaml.ScalarNode) or key.value == "between" for key, value in pairs
+        )
+        return yaml.MappingNode(
+            resolver.DEFAULT_MAPPING_TAG, pairs, flow_style=flat and len(pairs) < 6
+        )
+    if isinstance(content, list | tuple):
+        items = list(map(_node, content))
+        flat = all(isinstance(item, yaml.ScalarNode) for item in items)
+        return yaml.SequenceNode(resolver.DEFAULT_SEQUENCE_TAG, items, flow_style=flat)
+    text = "null" if content is None else spell(content)
+    quoted = isinstance(content, _Quoted) or (content is not None and text.lower() in ("null", "~"))
+    return yaml.ScalarNode(resolver.DEFAULT_SCALAR_TAG, str(text), style='"' if quoted else None)

@@ -1,0 +1,131 @@
+"""One job's data and graph, on which any method and compression can be tried."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cednode.compress import Compression, Compressor, make_compressor
+from cednode.errors import BadInput
+from cednode.job import Job
+from cednode.job.method import MethodSpec
+from cednode.lab.ensemble import Ensemble
+from cednode.methods import METHODS, Conditions, Schedule
+from cednode.peer import setup
+from cednode.peer.agent import choose_schedule
+from cednode.peer.framing import message_wire_length
+from cednode.problems.linear import Linear
+from cednode.problems.pooled import pool
+from cednode.results.summary import Overview
+from cednode.vectors import Vector
+
+_CENTRAL_STEPS = 3000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What an experiment varies."""
+
+    method: MethodSpec
+    compression: Compression
+
+    @classmethod
+    def of(cls, job: Job) -> "Setting":
+        return cls(job.method, job.compression)
+
+    def in_job(self, job: Job) -> Job:
+        return replace(job, method=self.method, compression=self.compression)
+
+
+class Bench:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.overview = Overview(job)
+        agents = self.overview.agents
+        self.start = agents[0].start
+        self.survey = setup.result(setup.Survey, self.overview.agreed)
+        self._pooled = pool([agent.objective for agent in agents], job.graph.nodes)
+        self._mixing = job.graph.matrix()
+
+    def compressor(self, setting: Setting) -> Compressor:
+        return make_compressor(setting.compression, self.start.size)
+
+    def conditions(self, setting: Setting) -> Conditions:
+        return self.survey.conditions(self.compressor(setting))
+
+    def parameters(self, setting: Setting) -> dict[str, float]:
+        return METHODS[setting.method.name].choose(setting.method.given, self.conditions(setting))
+
+    def schedule(self, setting: Setting) -> Schedule:
+        return choose_schedule(setting.method, self.survey, self.compressor(setting).delta)
+
+    def paper_bits(self, setting: Setting) -> int:
+        """Of one node in one round."""
+        return METHODS[setting.method.name].vectors_sent * self.compressor(setting).paper_bits
+
+    def wire_bytes(self, setting: Setting) -> int:
+        """Of one message, with its framing."""
+        length = METHODS[setting.method.name].vectors_sent * self.compressor(setting).payload_bytes
+        return message_wire_length(self.job.rounds, bytes(length))
+
+    def run(
+        self, setting: Setting, seeds: Sequence[int], rounds: int
+    ) -> Iterator[tuple[int, Vector]]:
+        """Rounds at most 4% apart, with the models by run and node. Only one may run at a time."""
+        self._pooled.use_seeds(seeds)
+        stacked = np.tile(self.start, len(seeds) * len(self._mixing))
+        method = METHODS[setting.method.name](stacked, self.parameters(setting))
+        compressor, gradients = self.compressor(setting), self._pooled.gradients
+        ensemble = Ensemble(
+            method, self.schedule(setting), compressor, self._mixing, gradients, seeds
+        )
+        yield 0, ensemble.x
+        while ensemble.round < rounds:
+            with np.errstate(all="ignore"):
+                ensemble.advance(min(rounds, ensemble.round + max(2, ensemble.round // 25)))
+            yield ensemble.round, ensemble.x
+
+    def measure(self, name: str, x: Vector) -> Vector:
+        """One figure for each run. It is infinite for a run that has blown up."""
+        measures: Mapping[str, Callable[[Vector], float]] = {
+            "loss": lambda run: self._pooled.loss(run.mean(axis=0)),
+            "grad_norm_sq": lambda run: np.square(self._pooled.gradient(run.mean(axis=0))).sum(),
+            "consensus_error": lambda run: run.var(axis=0).sum(),
+            "error": lambda run: (
+                np.square(run - self.optimum).sum(axis=1).mean() / self._optimum_size
+            ),
+        }
+        with np.errstate(all="ignore"):
+            figures = [measures[name](run) if np.abs(run).max() < 1e30 else math.inf for run in x]
+        return np.nan_to_num(figures, nan=math.inf, posinf=math.inf)
+
+    @cached_property
+    def best_loss(self) -> float | None:
+        """Of central training, where that can be found: for linear models."""
+        is_linear = isinstance(self.overview.agents[0].objective, Linear)
+        return self._pooled.loss(self.optimum) if is_linear else None
+
+    @cached_property
+    def optimum(self) -> Vector:
+        if (exact := self.overview.optimum()) is not None:
+            return exact
+        if not self.survey.curvature:
+            raise BadInput("the optimum of this objective is not known")
+        # Accelerated gradient descent, restarted whenever it overshoots
+        x = ahead = self.start
+        run = 0
+        for _ in range(_CENTRAL_STEPS):
+            gradient = self._pooled.gradient(ahead)
+            step = ahead - gradient / self.survey.curvature.largest - x
+            run = 0 if gradient @ step > 0 else run + 1
+            x = x + step
+            ahead = x + run / (run + 3) * step
+            if gradient @ gradient < 1e-12 * self.survey.start_loss * self.survey.curvature.mean:
+                break
+        return x
+
+    @cached_property
+    def _optimum_size(self) -> float:
+        return float(self.optimum @ self.optimum) or 1.0

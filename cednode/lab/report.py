@@ -1,0 +1,223 @@
+"""One self-contained HTML page for a run or a comparison."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from cednode.errors import BadInput
+from cednode.graph import Edge
+from cednode.graph.weighted import natural_order
+from cednode.lab import plots
+from cednode.lab.compare import COMPARISON, Comparison
+from cednode.lab.plots import Line
+from cednode.results import words
+from cednode.results.files import HISTORY, SUMMARY
+from cednode.results.history import Record, read_history
+from cednode.results.links import bottleneck, read_links
+
+_HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 72rem; margin: 2rem auto }
+body { padding: 0 1rem } h1 { overflow-wrap: anywhere } h2 { margin: 2rem 0 0 }
+p { color: #52606d; margin: .3rem 0 } svg { max-width: 100%; height: auto }
+div { overflow-x: auto } table { border-collapse: collapse; margin: .6rem 0 }
+td, th { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #e4e7eb }
+</style>"""
+
+
+def render_report(folder: Path) -> str:
+    plots.require_matplotlib()
+    if not folder.is_dir():
+        raise BadInput(f"{folder}: no such folder")
+    try:
+        body = _comparison(folder) if (folder / COMPARISON).exists() else _run(folder)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise BadInput(f"{folder}: its results cannot be read: {error}") from None
+    title = escape(folder.resolve().name)
+    return "\n".join([_HEAD, f"<title>cednode: {title}</title><h1>{title}</h1>", *body, "</html>"])
+
+
+def _run(folder: Path) -> list[str]:
+    found = {path.parent.name: read_history(path) for path in folder.glob(f"*/{HISTORY}")}
+    histories = {node: found[node] for node in sorted(found, key=natural_order) if found[node]}
+    if not histories:
+        raise BadInput(f"{folder} holds no run: there is no <node>/{HISTORY} and no {COMPARISON}")
+    last = {node: history[-1] for node, history in histories.items()}
+    links = {
+        (node, other): link
+        for node in histories
+        for other, link in read_links(folder / node).items()
+    }
+    rtts = {edge: link.rtt_seconds for edge, link in links.items() if link.rtt_seconds is not None}
+    measured = any(record.wait_seconds for record in last.values())
+
+    facts = {"nodes": f"{len(histories):,}", "rounds": f"{max(r.round for r in last.values()):,}"}
+    if (folder / SUMMARY).exists():
+        summary = msgspec.json.decode((folder / SUMMARY).read_bytes(), type=dict)
+        if summary["rounds"] == max(record.round for record in last.values()):
+            facts |= {"method": summary["method"], **words.outcome(summary)}
+    if measured:
+        work = {node: r.compute_seconds / r.round for node, r in last.items() if r.round}
+        facts["bottleneck"] = bottleneck(work, rtts)
+
+    captions = {(min(edge), max(edge)): "" for edge in links}
+    captions |= {(min(edge), max(edge)): f"{1000 * rtt:.3g} ms" for edge, rtt in rtts.items()}
+    nodes = sorted({*histories, *(node for edge in links for node in edge)}, key=natural_order)
+    with plots.figure(width=8, height=min(10, 1.2 + 0.2 * len(last))) as (sheet, (axes,)):
+        parts = {
+            "computing": [r.compute_seconds for r in last.values()],
+            "waiting": [r.wait_seconds for r in last.values()],
+        }
+        plots.draw_bars(axes, list(last), parts, "seconds")
+        times = plots.as_svg(sheet)
+    by_wait = sorted(links.items(), key=lambda item: -item[1].wait_seconds)[:20]
+    edge_rows = [
+        [
+            node,
+            other,
+            f"{link.wait_seconds:.3g} s",
+            f"{1000 * rtts[node, other]:.3g} ms" if (node, other) in rtts else "",
+        ]
+        for (node, other), link in by_wait
+    ]
+    return [
+        _table([[name, text] for name, text in facts.items()], header=False),
+        _graph(
+            nodes,
+            captions,
+            "Edges show their round-trip time." if rtts and len(captions) <= 30 else "",
+        ),
+        *_progress(histories),
+        _section("Time", "" if measured else "A simulated node never waits.", times),
+        _section(
+            "Longest waits",
+            "",
+            _table([["node", "waited for", "in all", "round trip"], *edge_rows]),
+        )
+        if measured
+        else "",
+    ]
+
+
+def _progress(histories: Mapping[str, list[Record]]) -> list[str]:
+    by_round = [{record.round: record for record in history} for history in histories.values()]
+    rounds = sorted(set.intersection(*map(set, by_round)))
+
+    def column(name: str) -> np.ndarray:
+        return np.array(
+            [[getattr(records[k], name) for records in by_round] for k in rounds], float
+        )
+
+    losses = column("loss")
+    clocks = {
+        "rounds": np.array(rounds),
+        "kB sent by a node": column("wire_bytes").mean(axis=1) / 1000,
+        "seconds": column("seconds").max(axis=1),
+    }
+    band = losses.min(axis=1), losses.max(axis=1)
+    loss = {name: [Line("", x, losses.mean(axis=1), band)] for name, x in clocks.items()}
+    apart = {
+        name: [Line("", x, column("sketch").var(axis=1).sum(axis=1))] for name, x in clocks.items()
+    }
+    return [
+        _section("Loss", "No loss was reported.", "")
+        if np.isnan(losses).all()
+        else _section(
+            "Loss",
+            "The mean and the range of the nodes' losses, each on its own rows.",
+            _charts(loss, "loss", log_y=bool(np.nanmin(losses) > 0)),
+        ),
+        _section(
+            "Agreement",
+            "The mean squared distance of a model from the mean one, estimated from 16 sums.",
+            _charts(apart, "consensus error"),
+        ),
+    ]
+
+
+def _comparison(folder: Path) -> list[str]:
+    comparison = msgspec.json.decode((folder / COMPARISON).read_bytes(), type=Comparison)
+    best = comparison.best_loss
+
+    def lines(measure: str, floor: float) -> dict[str, list[Line]]:
+        charts: dict[str, list[Line]] = {
+            "rounds": [],
+            "kB sent on a link": [],
+            "predicted seconds": [],
+        }
+        for entry in comparison.entries:
+            band = entry.measures[measure]
+            mean, least, most = (
+                np.array(f, float) - floor for f in (band.mean, band.least, band.most)
+            )
+            for chart, price in zip(
+                charts.values(), (1, entry.wire_bytes / 1000, entry.seconds or 0), strict=True
+            ):
+                label = entry.label if price == 1 else ""
+                chart.append(Line(label, np.array(entry.rounds) * price, mean, (least, most)))
+        return charts
+
+    tuning = f"tuned with {comparison.trials} trials" if comparison.trials else "untuned"
+    target = "" if comparison.target is None else f" The target loss is {comparison.target:.6g}."
+    parameters = [
+        [
+            entry.label,
+            ", ".join(f"{k} {v:.3g}" for k, v in entry.parameters.items()),
+            entry.schedule,
+        ]
+        for entry in comparison.entries
+    ]
+    about = "Of the mean model. Bands are the range over the seeds."
+    return [
+        f"<p>{escape(comparison.job)}: each setting {tuning}, then run with "
+        f"{len(comparison.seeds)} seeds.{target}</p>",
+        _table(comparison.table()),
+        _section(
+            "Loss",
+            about,
+            _charts(
+                lines("loss", best or 0),
+                "loss" if best is None else "loss above the best",
+                log_x=True,
+            ),
+        ),
+        _section(
+            "Agreement", "", _charts(lines("consensus_error", 0), "consensus error", log_x=True)
+        ),
+        _section("Parameters", "", _table([["setting", "parameters", "schedule"], *parameters])),
+        _graph(comparison.nodes, dict.fromkeys(comparison.edges, ""), ""),
+    ]
+
+
+def _charts(
+    charts: Mapping[str, Sequence[Line]], label: str, log_x: bool = False, log_y: bool = True
+) -> str:
+    with plots.figure(len(charts), height=3.4) as (sheet, row):
+        for axes, (clock, lines) in zip(row, charts.items(), strict=True):
+            plots.draw_lines(axes, lines, clock, label, log_x, log_y)
+        return plots.as_svg(sheet)
+
+
+def _graph(nodes: Sequence[str], edges: Mapping[Edge, str], about: str) -> str:
+    with plots.figure(width=6.5, height=4.2) as (sheet, (axes,)):
+        plots.draw_graph(axes, nodes, edges)
+        return _section("Graph", about, plots.as_svg(sheet))
+
+
+def _section(title: str, about: str, html: str) -> str:
+    return f"<h2>{escape(title)}</h2><p>{escape(about)}</p>{html}"
+
+
+def _table(rows: Sequence[Sequence[str]], header: bool = True) -> str:
+    html = ""
+    for number, row in enumerate(rows):
+        tags = ["th" if (number if header else place) == 0 else "td" for place in range(len(row))]
+        cells = (f"<{tag}>{escape(str(cell))}</{tag}>" for tag, cell in zip(tags, row, strict=True))
+        html += f"<tr>{''.join(cells)}</tr>"
+    return f"<div><table>{html}</table></div>"
