@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := protos/cednode/wire/node.proto
 # Generated code runs on this protobuf release and later ones, so the compiler is an old one.
 PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
-SYSTEM_PACKAGES := git iproute2 nftables
+SYSTEM_PACKAGES := debootstrap git iproute2 nftables prometheus systemd
 FUZZ_SECONDS ?= 180
 
 .PHONY: demo test test-system test-torch test-long system-packages fuzz lint format protos bench
@@ -14,7 +14,7 @@ demo: .venv/has-cednode
 test: .venv/has-test
 	$(BIN)/pytest -n 2
 
-test-system: .venv/has-test
+test-system: .venv/has-test .venv/has-system
 	$(BIN)/pytest --timeout 900 tests/system
 
 test-torch: .venv/has-test .venv/has-torch
@@ -28,7 +28,7 @@ system-packages:
 	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
 
 fuzz: .venv/has-fuzz
-	for target in payload frames summary job rows checkpoint; do \
+	for target in payload frames summary job rows graph checkpoint; do \
 		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
 

@@ -8,7 +8,7 @@ import logging
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -72,6 +72,10 @@ def _detect_encoding(raw: IO[bytes], path: Path, declared: str | None) -> str:
             return encoding
     if declared:
         return declared
+    if xml := re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", head, re.IGNORECASE):
+        with suppress(LookupError):
+            "".encode(name := xml[1].decode())
+            return name
     if b"\0" in head:
         # In UTF-16, every second byte of ASCII text is zero.
         even, odd = head[::2].count(0), head[1::2].count(0)

@@ -12,7 +12,9 @@ import numpy as np
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression, make_compressor
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
 from cednode.errors import BadInput, Malformed
-from cednode.job import load_file
+from cednode.job import Topology, load_file
+from cednode.job.rewrite import describe_topology, to_yaml
+from cednode.job.topology import loopback_hosts
 from cednode.peer import framing, setup
 from cednode.peer.agent import Agent
 from cednode.peer.exchange import StaleNeighbor
@@ -22,6 +24,7 @@ from cednode.problems.predictor import Predictor
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.sources import Rows, load_shares, read_training_file
 from cednode.problems.spec import ProblemSpec
+from cednode.testbed.networks import import_graph
 
 STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
 SCRATCH = tempfile.TemporaryDirectory()
@@ -105,6 +108,18 @@ def rows(data):
                 predictor.predict(read_table(FILE, spec.reading, purpose))
 
 
+def graph(data):
+    FILE.write_bytes(data)
+    try:
+        found, _ = import_graph(FILE, largest_part=True)
+    except BadInput:
+        return
+    FILE.write_text(
+        to_yaml(describe_topology(Topology(found, loopback_hosts(found, 7001, None), {})))
+    )
+    assert load_file(FILE).graph.neighbors == found.neighbors
+
+
 def checkpoint(data):
     with suppress(BadInput):
         parse_checkpoint(data + hashlib.sha256(data).digest())
@@ -146,8 +161,18 @@ def seeds(name):
             b"a,1e3,2024-01-02,yes\nb,5 %,2024-01-03,no\n",
             archive.getvalue(),
         ],
+        "graph": [
+            b"3\n0 1\n1 2 # note\n",
+            b'graph [ node [ id 0 label "A b" Latitude 1.5 Longitude 2 ] node [ id 1 ] '
+            b"edge [ source 0 target 1 ] ]",
+            b'<graphml><key id="k" for="node" attr.name="lat" attr.type="double"/><graph>'
+            b'<node id="a"><data key="k">1</data></node><edge source="a" target="b"/>'
+            b"</graph></graphml>",
+        ],
         "checkpoint": [FILE.read_bytes()[:-32]],
     }[name]
 
 
-TARGETS = {target.__name__: target for target in (payload, frames, summary, job, rows, checkpoint)}
+TARGETS = {
+    target.__name__: target for target in (payload, frames, summary, job, rows, graph, checkpoint)
+}

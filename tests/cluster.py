@@ -1,5 +1,6 @@
 """Real cednode processes for a test, on ports of their own."""
 
+import asyncio
 import http.client
 import itertools
 import os
@@ -13,6 +14,8 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from cednode.daemon.node import open_node
+from cednode.daemon.training import train
 from tests.support import write_job
 
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -58,6 +61,16 @@ def peak_memory(pid):
     with suppress(OSError, IndexError):
         return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
     return 0
+
+
+async def train_in_this_process(job, out):
+    """Real gRPC between the nodes, without the second that each process takes to start."""
+
+    async def run(name):
+        async with open_node(job, name, out) as node:
+            await train(node)
+
+    await asyncio.gather(*map(run, job.graph.nodes))
 
 
 class Process(subprocess.Popen):

@@ -1,5 +1,6 @@
 """Real processes on real sockets, when nothing breaks."""
 
+import asyncio
 import json
 import os
 import signal
@@ -13,8 +14,10 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
+from cednode.job import load_job
+from cednode.methods import METHODS
 from cednode.results.history import read_history
-from tests.cluster import children_of, is_running, wait_for
+from tests.cluster import children_of, is_running, train_in_this_process, wait_for
 from tests.support import (
     TRAJECTORIES,
     assert_as_simulated,
@@ -52,10 +55,12 @@ def test_launch_equals_simulate_bit_for_bit(cluster):
     assert "holds the state of a real run" in refusal("simulate", job, "--out", cluster.out)
 
 
-def test_the_known_trajectory_over_grpc(cluster):
-    trajectory_job(cluster.folder, "ced-ef", cluster.ports[:5], rounds=30)
-    cluster.launch().ends_with(0)
-    expected = TRAJECTORIES["runs"]["ced-ef"]["x"]["30"]
+@pytest.mark.parametrize("name", METHODS)
+def test_the_known_trajectory_over_grpc_and_through_a_checkpoint(cluster, name):
+    for rounds in (3, 30):
+        job = load_job(trajectory_job(cluster.folder, name, cluster.ports[:5], rounds))
+        asyncio.run(train_in_this_process(job, cluster.out))
+    expected = TRAJECTORIES["runs"][name]["x"]["30"]
     np.testing.assert_allclose(list(models(cluster.out).values()), expected, rtol=0, atol=1e-10)
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from cednode.methods import METHODS
 from cednode.peer import exchange
 from tests.faults import World
 from tests.support import make_job, run_in_memory
@@ -52,6 +53,20 @@ def test_invariants_survive_gradients_that_cannot_be_repeated(graph, nodes):
         assert np.abs(y).max() > 1e-3
         np.testing.assert_allclose(y.sum(axis=0), 0, atol=1e-12, err_msg=str(seed))
         np.testing.assert_allclose(phi - u, job.graph.matrix() @ phi, atol=1e-12, err_msg=str(seed))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_resumes_exactly(name):
+    job = make_job(
+        method={"name": name},
+        rounds=9,
+        **({} if METHODS[name].compresses else {"compression": None}),
+    )
+    expected = [state(agent) for agent in run_in_memory(job).agents]
+    for seed in range(8):
+        world = World(job, seed)
+        world.run(faults=6)
+        assert [state(machine.agent) for machine in world.machines.values()] == expected, seed
 
 
 def test_a_tolerance_stops_all_nodes_in_one_round_whatever_the_faults():

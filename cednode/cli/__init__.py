@@ -23,7 +23,10 @@ _COMMANDS = (
     "compare",
     "report",
     "reproduce",
+    "sweep",
+    "topology",
     "certs",
+    "deploy",
 )
 
 

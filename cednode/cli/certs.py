@@ -5,13 +5,13 @@ import click
 from cednode.cli.options import PATH
 from cednode.errors import listing
 from cednode.job import Job, load_file
-from cednode.testbed.certs import make_certificates
+from cednode.testbed.certs import DEFAULT_DAYS, make_certificates
 
 
 @click.command("certs")
 @click.argument("file", metavar="JOB", type=PATH)
 @click.option("--out", type=PATH, metavar="DIR", help="[default: the job's `tls` folder, or certs]")
-@click.option("--days", type=click.IntRange(1, 36500), default=3650, show_default=True)
+@click.option("--days", type=click.IntRange(1, 36500), default=DEFAULT_DAYS, show_default=True)
 def command(file: Path, out: Path | None, days: int) -> None:
     """Make an authority and a certificate for each node.
 

@@ -7,9 +7,11 @@ import click
 from threadpoolctl import threadpool_limits
 
 from cednode.compress import Compression
+from cednode.errors import BadInput
 from cednode.job import Job, load_job
 from cednode.job.document import Value
 from cednode.job.method import read_keep
+from cednode.results.files import make_folder, replacing
 
 PATH = click.Path(path_type=Path)
 
@@ -46,3 +48,15 @@ def compressions(job: Job, keep: str | None) -> list[Compression]:
         replace(own, kind="none") if level.says("none") else replace(sparse, keep=read_keep(level))
         for level in listed("keep", keep)
     ] or [own]
+
+
+def require_new(path: Path, force: bool) -> None:
+    if path.exists() and not force:
+        raise BadInput(f"{path} exists already; --force replaces it")
+
+
+def write_new(path: Path, text: str, force: bool) -> None:
+    require_new(path, force)
+    make_folder(path.parent)
+    with replacing(path) as file:
+        file.write(text.encode())

@@ -9,6 +9,7 @@ from cednode.cli.options import job_argument, json_option, port_option
 from cednode.daemon.status import ask_all
 from cednode.errors import PeerLost, listing
 from cednode.job import load_job
+from cednode.results.links import bottleneck
 from cednode.wire.node_pb2 import NeighborStatus, StatusReply
 
 
@@ -34,6 +35,18 @@ def command(
     else:
         header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
         show_table([header, *(_row(node, reply) for node, reply in replies.items())])
+        answers = {node: reply for node, reply in replies.items() if not isinstance(reply, str)}
+        if work := {node: r.compute_seconds / r.round for node, r in answers.items() if r.round}:
+            rtts = {
+                (node, n.node): n.rtt_seconds
+                for node, r in answers.items()
+                for n in r.neighbors
+                if n.rtt_seconds
+            }
+            down = listing(node for node in replies if node not in answers)
+            click.echo(
+                "bottleneck: " + (f"no answer from {down}" if down else bottleneck(work, rtts))
+            )
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
 

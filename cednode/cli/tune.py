@@ -4,16 +4,15 @@ import click
 
 from cednode.cli.display import progress, show
 from cednode.cli.goals import describe_goal, goal_options, read_goal
-from cednode.cli.options import PATH, job_argument, open_job
+from cednode.cli.options import PATH, job_argument, open_job, require_new, write_new
 from cednode.errors import BadInput
-from cednode.job.rewrite import describe_method, rewrite_job
+from cednode.job.rewrite import describe_compression_section, describe_method, rewrite_job
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import crew_for
 from cednode.lab.curves import describe_compression
 from cednode.lab.trial import FAILED, Goal, Outcome
 from cednode.lab.tune import DEFAULT_TRIALS, tune
 from cednode.results import words
-from cednode.results.files import make_folder, replacing
 
 
 @click.command("tune")
@@ -39,8 +38,7 @@ def command(
 
     Without options it minimizes the loss at the job's `rounds`; with a target, the rounds to it.
     """
-    if out.exists() and not force:
-        raise BadInput(f"{out} exists already; --force replaces it")
+    require_new(out, force)
     job = open_job(job_file)
     bench, start = Bench(job), Setting.of(job)
     goal = read_goal(
@@ -59,16 +57,11 @@ def command(
     best = tuned.setting
     changes: dict[str, object] = {"method": describe_method(best.method)}
     if tune_keep:
-        compression = best.compression
-        changes["compression"] = {
-            key: getattr(compression, key) for key in ("kind", "keep", "values")
-        }
+        changes["compression"] = describe_compression_section(best.compression)
     text = (
         f"# Tuned for {describe_goal(goal, job.rounds)}.\n{rewrite_job(job, out.parent, changes)}"
     )
-    make_folder(out.parent)
-    with replacing(out) as file:
-        file.write(text.encode())
+    write_new(out, text, force)
     chosen = ", ".join(f"{name} {value:g}" for name, value in best.method.given.items())
     show(
         {

@@ -36,7 +36,7 @@ async def _call(job: Job, peer: Peer, link: Link, channel: grpc.aio.Channel) -> 
         async with asyncio.timeout(patience(job.peer_timeout)):
             await call.wait_for_connection()
             own = peer.hello(link.neighbor)
-            await link.write(call, own)
+            await link.write(call.write, own)
             # Read the answer before sending more: on a write, a refusal would show as INTERNAL.
             theirs = await read_hello(call)
     except grpc.aio.AioRpcError as error:

@@ -9,8 +9,10 @@ from typing import Protocol
 import grpc
 
 from cednode.daemon.checkpoint import Tally
+from cednode.daemon.emulation import DelayedWrites, Write
 from cednode.daemon.measures import LinkMeasures
 from cednode.errors import CednodeError, Malformed, Refusal
+from cednode.graph.links import Lane, LinkModel
 from cednode.peer import framing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Frame, Hello, Message, Ping, Pong, Stop
@@ -40,7 +42,7 @@ class Owner(Protocol):
 
 
 class Link:
-    def __init__(self, neighbor: str, owner: Owner) -> None:
+    def __init__(self, neighbor: str, owner: Owner, emulated: LinkModel | None) -> None:
         self.neighbor = neighbor
         self.measures = LinkMeasures()
         self.down_since: float | None = time.monotonic()
@@ -49,6 +51,7 @@ class Link:
         self.informed = False  # whether the neighbor knows why this node stops
         self.released = False  # whether the neighbor has finished for good
         self._owner = owner
+        self._emulated = emulated
         self._peer = owner.peer
         self._tasks: list[asyncio.Task[None]] = []
         self._wake = asyncio.Event()
@@ -75,12 +78,12 @@ class Link:
         self._farewell = stop
         self.wake()
 
-    async def write(self, stream: Stream, frame: Frame) -> None:
+    async def write(self, write: Write, frame: Frame) -> None:
         for data in framing.serialize(frame):
             length = framing.wire_length(len(data))
             self.measures.sent_bytes += length
             self._owner.tally.wire_bytes += length
-            await stream.write(data)
+            await write(data)
 
     def open(
         self, stream: Stream, own: Hello, theirs: Hello, greet: bool
@@ -172,14 +175,25 @@ class Link:
 
     async def _write_all(self, stream: Stream, greeting: Hello | None) -> None:
         if greeting:
-            await self.write(stream, greeting)
-        while (frame := self._next_frame()) is None or not isinstance(frame, Stop):
+            await self.write(stream.write, greeting)
+        if self._emulated is None:
+            return await self._keep_writing(stream.write)
+        lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
+        delayed = DelayedWrites(stream.write, lane)
+        feeding = asyncio.create_task(self._keep_writing(delayed.write))
+        try:
+            return await delayed.deliver()
+        finally:
+            feeding.cancel()
+
+    async def _keep_writing(self, write: Write) -> None:
+        while not isinstance(frame := self._next_frame(), Stop):
             if frame is None:
                 self._wake.clear()
                 await self._wake.wait()
             else:
-                await self.write(stream, frame)
-        await self.write(stream, frame)
+                await self.write(write, frame)
+        await self.write(write, frame)
         # Closing now could lose frames in flight. The neighbor closes once it has read them.
         await asyncio.Future()
 

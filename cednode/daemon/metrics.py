@@ -64,6 +64,7 @@ class _NodeCollector(Collector):
             ("round", "Rounds completed.", node.ledger.round),
             ("rounds", "Rounds that the job asks for.", node.job.rounds),
             ("saved_round", "The round of the last checkpoint.", node.peer.exchange.saved),
+            ("uncompressed_bytes_total", "What whole fp16 vectors would have taken.", _whole(node)),
             ("loss", "This node's loss on its own rows.", node.loss),
             (
                 "refused_streams_total",
@@ -91,6 +92,16 @@ class _NodeCollector(Collector):
         for neighbor, link in links.items():
             waits.add_metric([neighbor], *_histogram(link.measures.waits))
         yield waits
+
+
+def _whole(node: "Node") -> int | None:
+    if not hasattr(node, "learner"):
+        return None
+    return (
+        2
+        * node.learner.compressor.size
+        * int(node.ledger.payload_bytes / node.learner.payload_bytes)
+    )
 
 
 def _family(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:

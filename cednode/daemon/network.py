@@ -38,7 +38,10 @@ class Network:
     ) -> None:
         self.peer = peer
         self.tally = tally
-        self.links = {name: Link(name, self) for name in job.graph.neighbors[peer.node]}
+        self.links = {
+            name: Link(name, self, job.topology.link(peer.node, name))
+            for name in job.graph.neighbors[peer.node]
+        }
         self.cause: BaseException | None = None  # why the node must stop
         self.finished = False
         self._job = job
@@ -136,11 +139,12 @@ class Network:
         self._tasks[-1].add_done_callback(surface)
 
     async def _watch(self) -> None:
-        next_probe = time.monotonic() + _PROBE_EVERY / 4
+        next_probe = 0.0
         while True:
             await asyncio.sleep(min(0.25, self._job.peer_timeout / 4))
-            if time.monotonic() >= next_probe:
-                next_probe = time.monotonic() + _PROBE_EVERY
+            if time.monotonic() >= next_probe and self.peer.exchange.recovered:
+                # Often at first, so that a short run has its round trips measured too.
+                next_probe = time.monotonic() + min(_PROBE_EVERY, self.tally.seconds / 4)
                 for link in self.links.values():
                     link.probe()
             if not self.finished and (lost := self.lost()):

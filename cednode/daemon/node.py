@@ -1,5 +1,6 @@
 """A running node. Whoever has the gradients drives it: `agree`, `begin`, `step`..., `finish`."""
 
+import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
@@ -77,6 +78,7 @@ class Node:
         self.resumed = restored is not None
         self._restored = restored
         self._data = ""
+        self._delay = job.topology.hosts[self.name].delay
         self._saver: Saver | None = None
         self._torn = False  # whether a half of a round has started and not ended
         self._round_started: float | None = None
@@ -143,6 +145,8 @@ class Node:
             await network.until(exchange.may_propose)
         started = time.monotonic()
         if not ledger.proposed:
+            if self._delay and exchange.first_sent() is None:
+                await asyncio.sleep(self._delay)
             self._torn = True
             propose = partial(self.learner.propose, ledger.round, gradient, exchange.first_sent())
             exchange.send(await self.worker.run("propose", propose))
@@ -227,13 +231,14 @@ class Node:
             rounds=self.job.rounds,
             saved_round=self.peer.exchange.saved,
             loss=self.loss,
+            compute_seconds=self.tally.compute_seconds,
             neighbors=[
                 node_pb2.NeighborStatus(
                     node=name,
                     connected=link.connected,
                     awaited=name in awaited,
                     unreachable_seconds=link.unreachable_for(),
-                    rtt_seconds=link.measures.rtt,
+                    rtt_seconds=link.measures.typical_rtt(),
                     wait_seconds=self.tally.waited_for.get(name, 0.0),
                     sent_bytes=link.measures.sent_bytes,
                     received_bytes=link.measures.received_bytes,

@@ -98,7 +98,7 @@ class Server:
             try:
                 with suppress(*BROKEN, TimeoutError):
                     async with asyncio.timeout(patience(self._job.peer_timeout)):
-                        await link.write(context, own)
+                        await link.write(context.write, own)
                         await context.read()
             finally:  # the hang-up may arrive as a cancellation
                 link.report(error)

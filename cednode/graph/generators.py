@@ -6,7 +6,10 @@ from itertools import combinations
 
 from cednode.dice import Dice
 from cednode.errors import BadInput
-from cednode.graph.weighted import Graph
+from cednode.graph.weighted import MAX_NODES, Graph
+
+_MAX_COMPLETE = 1024
+_MAX_DEGREE = 64
 
 Pairs = Iterable[tuple[int, int]]
 
@@ -91,6 +94,12 @@ GENERATORS: dict[str, Callable[..., Pairs]] = {
 
 def generate(family: str, count: int, **options: int) -> Graph:
     """A graph on the nodes n0, n1, ... with Metropolis weights."""
+    if count > (most := _MAX_COMPLETE if family == "complete" else MAX_NODES):
+        raise BadInput(f"a {family} graph has at most {most:,} nodes")
+    if options and family != "random-regular":
+        raise BadInput(f"only a random-regular graph takes a {' or a '.join(options)}")
+    if options.get("degree", 0) > _MAX_DEGREE:
+        raise BadInput(f"the degree is at most {_MAX_DEGREE}")
     names = [f"n{i}" for i in range(count)]
     pairs = GENERATORS[family](count, **options)
     return Graph.metropolis(names, [(names[a], names[b]) for a, b in pairs if a != b])

@@ -1,5 +1,6 @@
 """A job file written again with changes, or for another folder."""
 
+import math
 import os.path
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,9 +8,14 @@ from typing import Any
 
 import yaml
 
-from cednode.job.document import Value, read_document
+from cednode.compress import COMPRESSORS, Compression
+from cednode.graph import Graph
+from cednode.graph.links import LinkModel
+from cednode.job.document import FORMAT_VERSION, Value, read_document
 from cednode.job.job import Job, spell
 from cednode.job.method import MethodSpec
+from cednode.job.topology import Topology
+from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.problems.spec import CustomSpec
 
 _PATHS = ("topology", "tls", "problem.data", "problem.test", "problem.start", "problem.folder")
@@ -51,6 +57,43 @@ def describe_method(method: MethodSpec) -> dict[str, object]:
     return section
 
 
+def describe_compression_section(compression: Compression) -> dict[str, object]:
+    keys = ("kind", *COMPRESSORS[compression.kind].options, "values")
+    return {key: getattr(compression, key) for key in keys}
+
+
+def describe_topology(topology: Topology) -> dict[str, object]:
+    """With every node and edge listed."""
+    graph = topology.graph
+    explicit = graph.neighbors != Graph.metropolis(graph.nodes, graph.edges).neighbors
+    nodes = {
+        node: {
+            "address": _Quoted(host.address),
+            "listen": _Quoted(host.listen) if host.listen != host.address else None,
+            "metrics": _Quoted(host.metrics) if host.metrics else None,
+            "delay": spell_delay(host.delay) if host.delay else None,
+        }
+        for node, host in ((node, topology.hosts[node]) for node in graph.nodes)
+    }
+    edges: list[object] = []
+    for a, b in graph.edges:
+        link = topology.link(a, b) or LinkModel()
+        more = {
+            "weight": graph.neighbors[a][b] if explicit else None,
+            "latency": spell_delay(link.latency) if link.latency else None,
+            "jitter": spell_delay(link.jitter) if link.jitter else None,
+            "bandwidth": spell_bandwidth(link.bandwidth) if link.bandwidth < math.inf else None,
+            "loss": link.loss or None,
+        }
+        edges.append({"between": [a, b], **more} if any(more.values()) else [a, b])
+    return {
+        "version": FORMAT_VERSION,
+        "nodes": nodes,
+        "edges": edges,
+        "weights": "explicit" if explicit else "metropolis",
+    }
+
+
 def to_yaml(tree: Mapping[str, object]) -> str:
     return yaml.serialize(_node(tree), Dumper=yaml.BaseDumper, allow_unicode=True, width=100)
 
@@ -85,7 +128,7 @@ def _node(content: object) -> yaml.Node:
             isinstance(value, yaml.ScalarNode) or key.value == "between" for key, value in pairs
         )
         return yaml.MappingNode(
-            resolver.DEFAULT_MAPPING_TAG, pairs, flow_style=flat and len(pairs) < 6
+            resolver.DEFAULT_MAPPING_TAG, pairs, flow_style=flat and len(pairs) < 7
         )
     if isinstance(content, list | tuple):
         items = list(map(_node, content))

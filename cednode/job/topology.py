@@ -13,7 +13,6 @@ from cednode.job.document import Value, check_version, read_all
 from cednode.job.units import LINK_READERS, duration
 
 DEFAULT_PORT = 7001
-_MAX_COMPLETE = 1024
 _WEIGHTS = ("metropolis", "explicit")
 _EDGE_KEYS = ("between", "weight", *LINK_READERS)
 
@@ -47,12 +46,10 @@ class Topology:
 
     def on_ports_from(self, port: int) -> "Topology":
         """The same graph on loopback, with consecutive ports."""
-        if port + len(self.hosts) > 65536:
-            raise BadInput(f"{len(self.hosts)} nodes do not fit in the ports from {port} on")
-        hosts = {}
-        for node, rank in self.graph.rank.items():
-            address = Address("127.0.0.1", port + rank)
-            hosts[node] = replace(self.hosts[node], address=address, listen=address)
+        hosts = {
+            node: replace(self.hosts[node], address=host.address, listen=host.listen)
+            for node, host in loopback_hosts(self.graph, port, None).items()
+        }
         return replace(self, hosts=hosts)
 
     def fingerprint(self) -> str:
@@ -60,6 +57,20 @@ class Topology:
         graph = self.graph
         digest = blake2b(repr(graph.neighbors).encode(), digest_size=6).hexdigest()
         return f"{len(graph.nodes)} nodes, {len(graph.edges)} edges, weights {digest}"
+
+
+def loopback_hosts(graph: Graph, port: int, metrics_port: int | None) -> dict[str, Host]:
+    count = len(graph.nodes)
+    if (last := max(port, metrics_port or 0)) + count > 65536:
+        raise BadInput(f"{count} nodes do not fit in the ports from {last} on")
+    if metrics_port and abs(metrics_port - port) < count:
+        raise BadInput(f"the metrics ports overlap the nodes' own, {port} to {port + count - 1}")
+    hosts = {}
+    for node, rank in graph.rank.items():
+        address = Address("127.0.0.1", port + rank)
+        metrics = address._replace(port=metrics_port + rank) if metrics_port else None
+        hosts[node] = Host(address, address, metrics)
+    return hosts
 
 
 def read_topology(value: Value) -> Topology:
@@ -81,29 +92,17 @@ def _generated(value: Value) -> Topology:
     )
     fields = value.fields(known, required=("graph", "nodes"))
     check_version(fields)
-    family = fields["graph"].choice(GENERATORS)
-    count = fields["nodes"].whole(1, _MAX_COMPLETE if family == "complete" else MAX_NODES)
-    options = {}
-    for name, most in (("degree", 64), ("seed", 2**63 - 1)):
-        if name in fields:
-            if family != "random-regular":
-                fields[name].fail("only a random-regular graph takes this")
-            options[name] = fields[name].whole(0, most)
+    family, count = fields["graph"].choice(GENERATORS), fields["nodes"].whole(1, MAX_NODES)
+    options = {name: fields[name].whole(0) for name in ("degree", "seed") if name in fields}
+    ports = [
+        fields[name].whole(1, 65535) if name in fields else None
+        for name in ("port", "metrics_port")
+    ]
     try:
         graph = generate(family, count, **options)
+        hosts = loopback_hosts(graph, ports[0] or DEFAULT_PORT, ports[1])
     except BadInput as error:
         value.fail(str(error))
-
-    port = fields["port"].whole(1, 65536 - count) if "port" in fields else DEFAULT_PORT
-    metrics = fields["metrics_port"].whole(1, 65536 - count) if "metrics_port" in fields else None
-    if metrics and abs(metrics - port) < count:
-        fields["metrics_port"].fail(f"overlaps the nodes' ports, {port} to {port + count - 1}")
-    hosts = {}
-    for node, rank in graph.rank.items():
-        address = Address("127.0.0.1", port + rank)
-        hosts[node] = Host(
-            address, address, address._replace(port=metrics + rank) if metrics else None
-        )
     for key, field in fields["delay"].entries() if "delay" in fields else ():
         if (node := key.text()) not in hosts:
             key.fail(f"unknown node {quoted(node)}; {suggest(node, hosts)}")

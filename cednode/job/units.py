@@ -1,5 +1,6 @@
 """Quantities with units."""
 
+import math
 import re
 
 from cednode.job.document import Readers, Value
@@ -51,3 +52,13 @@ LINK_READERS: Readers = {
     "bandwidth": bandwidth,
     "loss": loss,
 }
+
+
+def spell_delay(seconds: float) -> str:
+    return f"{1000 * seconds:.12g}ms"
+
+
+def spell_bandwidth(bits: float) -> str:
+    if bits == math.inf:
+        return "none"
+    return f"{bits / 1e6:.12g}Mbit" if bits >= 1e6 else f"{bits / 1e3:.12g}kbit"

@@ -1,8 +1,8 @@
 """Methods or compression levels on one job, with the same batches and the same tuning for each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
+from itertools import product
 from statistics import median
 
 import msgspec
@@ -10,7 +10,6 @@ import msgspec
 from cednode.compress import Compression
 from cednode.errors import Diverged
 from cednode.graph import Edge
-from cednode.job import Job
 from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
@@ -66,21 +65,22 @@ class Comparison(msgspec.Struct):
 
 
 def contestants(
-    job: Job, methods: Sequence[str], compressions: Sequence[Compression]
+    bench: Bench, methods: Sequence[str], compressions: Sequence[Compression]
 ) -> list[Setting]:
-    """Each method with each compression. Only the job's own method starts from its parameters."""
-    settings = []
-    for name in methods:
-        method = (
-            job.method
-            if name == job.method.name
-            else MethodSpec(name, schedule=job.method.schedule)
+    """Each method with each compression. The job's parameters suit only its own pair."""
+    job, settings = bench.job, []
+    rate = (
+        {} if bench.survey.curvature else {"lr": bench.overview.agents[0].learner.method.base_rate}
+    )
+    for name, compression in product(methods, compressions):
+        if not METHODS[name].compresses:
+            compression = Compression("none", values=compression.values)
+        own = (name, compression) == (job.method.name, job.compression)
+        setting = Setting(
+            job.method if own else MethodSpec(name, rate, job.method.schedule), compression
         )
-        for compression in compressions:
-            if not METHODS[name].compresses:
-                compression = Compression("none", values=compression.values)
-            if (setting := Setting(method, compression)) not in settings:
-                settings.append(setting)
+        if setting not in settings:
+            settings.append(setting)
     return settings
 
 
@@ -98,9 +98,6 @@ def compare(
     run_seeds = [job.seed + 2 + number for number in range(seeds)]
     tasks = []
     for number, setting in enumerate(settings):
-        if not bench.survey.curvature and not setting.method.gives_step:
-            rate = bench.overview.agents[0].learner.method.base_rate
-            setting = replace(setting, method=replace(setting.method, given={"lr": rate}))
         label = f"{setting.method.name}, {describe_compression(setting)}"
         try:
             if trials:

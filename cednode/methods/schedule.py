@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+_PATIENCE = 150  # times 1/δ: the rounds until a chosen step has halved
+
 # Each takes round / rounds, and `factor`.
 SHAPES: dict[str, Callable[[float, float], float]] = {
     "constant": lambda t, factor: 1.0,
@@ -38,6 +40,3 @@ class Schedule:
         text = self.kind if self.kind == "constant" else f"{self.kind} over {self.rounds} rounds"
         text += f" by {self.factor!r}" if self.kind in ("step", "cosine") else ""
         return text + (f" after a warm-up of {self.warmup}" if self.warmup else "")
-
-
-_PATIENCE = 50

@@ -14,6 +14,8 @@ from cednode.daemon.tls import authority_file, certified_name, node_files
 from cednode.errors import BadInput
 from cednode.results.files import make_folder, replacing
 
+DEFAULT_DAYS = 3650
+
 _AUTHORITY = "cednode authority"
 # A board without a battery wakes up in the past, and must still be let in.
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)

@@ -148,7 +148,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds")
     NODE_FIELD_NUMBER: _ClassVar[int]
     PHASE_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
@@ -156,6 +156,7 @@ class StatusReply(_message.Message):
     SAVED_ROUND_FIELD_NUMBER: _ClassVar[int]
     LOSS_FIELD_NUMBER: _ClassVar[int]
     NEIGHBORS_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -163,7 +164,8 @@ class StatusReply(_message.Message):
     saved_round: int
     loss: float
     neighbors: _containers.RepeatedCompositeFieldContainer[NeighborStatus]
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ...) -> None: ...
+    compute_seconds: float
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
     __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes")

@@ -4,8 +4,10 @@ import os
 import subprocess
 
 
-def shell(command):
-    return subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout
+def shell(command, **options):
+    result = subprocess.run(command, shell=True, capture_output=True, text=True, **options)
+    assert result.returncode == 0, f"{command}\n{result.stdout[-3000:]}{result.stderr[-3000:]}"
+    return result.stdout
 
 
 class Hosts:

@@ -1,6 +1,8 @@
 """The package works away from its checkout."""
 
+import shlex
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -23,4 +25,17 @@ def test_the_demo_runs_when_installed(tmp_path, source):
     assert "spectral gap" in shell(
         f"cd {tmp_path} && {cednode} init a && {cednode} check a/job.yaml"
     )
+    shell(f"cd {tmp_path} && {cednode} deploy compose a/job.yaml --out testbed")
+    assert (tmp_path / "testbed/monitoring/grafana/dashboards/cednode.json").exists()
     assert "torch" not in shell(f"{pip} list")
+
+
+def test_every_dependency_has_a_wheel_for_arm(tmp_path):
+    needs = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
+    platforms = "--platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64"
+    shell(
+        f"{sys.executable} -m pip download -d {tmp_path} --only-binary :all: {platforms} {shlex.join(needs)}"
+    )
+    wheels = [path.name for path in tmp_path.iterdir()]
+    assert len(wheels) >= len(needs)
+    assert all("aarch64" in name or name.endswith("-any.whl") for name in wheels)

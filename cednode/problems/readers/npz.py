@@ -64,8 +64,9 @@ def read_npz(path: Path, purpose: Purpose) -> Table:
     features = _csr(arrays, path) if "indptr" in arrays else _dense(find(_FEATURES), path)
     if not len(features):
         raise BadInput(f"{path}: the file has no rows")
+    first = int(str(arrays.get("first_index")) == "1" and features.columns.min(initial=1) > 0)
     if purpose.labels == "unused":
-        return Table(str(path), np.zeros(len(features)), features, form="a NumPy archive")
+        return Table(str(path), np.zeros(len(features)), features, (), first, "a NumPy archive")
     labels = find(_LABELS)
     if labels.shape not in ((len(features),), (len(features), 1)):
         raise BadInput(f"{path}: {len(features):,} rows, but the labels have shape {labels.shape}")
@@ -76,7 +77,7 @@ def read_npz(path: Path, purpose: Purpose) -> Table:
     if purpose.labels == "classes":
         spelled = np.char.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels
         targets, classes = number_classes(list(map(str, spelled.tolist())), str(path))
-    return Table(str(path), targets, features, classes, form="a NumPy archive")
+    return Table(str(path), targets, features, classes, first, "a NumPy archive")
 
 
 def _dense(matrix: NDArray[Any], path: Path) -> SparseRows:

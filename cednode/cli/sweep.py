@@ -1,0 +1,79 @@
+import math
+from pathlib import Path
+
+import click
+
+from cednode.cli.display import progress, show, show_table
+from cednode.cli.goals import describe_goal, read_goal, target_option, within_option
+from cednode.cli.options import compressions, job_argument, listed, open_job, out_option
+from cednode.job import units
+from cednode.lab.bench import Bench
+from cednode.lab.compare import contestants
+from cednode.lab.plots import require_matplotlib
+from cednode.lab.sweep import Cell, sweep
+from cednode.results.files import make_folder
+
+
+@click.command("sweep")
+@job_argument
+@out_option
+@click.option("--latency", metavar="0ms,20ms,...", help="For all edges. [default: the topology's]")
+@click.option(
+    "--bandwidth", metavar="1Mbit,none,...", help="For all edges. [default: the topology's]"
+)
+@click.option("--keep", metavar="5,10%,none,...", help="Compression levels. [default: the job's]")
+@target_option
+@within_option
+def command(
+    job_file: Path,
+    out: Path,
+    latency: str | None,
+    bandwidth: str | None,
+    keep: str | None,
+    target: float | None,
+    within: float | None,
+) -> None:
+    """Time real runs over a range of links and compression.
+
+    Each combination runs on this machine, over emulated links, until the mean model reaches the
+    target loss. The same command resumes a sweep.
+    """
+    require_matplotlib()
+    job = open_job(job_file)
+    latencies: list[float | None] = [
+        units.link_delay(value) for value in listed("latency", latency)
+    ]
+    bandwidths: list[float | None] = [
+        math.inf if value.says("none") else units.bandwidth(value)
+        for value in listed("bandwidth", bandwidth)
+    ]
+    latencies, bandwidths = latencies or [None], bandwidths or [None]
+    bench = Bench(job)
+    settings = contestants(bench, [job.method.name], compressions(job, keep))
+    goal = read_goal(bench, "time", target, within)
+    make_folder(out)
+    show({"goal": describe_goal(goal, job.rounds).replace("the least", "the")})
+    with progress(len(settings) * len(latencies) * len(bandwidths), "run") as update:
+        cells = sweep(
+            bench,
+            settings,
+            latencies,
+            bandwidths,
+            goal.target,
+            out,
+            lambda done: update(done, None),
+        )
+    show_table(
+        [
+            ["compression", "latency", "bandwidth", "rounds", "seconds", "predicted"],
+            *map(_row, cells),
+        ]
+    )
+    show({"results": f"{out / 'sweep.png'} and sweep.json, beside a folder for each run"})
+
+
+def _row(cell: Cell) -> list[str]:
+    figures = ["not reached", "", ""]
+    if cell.rounds:
+        figures = [f"{cell.rounds:,}", f"{cell.seconds:.3g}", f"{cell.predicted_seconds:.3g}"]
+    return [cell.compression, cell.latency, cell.bandwidth, *figures]

@@ -1,0 +1,158 @@
+"""The time that real processes take to a target loss, over emulated links of several kinds."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import msgspec
+
+from cednode.graph.links import LinkModel
+from cednode.job import Job, Topology, load_job
+from cednode.job.rewrite import (
+    describe_compression_section,
+    describe_method,
+    describe_topology,
+    rewrite_job,
+)
+from cednode.job.topology import DEFAULT_PORT
+from cednode.job.units import spell_bandwidth, spell_delay
+from cednode.lab import plots
+from cednode.lab.bench import Bench, Setting
+from cednode.lab.clock import predict_seconds
+from cednode.lab.curves import describe_compression
+from cednode.lab.simulate import Simulation
+from cednode.results.files import make_folder, replacing, write_json
+from cednode.results.summary import Overview, mean_model
+from cednode.testbed.launch import Launch, spare_ports
+
+
+class Cell(msgspec.Struct):
+    compression: str
+    latency: str
+    bandwidth: str
+    rounds: int | None = None  # None: the job's rounds do not reach the target
+    seconds: float | None = None
+    predicted_seconds: float | None = None
+    loss: float | None = None
+    folder: str | None = None
+
+
+def sweep(
+    bench: Bench,
+    settings: Sequence[Setting],
+    latencies: Sequence[float | None],
+    bandwidths: Sequence[float | None],
+    target: float,
+    out: Path,
+    progress: Callable[[int], None],
+) -> list[Cell]:
+    """None leaves the topology's own value.
+
+    Timing never changes a result, so one simulation says in which round each real run will be at
+    the target, and the real runs go exactly that far.
+    """
+    cells = []
+    for setting in settings:
+        rounds, compute = _rounds_to(setting.in_job(bench.job), target)
+        for bandwidth, latency in product(bandwidths, latencies):
+            cell = Cell(
+                describe_compression(setting),
+                "as given" if latency is None else spell_delay(latency),
+                "as given" if bandwidth is None else spell_bandwidth(bandwidth),
+                rounds,
+            )
+            if rounds:
+                topology = _with_links(bench.job.topology, latency=latency, bandwidth=bandwidth)
+                cell.folder = "_".join([cell.compression, cell.latency, cell.bandwidth]).replace(
+                    " ", "-"
+                )
+                cell.predicted_seconds = predict_seconds(
+                    topology, rounds, bench.wire_bytes(setting), compute
+                )
+                cell.seconds, cell.loss = _launch(
+                    bench.job, setting, topology, rounds, out / cell.folder
+                )
+            cells.append(cell)
+            progress(len(cells))
+    write_json(out / "sweep.json", {"version": 1, "target": target, "cells": cells})
+    _plot(cells, target, out / "sweep.png")
+    return cells
+
+
+def _rounds_to(job: Job, target: float) -> tuple[int | None, float]:
+    """To within 1%, and a node's seconds a round."""
+    overview = Overview(job)
+    simulation, due, stepping = Simulation(overview.agents), 1, 0.0
+    while not simulation.at_end:
+        started = time.perf_counter()
+        simulation.step()
+        stepping += time.perf_counter() - started
+        if simulation.round >= due or simulation.at_end:
+            due = simulation.round + max(1, simulation.round // 100)
+            models = [agent.x for agent in overview.agents]
+            if overview.loss(mean_model(models).astype(models[0].dtype)) <= target:
+                return simulation.round, stepping / simulation.round / len(models)
+    return None, 0.0
+
+
+def _with_links(topology: Topology, **given: float | None) -> Topology:
+    changes = {name: value for name, value in given.items() if value is not None}
+    links = {
+        (min(edge), max(edge)): replace(topology.link(*edge) or LinkModel(), **changes)
+        for edge in topology.graph.edges
+    }
+    return replace(topology, links=links)
+
+
+def _launch(
+    job: Job, setting: Setting, topology: Topology, rounds: int, folder: Path
+) -> tuple[float, float]:
+    """Leaves a job file in the folder, and a run that `cednode report` can show."""
+    changes = {
+        "topology": describe_topology(topology.on_ports_from(DEFAULT_PORT)),
+        "method": describe_method(setting.method),
+        "compression": describe_compression_section(setting.compression),
+        "rounds": rounds,
+    }
+    make_folder(folder)
+    with replacing(folder / "job.yaml") as file:
+        file.write(rewrite_job(job, folder, changes).encode())
+    own = load_job(folder / "job.yaml")
+    port = spare_ports(replace(own, topology=replace(own.topology, movable=True)))
+    summary = Launch(own, folder, lambda *_: None, port).daemons(Overview(own))
+    return summary["seconds"], summary["loss"]
+
+
+def _plot(cells: Sequence[Cell], target: float, path: Path) -> None:
+    latencies, bandwidths, levels = (
+        list(dict.fromkeys(getattr(cell, axis) for cell in cells))
+        for axis in ("latency", "bandwidth", "compression")
+    )
+    seconds = {(c.compression, c.latency, c.bandwidth): c.seconds for c in cells}
+    # With one latency, the bandwidths go along the axis; else each has a panel.
+    panels = bandwidths if len(latencies) > 1 else latencies
+    ticks, along, across = (
+        (latencies, "latency", "bandwidth")
+        if len(latencies) > 1
+        else (bandwidths, "bandwidth", "latency")
+    )
+    most = max((cell.seconds or 0 for cell in cells), default=0) or 1
+    with plots.figure(len(panels), width=5 if len(panels) == 1 else 4.2) as (sheet, row):
+        for axes, panel in zip(row, panels, strict=True):
+            places = [(tick, panel) if along == "latency" else (panel, tick) for tick in ticks]
+            lines = [
+                plots.Line(
+                    level,
+                    range(len(ticks)),
+                    [seconds[level, *place] for place in places],
+                    marker="o",
+                )
+                for level in levels
+            ]
+            plots.draw_lines(axes, lines, along, "seconds", log_y=False)
+            axes.set_xticks(range(len(ticks)), ticks)
+            axes.set(title=f"{across}: {panel}", ylim=(0, 1.08 * most))
+        sheet.suptitle(f"Time to a loss of {target:.5g}")
+        plots.save_png(sheet, path)

@@ -1,0 +1,145 @@
+"""What each node is given: the job, the topology, and only its own key and data."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from cednode.daemon.tls import authority_file, node_files, read_identity
+from cednode.errors import listing
+from cednode.job import Address, Job, Topology
+from cednode.job.rewrite import describe_topology, rewrite_job, to_yaml
+from cednode.problems.readers import Purpose, read_table
+from cednode.problems.sources import Rows
+from cednode.problems.spec import NODE_PLACEHOLDER, CustomSpec, ProblemSpec, path_for
+from cednode.problems.supervised import Supervised
+from cednode.problems.writers import reading_keys, write_table
+from cednode.results.summary import Overview
+from cednode.testbed.certs import DEFAULT_DAYS, make_certificates
+from cednode.text import open_bytes
+
+log = logging.getLogger(__name__)
+
+PORT, METRICS_PORT = 7001, 9101  # inside a container
+
+Files = dict[str, bytes]  # by relative path
+
+
+def host_names(topology: Topology) -> dict[str, str]:
+    """A distinct DNS label for each node."""
+    names: dict[str, str] = {}
+    for node, rank in topology.graph.rank.items():
+        plain = unicodedata.normalize("NFKD", node).encode("ascii", "ignore").decode().lower()
+        name = "-".join(["node", *re.findall("[a-z0-9]+", plain[:36])])
+        while name == "node" or name in names.values():
+            name += f"-{rank}"
+        names[node] = name
+    return names
+
+
+def in_containers(topology: Topology) -> Topology:
+    listen, metrics = Address("0.0.0.0", PORT), Address("0.0.0.0", METRICS_PORT)
+    hosts = {
+        node: replace(
+            topology.hosts[node], address=Address(name, PORT), listen=listen, metrics=metrics
+        )
+        for node, name in host_names(topology).items()
+    }
+    return replace(topology, hosts=hosts)
+
+
+class Bundles:
+    def __init__(self, job: Job, out: Path, tls: bool) -> None:
+        self.job = job
+        self._changes: dict[str, object] = {
+            "topology": "topology.yaml",
+            "tls": "certs" if tls else "off",
+        }
+        self._paths: dict[str, str] = {}  # by the job's key
+        self.data: dict[str, Files] = {node: {} for node in job.graph.nodes}
+        spec = job.require_problem()
+        if isinstance(spec, ProblemSpec) and spec.is_split:
+            self._deal_rows(spec)
+        else:
+            self._copy("data", spec.data)
+            self._copy("test", getattr(spec, "test", None))
+        self._copy("start", spec.start)
+        if isinstance(spec, CustomSpec):
+            self._copy_code(spec)
+        self._certs = (job.tls if isinstance(job.tls, Path) else out / "certs") if tls else None
+        if self._certs:
+            make_certificates(self._certs, job.graph.nodes, DEFAULT_DAYS)
+
+    def settings(self, topology: Topology, data_folder: str = "") -> Files:
+        """The same for all nodes."""
+        paths = {f"problem.{key}": data_folder + path for key, path in self._paths.items()}
+        return {
+            "job.yaml": rewrite_job(self.job, Path(), self._changes | paths).encode(),
+            "topology.yaml": to_yaml(describe_topology(topology)).encode(),
+        }
+
+    def keys(self, node: str) -> Files:
+        if not self._certs:
+            return {}
+        identity = read_identity(self._certs, node)
+        paths = (authority_file(Path("certs")), *node_files(Path("certs"), node))
+        return dict(zip(map(str, paths), vars(identity).values(), strict=True))
+
+    def whole(self, node: str, topology: Topology) -> Files:
+        return self.settings(topology) | self.keys(node) | self.data[node]
+
+    def _deal_rows(self, spec: ProblemSpec) -> None:
+        """Splits the file here, so that no node holds another's rows."""
+        for agent in Overview(self.job).agents:
+            assert isinstance(agent.share, Rows) and isinstance(agent.objective, Supervised)
+            layout, tables = agent.objective.encoding.layout, {"data": agent.share.table}
+            if spec.test:
+                purpose = Purpose("classes" if spec.classifies else "numbers", layout)
+                tables["test"] = read_table(path_for(spec.test, agent.node), spec.reading, purpose)
+            for key, table in tables.items():
+                suffix, content = write_table(table, layout)
+                self._paths[key] = f"{key}/{NODE_PLACEHOLDER}{suffix}"
+                self.data[agent.node][f"{key}/{agent.node}{suffix}"] = content
+        keys = reading_keys(layout) | {"split": None, "samples": None}
+        self._changes |= {f"problem.{key}": value for key, value in keys.items()}
+
+    def _copy(self, key: str, pattern: object) -> None:
+        if not isinstance(pattern, Path):
+            return
+        suffix = "".join(re.findall(r"\.[A-Za-z0-9]+", "".join(pattern.suffixes[-2:])))
+        self._paths[key] = f"{key}/{NODE_PLACEHOLDER}{suffix}"
+        absent = []
+        for node, files in self.data.items():
+            if (path := path_for(pattern, node)) != pattern and not path.exists():
+                absent.append(node)
+            else:
+                files |= _contents(path, f"{key}/{node}{suffix}")
+        if absent:
+            log.warning(
+                "problem.%s is not on this machine for %s; put it in each one's folder as %s",
+                key,
+                listing(absent),
+                self._paths[key],
+            )
+
+    def _copy_code(self, spec: CustomSpec) -> None:
+        """The factory's module or package, unless it is an installed one."""
+        top = re.split("[.:]", spec.kind)[0]
+        self._paths["folder"] = "code"
+        for path in filter(Path.exists, [spec.folder / f"{top}.py", spec.folder / top]):
+            for files in self.data.values():
+                files |= _contents(path, f"code/{path.name}")
+
+
+def _contents(path: Path, name: str) -> Mapping[str, bytes]:
+    if not path.is_dir():
+        with open_bytes(path):  # for its message, if the file cannot be read
+            return {name: path.read_bytes()}
+    inner = (
+        each
+        for each in sorted(path.rglob("*"))
+        if each.is_file() and "__pycache__" not in each.parts
+    )
+    return {f"{name}/{each.relative_to(path)}": each.read_bytes() for each in inner}

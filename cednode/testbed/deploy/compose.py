@@ -1,0 +1,43 @@
+"""A Compose testbed: a container for each node, with Prometheus and Grafana."""
+
+from typing import Any
+
+from cednode.testbed.deploy.bundle import METRICS_PORT, Bundles, Files, host_names, in_containers
+from cednode.testbed.deploy.output import ASSETS, dump, image_context, monitoring, under
+
+NEXT = (
+    "Start it with `docker compose up` in that folder. The dashboard is at http://localhost:3000."
+)
+
+
+def compose_files(bundles: Bundles, image: str | None) -> Files:
+    topology = in_containers(bundles.job.topology)
+    names = host_names(topology)
+    services = {name: _service(node, name, image) for node, name in names.items()}
+    for name in ("prometheus", "grafana"):
+        services[name] = {"extends": {"file": "monitoring/services.yml", "service": name}}
+    volumes: dict[str, Any] = {name: {} for name in (*names.values(), "prometheus")}
+    files = {
+        "docker-compose.yml": dump({"services": services, "volumes": volumes}),
+        "monitoring/services.yml": (ASSETS / "monitoring.yml").read_bytes(),
+        **monitoring({node: f"{name}:{METRICS_PORT}" for node, name in names.items()}),
+        **({} if image else image_context()),
+    }
+    for node, name in names.items():
+        files |= under(f"nodes/{name}", bundles.whole(node, topology))
+    return files
+
+
+def _service(node: str, name: str, image: str | None) -> dict[str, Any]:
+    build = {"context": "image", "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"}}
+    status = ["python3", "-m", "cednode", "status", "/job/job.yaml", f"--node={node}"]
+    return {
+        **({"image": image.replace("$", "$$")} if image else {"build": build}),
+        "command": ["run", "/job/job.yaml", f"--node={node}", "--out=/state"],
+        "volumes": [f"./nodes/{name}:/job:ro", f"{name}:/state"],
+        "restart": "on-failure:10",
+        "stop_grace_period": "1m",
+        "read_only": True,
+        "cap_drop": ["ALL"],
+        "healthcheck": {"test": ["CMD", *status], "interval": "20s", "timeout": "15s"},
+    }

@@ -1,0 +1,68 @@
+"""Writes a deployment's files."""
+
+from collections.abc import Mapping
+from importlib.metadata import requires
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import cednode
+from cednode.results.files import make_folder, replacing, writing
+from cednode.testbed.deploy.bundle import Files
+
+ASSETS = Path(__file__).parent / "assets"  # a link to the repository's deploy/
+
+
+def write_files(out: Path, files: Files) -> None:
+    """Keys and rows go under nodes/, which only its owner may enter.
+
+    The files in it are readable by all, so that a container's own user can read them once mounted.
+    """
+    make_folder(out / "nodes")
+    with writing(out):
+        (out / "nodes").chmod(0o700)
+        for name, content in files.items():
+            make_folder((path := out / name).parent)
+            with replacing(path) as file:
+                file.write(content)
+            path.chmod(0o755 if name.endswith(".sh") else 0o644)
+            for folder in Path(name).parents[:-1]:
+                if folder != Path("nodes"):
+                    (out / folder).chmod(0o755)
+
+
+def under(folder: str, files: Files) -> Files:
+    return {f"{folder}/{name}": content for name, content in files.items()}
+
+
+def dump(*documents: Mapping[str, Any]) -> bytes:
+    """For other programs, which type YAML's scalars by how they look."""
+    return yaml.safe_dump_all(documents, sort_keys=False, allow_unicode=True, width=100).encode()
+
+
+def monitoring(targets: Mapping[str, str]) -> Files:
+    """Prometheus's and Grafana's files. Takes each node's metrics address."""
+    configuration = yaml.safe_load((ASSETS / "prometheus.yml").read_text())
+    configuration["scrape_configs"][0]["static_configs"] = [
+        {"targets": [target], "labels": {"node": node}} for node, target in targets.items()
+    ]
+    copied = [ASSETS / "alerts.yml", *ASSETS.glob("grafana/*/*")]
+    files = {str(path.relative_to(ASSETS)): path.read_bytes() for path in copied}
+    return under("monitoring", files | {"prometheus.yml": dump(configuration)})
+
+
+def image_context() -> Files:
+    """All that deploy/Dockerfile needs to build the very cednode that is running."""
+    package = Path(cednode.__file__).parent
+    needs = [need for need in requires("cednode") or () if "extra ==" not in need]
+    files = {f"cednode/{p.relative_to(package)}": p.read_bytes() for p in package.rglob("*.py")}
+    return under(
+        "image",
+        files
+        | {
+            "pyproject.toml": f"[project]\ndependencies = {needs!r}\n".encode(),
+            "Dockerfile": (ASSETS / "Dockerfile").read_bytes(),
+            "deploy/wheels/.keep": b"",
+        },
+    )

@@ -1,0 +1,153 @@
+"""Real containers, and a real Prometheus."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+import urllib.parse
+import urllib.request
+from contextlib import suppress
+
+import pytest
+
+from tests.cluster import wait_for
+from tests.support import assert_as_simulated, cednode, write_job
+from tests.system.hosts import shell
+from tests.system.images import BASE, CHECKOUT, PROMETHEUS, build_images, download_wheels
+
+
+@pytest.fixture(scope="module")
+def wheels(tmp_path_factory):
+    if (
+        not shutil.which("docker")
+        or subprocess.run(["docker", "info"], capture_output=True).returncode
+    ):
+        pytest.skip("needs a Docker engine")
+    if os.geteuid():
+        pytest.skip("debootstrap needs root")
+    folder = tmp_path_factory.mktemp("images")
+    build_images(folder)
+    download_wheels(folder / "wheels", sys.executable)
+    return folder / "wheels"
+
+
+class Project:
+    """A Compose project, without Grafana, whose image cannot be made from Debian's packages."""
+
+    def __init__(self, folder, port):
+        self.folder, self.port, self.name = folder, port, f"cednodetest{os.getpid()}"
+        has_v2 = not subprocess.run(
+            ["docker", "compose", "version"], capture_output=True
+        ).returncode
+        self._program = "docker compose" if has_v2 else "docker-compose"
+
+    def __enter__(self):
+        self.nodes = sorted(
+            s for s in self.compose("config --services").split() if s.startswith("node")
+        )
+        try:
+            self.compose(f"up --detach --build prometheus {' '.join(self.nodes)}")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.compose("down --volumes --timeout 1 --rmi local")
+
+    def compose(self, arguments):
+        settings = {
+            "BASE_IMAGE": BASE,
+            "PROMETHEUS_IMAGE": PROMETHEUS,
+            "PROMETHEUS_PORT": str(self.port),
+        }
+        return shell(
+            f"{self._program} -p {self.name} {arguments}",
+            cwd=self.folder,
+            env=os.environ | settings,
+        )
+
+    def container(self, service):
+        labels = {"project": self.name, "service": service}
+        filters = " ".join(
+            f"-f label=com.docker.compose.{key}={value}" for key, value in labels.items()
+        )
+        return shell(f"docker ps --all --quiet {filters}").strip()
+
+    def inspect(self, service):
+        return json.loads(shell(f"docker inspect {self.container(service)}"))[0]
+
+    def query(self, expression):
+        url = f"http://127.0.0.1:{self.port}/api/v1/query?query={urllib.parse.quote(expression)}"
+        time.sleep(0.3)
+        with (
+            suppress(OSError),
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as reply,
+        ):
+            return json.load(reply)["data"]["result"]
+        return []
+
+    def disturb(self):
+        """Kills one node and cuts another off."""
+        wait_for(lambda: len(self.query("cednode_round > 20")) == len(self.nodes))
+        killed, isolated = map(self.container, self.nodes[1:3])
+        shell(f"docker kill {killed} && docker start {killed}")
+        shell(f"docker network disconnect {self.name}_default {isolated}")
+        time.sleep(10)
+        shell(f"docker network connect --alias {self.nodes[2]} {self.name}_default {isolated}")
+
+    def collect(self, out):
+        containers = list(map(self.container, self.nodes))
+        assert set(shell(f"timeout 400 docker wait {' '.join(containers)}").split()) == {"0"}
+        for container in containers:
+            shell(f"docker cp {container}:/state/. {out}")
+
+
+def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
+    folder = cluster.folder / "checkout"
+    shell(
+        f"mkdir {folder} && git ls-files -co --exclude-standard | tar c -T - | tar x -C {folder}",
+        cwd=CHECKOUT,
+    )
+    shutil.copytree(wheels, folder / "deploy/wheels", dirs_exist_ok=True)
+    job = folder / "deploy/job.yaml"
+    job.write_text(job.read_text().replace("rounds: 8000", "rounds: 1200"))
+    with Project(folder, cluster.ports[0]) as project:
+        panels = json.loads((folder / "deploy/grafana/dashboards/cednode.json").read_text())[
+            "panels"
+        ]
+        for target in (target for panel in panels for target in panel["targets"]):
+            wait_for(lambda: project.query(target["expr"]))  # noqa: B023
+        wait_for(lambda: len(project.query("up == 1")) == 4)
+        fetch = "import urllib.request as u; print(u.urlopen('http://127.0.0.1:9101/metrics').read().decode())"
+        page = shell(f'docker exec {project.container("node-a")} python3 -c "{fetch}"')
+        assert "cednode_rtt_seconds{" in page
+        shell("promtool check metrics", input=page)
+        wait_for(lambda: project.inspect("node-a")["State"]["Health"]["Status"] == "healthy")
+        assert project.inspect("node-a")["Config"]["User"] == "10001:10001"
+        (published,) = project.inspect("prometheus")["HostConfig"]["PortBindings"]["9090/tcp"]
+        assert published["HostIp"] == "127.0.0.1"
+        project.disturb()
+        project.collect(cluster.out)
+    assert_as_simulated(job, cluster.out)
+
+
+def test_a_generated_testbed_with_tls_survives_a_kill_and_a_partition(cluster, wheels):
+    lines = [f"{i % 7},{'ab'[i % 2]},{i % 7 + 2 * (i % 2)}" for i in range(160)]
+    (cluster.folder / "rows.csv").write_text("\n".join(["x,kind,y", *lines]))
+    topology = {"graph": "ring", "nodes": 8, "links": {"latency": "30ms"}}
+    problem = {"kind": "least-squares", "data": "rows.csv", "split": "sorted", "batch": 4}
+    job = write_job(
+        cluster.folder, topology=topology, problem=problem, rounds=800, checkpoint_every="1s"
+    )
+    cednode("deploy", "compose", job, "--out", folder := cluster.folder / "testbed")
+    shutil.copytree(wheels, folder / "image/deploy/wheels", dirs_exist_ok=True)
+    with Project(folder, cluster.ports[0]) as project:
+        project.disturb()
+        project.collect(cluster.out)
+        log = project.compose("logs node-n1")
+    assert "with TLS" in log
+    assert "resuming at round" in log
+    assert_as_simulated(job, cluster.out)
