@@ -40,6 +40,10 @@ class Interrupted(CednodeError):
         self.exit_code = 128 + signal_number
 
 
+class Leaving(Interrupted):
+    """The same under `on_peer_loss: evict`, where the neighbors are told to go on."""
+
+
 class Malformed(Exception):
     """A neighbor sent bytes that break the protocol. That ends its stream, not this node."""
 

@@ -1,5 +1,6 @@
 """CED-EF as a PyTorch optimizer. Install the extra `torch` to use it."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
@@ -90,14 +91,20 @@ class CedEF(torch.optim.Optimizer):
 
         A scheduler that is stepped once a step is advanced to the round that is resumed.
         """
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
-            for _ in range(self.round - scheduler.last_epoch if scheduler else 0):
-                scheduler.step()
-        for step in range(self.round, total):
-            if self._member.done:
-                break
-            yield step
+        rates = [group["lr"] for group in self.param_groups]
+        first = copy.deepcopy(scheduler.state_dict()) if scheduler else None
+        expected = 0
+        while self.round < total and not self._member.done:
+            if scheduler and self.round != expected:  # resumed, or joined others at their round
+                scheduler.load_state_dict(copy.deepcopy(first))
+                for group, rate in zip(self.param_groups, rates, strict=True):
+                    group["lr"] = rate
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
+                    for _ in range(self.round):
+                        scheduler.step()
+            expected = self.round + 1
+            yield self.round
         self.close()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -55,7 +55,7 @@ def payload(data):
 
 def frames(data):
     """The first byte says whether set-up is over. Then come frames, each after its length."""
-    peer, other = (Peer(JOB.graph, node, JOB.settings()) for node in "ab")
+    peer, other = (Peer(JOB, node) for node in "ab")
     peer.connect(peer.hello("b"), other.hello("a"))
     stream, assembler = io.BytesIO(data), framing.Assembler()
     if stream.read(1) != b"\0":
@@ -132,7 +132,7 @@ def _stream(begun, *sent):
 
 def seeds(name):
     """Valid inputs for a target to start from."""
-    peer = Peer(JOB.graph, "b", {})
+    peer = Peer(JOB, "b")
     message = AGENT.learner.compressor.encode(np.arange(10.0), None)
     header = Header("b", {"seed": "0"}, "rows", peer.ledger, Tally())
     write_checkpoint(FILE, Checkpoint(header, AGENT.learner.method.arrays()))

@@ -13,6 +13,7 @@ from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
 from cednode.peer.framing import parse, serialize
 from cednode.peer.ledger import Ledger
+from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 from cednode.problems.sources import load_shares
 
@@ -42,10 +43,10 @@ class Machine:
 
     def boot(self):
         ledger = msgspec.msgpack.decode(self.disk[0], type=Ledger) if self.disk else None
-        self.peer = Peer(self.job.graph, self.node, self.job.settings(), ledger)
+        self.peer = Peer(self.job, self.node, ledger)
         self.agent = Agent(self.job, self.node, self.share)
         self.ends = {}
-        self.begun = False
+        self.begun = self.resting = self.replayed = False
         self.reported = -1
         self.writing = None
 
@@ -56,7 +57,7 @@ class Machine:
         )
 
     def compute(self):
-        ledger, exchange = self.peer.ledger, self.peer.exchange
+        ledger, exchange, membership = self.peer.ledger, self.peer.exchange, self.peer.membership
         if (stage := len(ledger.agreed)) < len(setup.STAGES):
             children = self.peer.agreement.children_summaries()
             if children is not None and self.reported < stage:
@@ -69,14 +70,28 @@ class Machine:
                 self.agent.learner.arrays()[name][:] = array
             self.peer.begin(self.agent.learner)
             self.begun = True
+        elif self.resting:
+            if not membership.awaited():
+                membership.go_on()
+                self.resting = False
+                if exchange.needs_checkpoint:
+                    self.start_checkpoint()
         elif self.finished:
             self.gone = ledger.settled and exchange.saved == ledger.round and not self.unsent()
         elif ledger.proposed and exchange.may_absorb():
-            self.agent.learner.absorb(ledger.round, exchange.messages())
-            exchange.advance()
-            if exchange.needs_checkpoint:
+            if membership:
+                membership.catch_up()
+            self.agent.learner.absorb(ledger.round, messages := exchange.messages())
+            exchange.advance(len(messages))
+            if membership:
+                membership.rest(self.replayed)
+                self.resting = True
+            elif exchange.needs_checkpoint:
                 self.start_checkpoint()
         elif not ledger.proposed and exchange.may_propose():
+            if membership:
+                membership.catch_up()
+            self.replayed = exchange.first_sent() is not None
             exchange.send(
                 self.agent.learner.propose(ledger.round, self.gradient, exchange.first_sent())
             )
@@ -86,19 +101,27 @@ class Machine:
         return gradient + self.noise.standard_normal(x.size) if self.noise else gradient
 
     def unsent(self):
-        return sum(self.send(end) for end in self.ends.values())
+        return sum(self.send(end) for end in list(self.ends.values()))
 
     def send(self, end):
-        if end.established and (frame := self.peer.next_frame(end.neighbor)):
-            end.write(frame)
-            return True
+        try:
+            if end.established and (frame := self.peer.next_frame(end.neighbor)):
+                end.write(frame)
+                return True
+        except Outdated:
+            self.hang_up(end)
         return False
 
     def start_checkpoint(self):
         if self.begun and not self.writing:
             arrays = {name: a.copy() for name, a in self.agent.learner.arrays().items()}
             ledger = self.peer.ledger
-            self.writing = (msgspec.msgpack.encode(ledger.copy()), arrays, ledger.round)
+            self.writing = (
+                msgspec.msgpack.encode(ledger.copy()),
+                arrays,
+                ledger.round,
+                self.peer.exchange.jumps,
+            )
 
     def turn_disk(self):
         """A checkpoint first lands, and only later is known to have."""
@@ -108,7 +131,7 @@ class Machine:
         elif self.disk is not self.writing:
             self.disk = self.writing
         else:
-            self.peer.exchange.mark_saved(self.writing[2])
+            self.peer.exchange.mark_saved(*self.writing[2:])
             self.writing = None
 
     def hang_up(self, end):
@@ -174,7 +197,7 @@ class World:
                 machine.start_checkpoint()
             if chance() < 0.3:
                 machine.turn_disk()
-            for end in machine.ends.values():
+            for end in list(machine.ends.values()):
                 while chance() < 0.7 and machine.send(end):
                     pass
         for dialer, listener in self.job.graph.edges:
@@ -187,9 +210,12 @@ class World:
             while end.inbox and not end.closed and chance() < (0.15 if end.other.closed else 0.7):
                 repeat = chance() < 0.03
                 self.faults["duplicate"] += repeat
-                machine.read(end, repeat)
+                self.deliver(machine, end, repeat)
             if end.other.closed and chance() < 0.1:
                 machine.hang_up(end)
+
+    def deliver(self, machine, end, repeat):
+        machine.read(end, repeat)
 
     def dial(self, machine, neighbor):
         if machine.gone or self.machines[neighbor].gone:

@@ -91,7 +91,9 @@ def test_emulation_delays_but_changes_nothing_and_shows_in_status_and_report(clu
     wait_for(lambda: (cluster.out / "n1/links.json").exists())
     wait_for(lambda: "bottleneck: link n1-n2" in cednode("status", job).stdout)
     launch.ends_with(0)
-    assert read_links(cluster.out / "n2")["n1"].rtt_seconds > 0.29  # only a lower bound is certain
+    assert (
+        read_links(cluster.out / "n2").links["n1"].rtt_seconds > 0.29
+    )  # only a lower bound is certain
     assert_as_simulated(job, cluster.out)
     assert 25 * 0.15 < summary(cluster.folder / "out-simulated")["predicted_seconds"] < 25 * 0.25
     cednode("report", cluster.out)

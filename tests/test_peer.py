@@ -77,7 +77,7 @@ def test_a_node_waits_for_a_neighbor_whose_disk_is_stuck(monkeypatch):
 
 def test_nothing_but_set_up_is_taken_before_set_up():
     job = make_job()
-    parent, child = (Peer(job.graph, node, job.settings()) for node in ("n0", "n1"))
+    parent, child = (Peer(job, node) for node in ("n0", "n1"))
     shake(parent, child)
     for frame in (Message(0, b""), Summary(0, b"junk"), Summary(0, b"\x80"), Summary(1, b"")):
         with pytest.raises(Malformed):
@@ -97,7 +97,7 @@ def test_nothing_but_set_up_is_taken_before_set_up():
 def test_the_handshake_names_the_setting_that_differs(changes, message):
     job, other = make_job(), make_job(**changes)
     with pytest.raises(Refusal, match=message):
-        shake(Peer(job.graph, "n0", job.settings()), Peer(other.graph, "n1", other.settings()))
+        shake(Peer(job, "n0"), Peer(other, "n1"))
 
 
 def test_the_handshake_checks_version_and_ids():
@@ -110,7 +110,7 @@ def test_the_handshake_checks_version_and_ids():
 def test_both_ends_see_that_a_state_is_gone():
     survivor, _ = running()
     job = make_job(topology={"graph": "line", "nodes": 2})
-    blank = Peer(job.graph, "n1", job.settings())
+    blank = Peer(job, "n1")
     with pytest.raises(Refusal, match="the state of node n1 is gone"):
         shake(blank, survivor)
     with pytest.raises(StaleNeighbor):

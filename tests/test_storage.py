@@ -51,7 +51,7 @@ def test_no_nan_replaces_a_good_checkpoint(tmp_path):
 
 
 def test_a_torn_history_keeps_its_whole_lines(tmp_path):
-    record = Record(1, 0.5, 0, 0, 0, 0, 0, 0)
+    record = Record(1, 0.5, 0, 0, 0, 0, 0, 0, 0)
     append_history(tmp_path / "h", record)
     with (tmp_path / "h").open("ab") as file:
         file.write(b'{"round":2,"lo\0\0\xff')

@@ -35,7 +35,7 @@ def exchange(channel, *frames):
 
 
 def hello(job, node, to):
-    return Peer(job.graph, node, job.settings()).hello(to)
+    return Peer(job, node).hello(to)
 
 
 def test_strangers_are_refused_and_the_run_goes_on(cluster):

@@ -3,7 +3,8 @@ from pathlib import Path
 import click
 
 from cednode.cli.display import describe_plan, progress, show
-from cednode.cli.options import job_argument, open_job, out_option
+from cednode.cli.options import PATH, job_argument, open_job, out_option
+from cednode.job.events import load_events
 from cednode.lab.simulate import simulate
 from cednode.results import words
 from cednode.results.summary import Overview
@@ -12,10 +13,12 @@ from cednode.results.summary import Overview
 @click.command("simulate")
 @job_argument
 @out_option
-def command(job_file: Path, out: Path) -> None:
+@click.option("--events", type=PATH, metavar="FILE", help="Nodes that leave and links that break.")
+def command(job_file: Path, out: Path, events: Path | None) -> None:
     """Run a job in one process, with the same result."""
     overview = Overview(open_job(job_file))
+    script = load_events(events, overview.job) if events else []
     show(describe_plan(overview))
     with progress(overview.job.rounds) as update:
-        summary = simulate(overview, out, update)
+        summary = simulate(overview, out, update, script)
     show({**words.outcome(summary), "results": str(out)})

@@ -9,6 +9,7 @@ from cednode.cli.options import job_argument, json_option, port_option
 from cednode.daemon.status import ask_all
 from cednode.errors import PeerLost, listing
 from cednode.job import load_job
+from cednode.results import words
 from cednode.results.links import bottleneck
 from cednode.wire.node_pb2 import NeighborStatus, StatusReply
 
@@ -36,6 +37,12 @@ def command(
         header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
         show_table([header, *(_row(node, reply) for node, reply in replies.items())])
         answers = {node: reply for node, reply in replies.items() if not isinstance(reply, str)}
+        for part in dict.fromkeys(tuple(reply.covers) for reply in answers.values()):
+            if len(part) < len(job.graph.nodes):
+                holders = listing(
+                    node for node, reply in answers.items() if tuple(reply.covers) == part
+                )
+                click.echo(f"the model at {holders} covers {words.coverage(part, job.graph.nodes)}")
         if work := {node: r.compute_seconds / r.round for node, r in answers.items() if r.round}:
             rtts = {
                 (node, n.node): n.rtt_seconds
@@ -43,7 +50,14 @@ def command(
                 for n in r.neighbors
                 if n.rtt_seconds
             }
-            down = listing(node for node in replies if node not in answers)
+            down = listing(
+                {
+                    n.node: 0
+                    for r in answers.values()
+                    for n in r.neighbors
+                    if n.awaited and not n.connected
+                }
+            )
             click.echo(
                 "bottleneck: " + (f"no answer from {down}" if down else bottleneck(work, rtts))
             )
@@ -54,7 +68,10 @@ def command(
 def _as_json(reply: StatusReply | str) -> dict[str, object]:
     if isinstance(reply, str):
         return {"error": reply}
-    return _fields(reply) | {"neighbors": [_fields(neighbor) for neighbor in reply.neighbors]}
+    return _fields(reply) | {
+        "covers": list(reply.covers),
+        "neighbors": [_fields(neighbor) for neighbor in reply.neighbors],
+    }
 
 
 def _fields(message: StatusReply | NeighborStatus) -> dict[str, object]:
@@ -80,6 +97,8 @@ def _row(node: str, reply: StatusReply | str) -> list[str]:
 
 
 def _neighbor(neighbor: NeighborStatus) -> str:
+    if neighbor.dropped:
+        return f"{neighbor.node} (dropped)"
     if not neighbor.connected:
         return f"{neighbor.node} (down {neighbor.unreachable_seconds:.0f} s)"
     measured = neighbor.HasField("rtt_seconds")

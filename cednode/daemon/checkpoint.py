@@ -32,6 +32,7 @@ class Tally(msgspec.Struct):
     wait_seconds: float = 0.0
     wire_bytes: int = 0
     waited_for: dict[str, float] = {}  # seconds, by neighbor
+    events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
 
 
 class Header(msgspec.Struct):

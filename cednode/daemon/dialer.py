@@ -18,14 +18,14 @@ _LONGEST_PAUSE = 0.5
 async def keep_dialing(job: Job, peer: Peer, link: Link, identity: Identity | None) -> None:
     pause = _FIRST_PAUSE
     while not link.released:
-        received = peer.ledger.accounts[link.neighbor].tape.end
+        arrival = link.arrival
         # A new channel resolves the name anew, and so follows a neighbor to another address.
         async with open_channel(job, link.neighbor, identity) as channel:
             try:
                 await _call(job, peer, link, channel)
             except Exception as error:
                 link.report(error)
-        progressed = peer.ledger.accounts[link.neighbor].tape.end > received
+        progressed = link.arrival > arrival
         pause = _FIRST_PAUSE if progressed else min(1.5 * pause, _LONGEST_PAUSE)
         await asyncio.sleep(pause)
 

@@ -16,7 +16,7 @@ from cednode.results.history import (
     sketch,
     write_history,
 )
-from cednode.results.links import LinkRecord, write_links
+from cednode.results.links import LinkRecord, Links, write_links
 
 log = logging.getLogger(__name__)
 
@@ -34,24 +34,24 @@ class Journal:
         self._loss = loss
         self._path = node.folder.path / HISTORY
         self._last_recorded = -1
+        self._covers = list(node.job.graph.nodes)
         self._next_loss = 0.0
         self._next_log = time.monotonic() + _LOG_EVERY
 
     async def open(self) -> None:
-        """Drops the lines of rounds that will be replayed."""
         node, round = self._node, self._node.ledger.round
         if not round and not node.ledger.proposed:
             # An earlier run's history stays until the neighbors have accepted this one.
             await node.network.until(node.peer.exchange.may_propose)
-        kept = [record for record in read_history(self._path) if round and record.round <= round]
-        self._last_recorded = kept[-1].round if kept else -1
-        await node.worker.run_aside(partial(write_history, self._path, kept))
+        await self._rewind()
         await self._describe_links()
         await self.note()
 
     async def note(self) -> None:
         """Call after each round."""
         node, round, now = self._node, self._node.ledger.round, time.monotonic()
+        if node.peer.membership:
+            await self._follow_membership()
         if is_recorded(round):
             await self._record()
         elif now >= self._next_loss:
@@ -77,6 +77,24 @@ class Journal:
             words.size(node.tally.wire_bytes),
             node.folder.path / MODEL,
         )
+        if len(node.covers) < len(node.job.graph.nodes):
+            log.warning("it covers %s", words.coverage(node.covers, node.job.graph.nodes))
+
+    async def _rewind(self) -> None:
+        """Drops the lines of rounds that will be done again."""
+        round = self._node.ledger.round
+        kept = [record for record in read_history(self._path) if round and record.round <= round]
+        self._last_recorded = kept[-1].round if kept else -1
+        await self._node.worker.run_aside(partial(write_history, self._path, kept))
+
+    async def _follow_membership(self) -> None:
+        node = self._node
+        if node.ledger.round < self._last_recorded:
+            await self._rewind()
+        if (covers := list(node.covers)) != self._covers:
+            self._covers = covers
+            log.warning("the model now covers %s", words.coverage(covers, node.job.graph.nodes))
+            await self._describe_links()
 
     async def _describe_links(self) -> None:
         node = self._node
@@ -88,7 +106,9 @@ class Journal:
             )
             for name, link in node.network.links.items()
         }
-        await node.worker.run_aside(partial(write_links, node.folder.path, links))
+        await node.worker.run_aside(
+            partial(write_links, node.folder.path, Links(links, node.tally.events.copy()))
+        )
 
     async def _record(self) -> None:
         node = self._node
@@ -103,7 +123,8 @@ class Journal:
             tally.seconds,
             tally.compute_seconds,
             tally.wait_seconds,
-            ledger.payload_bytes,
+            ledger.messages,
+            ledger.messages * node.learner.payload_bytes,
             tally.wire_bytes,
             ledger.round * node.learner.paper_bits,
             sketch(node.learner.method.x),

@@ -16,6 +16,7 @@ from cednode.graph.links import Lane, LinkModel
 from cednode.peer import framing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Frame, Hello, Message, Ping, Pong, Stop
+from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 
 log = logging.getLogger(__name__)
@@ -99,6 +100,7 @@ class Link:
             log.info("connected to %s", self.neighbor)
         self.measures.connections += 1
         self.down_since, self.released = None, False
+        self.informed = False
         self._probes.clear()
         self._tasks = [
             asyncio.create_task(self._read(stream)),
@@ -135,7 +137,7 @@ class Link:
             trouble = f"its state is gone: {error}"
         elif isinstance(error, grpc.aio.AioRpcError):
             trouble = (error.details() or error.code().name).rpartition("last error: ")[2]
-        elif isinstance(error, (*BROKEN, TimeoutError, EOFError, Refusal)):
+        elif isinstance(error, (*BROKEN, TimeoutError, EOFError, Outdated, Refusal)):
             trouble = str(error) or "no answer"
         else:
             raise error
@@ -143,6 +145,8 @@ class Link:
         if isinstance(error, Refusal) and not self._peer.exchange.recovered:
             self.informed = True
             self._owner.halt(error)
+        elif isinstance(error, Outdated):
+            log.debug("link to %s: %s", self.neighbor, trouble)
         elif self.connected or (trouble != self.trouble and not isinstance(error, BROKEN)):
             log.warning("link to %s: %s", self.neighbor, trouble)
         self.trouble = trouble
@@ -180,11 +184,15 @@ class Link:
             return await self._keep_writing(stream.write)
         lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
         delayed = DelayedWrites(stream.write, lane)
-        feeding = asyncio.create_task(self._keep_writing(delayed.write))
+        tasks = list(
+            map(asyncio.create_task, [self._keep_writing(delayed.write), delayed.deliver()])
+        )
         try:
-            return await delayed.deliver()
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            return done.pop().result()
         finally:
-            feeding.cancel()
+            for task in tasks:
+                task.cancel()
 
     async def _keep_writing(self, write: Write) -> None:
         while not isinstance(frame := self._next_frame(), Stop):
@@ -198,7 +206,7 @@ class Link:
         await asyncio.Future()
 
     def _next_frame(self) -> Frame | None:
-        if self._farewell and self._farewell.exit_code:
+        if self._farewell and self._farewell != Stop(0):
             return self._farewell
         if self._probes:
             return self._probes.popleft()

@@ -79,6 +79,18 @@ class _NodeCollector(Collector):
         rounds.add_metric([], *_histogram(node.round_times))
         yield rounds
 
+        if node.peer.membership:
+            covers = set(node.covers)
+            yield GaugeMetricFamily(
+                "cednode_covered_nodes", "Nodes that the model learns from.", len(covers)
+            )
+            members = GaugeMetricFamily(
+                "cednode_covers", "1 if it learns from a node.", labels=["member"]
+            )
+            for member in node.job.graph.nodes:
+                members.add_metric([member], float(member in covers))
+            yield members
+
         links = node.network.links
         for name, about, measure in _BY_PEER:
             family = _family(name)(f"cednode_{name}", about, labels=["peer"])
@@ -97,11 +109,7 @@ class _NodeCollector(Collector):
 def _whole(node: "Node") -> int | None:
     if not hasattr(node, "learner"):
         return None
-    return (
-        2
-        * node.learner.compressor.size
-        * int(node.ledger.payload_bytes / node.learner.payload_bytes)
-    )
+    return 2 * node.learner.compressor.size * node.ledger.messages
 
 
 def _family(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:

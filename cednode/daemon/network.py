@@ -13,7 +13,7 @@ from cednode.daemon.dialer import keep_dialing
 from cednode.daemon.link import Link
 from cednode.daemon.server import Server
 from cednode.daemon.tls import Identity
-from cednode.errors import Diverged, Malformed, PeerLost, Refusal
+from cednode.errors import Diverged, Leaving, Malformed, PeerLost, Refusal
 from cednode.job import Job
 from cednode.peer.frames import Stop
 from cednode.peer.peer import Peer
@@ -96,8 +96,15 @@ class Network:
 
     def notice_stop(self, neighbor: str, stop: Stop) -> None:
         link = self.links[neighbor]
+        if stop.leaving and self.peer.membership:
+            link.informed = True
+            self.peer.membership.drop(neighbor, "it has left")
+            return
         if not stop.exit_code:
-            if neighbor not in self.peer.exchange.finished_neighbors:
+            if (
+                neighbor in self.peer.ledger.accounts
+                and neighbor not in self.peer.exchange.finished_neighbors
+            ):
                 raise Malformed("it says that the run is over, which it is not")
             link.released = link.informed = True
             return
@@ -148,8 +155,16 @@ class Network:
                 for link in self.links.values():
                     link.probe()
             if not self.finished and (lost := self.lost()):
-                self.halt(PeerLost(self._describe_loss(lost[0])))
+                self._give_up_on(lost)
             self.notice_message()
+
+    def _give_up_on(self, lost: list[Link]) -> None:
+        if not (self.peer.membership and self.peer.is_set_up):
+            self.halt(PeerLost(self._describe_loss(lost[0])))
+            return
+        for link in lost:
+            self.peer.membership.drop(link.neighbor, f"unreachable for {self._job.peer_timeout:g}s")
+        self.wake_links()
 
     def _describe_loss(self, link: Link) -> str:
         address = self._job.topology.hosts[link.neighbor].address
@@ -161,6 +176,8 @@ class Network:
     def _farewell(self, error: BaseException | None) -> Stop | None:
         if error is None:
             return Stop(0) if self.finished and self.peer.ledger.settled else None
+        if isinstance(error, Leaving):
+            return Stop(0, self.peer.node, leaving=True)
         if not isinstance(error, _SPREADING):
             return None
         if heard := self.word_behind(error):

@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+_EVENTS_KEPT = 200
+
 
 @asynccontextmanager
 async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
@@ -71,10 +73,12 @@ class Node:
         self.round_times = Durations()
         self.tally = restored.header.tally if restored else Tally()
         ledger = restored.header.ledger if restored else None
-        self.peer = Peer(job.graph, self.name, job.settings(), ledger)
+        self.peer = Peer(job, self.name, ledger)
         self.ledger = self.peer.ledger
         self.network = Network(job, self.peer, self.tally, identity, self.status)
         self.worker = Worker()
+        if self.peer.membership:
+            self.peer.membership.on_event = self._note_event
         self.resumed = restored is not None
         self._restored = restored
         self._data = ""
@@ -96,6 +100,10 @@ class Node:
     def is_mid_round(self) -> bool:
         return self._torn or self.ledger.proposed
 
+    @property
+    def covers(self) -> Sequence[str]:
+        return (self.learner.covers if hasattr(self, "learner") else None) or self.job.graph.nodes
+
     def bind_data(self, fingerprint: str) -> None:
         """Names what the gradients come from. A checkpoint of other data is refused."""
         self.folder.require_same_data(self._restored, fingerprint)
@@ -106,7 +114,7 @@ class Node:
     ) -> T:
         """Runs the stages of set-up that are still open, and `then` on their results."""
         try:
-            while len(self.ledger.agreed) < len(setup.STAGES):
+            while not self.peer.is_set_up:
                 await self._agree_on_next(summarize)
             return await self.worker.run_aside(partial(then, self.ledger.agreed))
         except BadInput as error:
@@ -139,35 +147,54 @@ class Node:
 
     async def step(self, gradient: Gradient) -> None:
         """One round. `gradient` is not called if the checkpoint was taken after that half."""
-        exchange, network, ledger = self.peer.exchange, self.network, self.ledger
+        exchange, network, membership = self.peer.exchange, self.network, self.peer.membership
         assert self._saver
-        if not ledger.proposed:
-            await network.until(exchange.may_propose)
-        started = time.monotonic()
-        if not ledger.proposed:
-            if self._delay and exchange.first_sent() is None:
-                await asyncio.sleep(self._delay)
-            self._torn = True
-            propose = partial(self.learner.propose, ledger.round, gradient, exchange.first_sent())
-            exchange.send(await self.worker.run("propose", propose))
-            self._torn = False
-            network.wake_links()
+        if not self.ledger.proposed:
+            await self._until_neighbors(exchange.may_propose)
+        started, replayed = time.monotonic(), exchange.first_sent() is not None
+        if not self.ledger.proposed:
+            await self._propose(gradient)
         sent = time.monotonic()
-        await network.until(lambda: exchange.may_absorb() or bool(exchange.deserters()))
-        if exchange.finished_neighbors and (deserters := exchange.deserters()):
-            raise PeerLost(
-                f"neighbor {listing(deserters)} finished after {ledger.round:,} rounds, but "
-                f"{self.name} goes on; all nodes must take the same number of steps"
-            )
-        opened = time.monotonic()
+        await self._until_neighbors(exchange.may_absorb)
+        opened, messages = time.monotonic(), exchange.messages()
         self._torn = True
-        await self.worker.run(
-            "absorb", partial(self.learner.absorb, ledger.round, exchange.messages())
-        )
-        exchange.advance()
+        await self.worker.run("absorb", partial(self.learner.absorb, self.ledger.round, messages))
+        exchange.advance(len(messages))
         self._torn = False
         self._measure(started, sent, opened, now := time.monotonic())
+        if membership:
+            membership.rest(replayed)
+            network.wake_links()
+            await network.until(lambda: not membership.awaited())
+            membership.go_on()
         self._saver.save_if_due(now)
+
+    async def _propose(self, gradient: Gradient) -> None:
+        exchange = self.peer.exchange
+        if (first_sent := exchange.first_sent()) is None and self._delay:
+            await asyncio.sleep(self._delay)
+        self._torn = True
+        propose = partial(self.learner.propose, self.ledger.round, gradient, first_sent)
+        exchange.send(await self.worker.run("propose", propose))
+        self._torn = False
+        self.network.wake_links()
+
+    async def _until_neighbors(self, allow: Callable[[], bool]) -> None:
+        exchange, membership = self.peer.exchange, self.peer.membership
+        while True:
+            await self.network.until(lambda: allow() or bool(exchange.deserters()))
+            if not (exchange.finished_neighbors and (deserters := exchange.deserters())):
+                break
+            if not membership:
+                raise PeerLost(
+                    f"neighbor {listing(deserters)} finished after {self.ledger.round:,} rounds, "
+                    f"but {self.name} goes on; all nodes must take the same number of steps"
+                )
+            for name in deserters:
+                membership.drop(name, "it has finished")
+            self.network.wake_links()
+        if membership:
+            membership.catch_up()
 
     async def finish(self) -> None:
         """Saves the last round, then stays for as long as a neighbor may need this node."""
@@ -231,12 +258,14 @@ class Node:
             rounds=self.job.rounds,
             saved_round=self.peer.exchange.saved,
             loss=self.loss,
+            covers=self.covers,
             compute_seconds=self.tally.compute_seconds,
             neighbors=[
                 node_pb2.NeighborStatus(
                     node=name,
                     connected=link.connected,
                     awaited=name in awaited,
+                    dropped=name not in self.ledger.accounts,
                     unreachable_seconds=link.unreachable_for(),
                     rtt_seconds=link.measures.typical_rtt(),
                     wait_seconds=self.tally.waited_for.get(name, 0.0),
@@ -259,6 +288,10 @@ class Node:
             agreement.report(stage, await self.worker.run_aside(partial(setup.merge, stage, parts)))
             network.notice_change()
             await network.until(lambda: len(agreed) > stage)
+
+    def _note_event(self, text: str) -> None:
+        log.warning("round %s: %s", f"{self.ledger.round:,}", text)
+        self.tally.events[:] = [*self.tally.events[1 - _EVENTS_KEPT :], (self.ledger.round, text)]
 
     def _restore(self, arrays: Mapping[str, Vector], checkpoint: Checkpoint) -> None:
         for name, array in arrays.items():

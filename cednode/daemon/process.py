@@ -8,7 +8,7 @@ import uvloop
 
 from cednode.daemon.node import open_node
 from cednode.daemon.training import train
-from cednode.errors import Interrupted
+from cednode.errors import Interrupted, Leaving
 from cednode.job import Job
 
 
@@ -23,5 +23,12 @@ async def _run(job: Job, name: str, out: Path) -> None:
             cause = Interrupted(
                 f"stopped by {number.name}; run the same command again to resume", number
             )
+            if node.peer.membership:
+                cause = Leaving(
+                    f"left the run on {number.name}; run the same command again to return", number
+                )
             asyncio.get_running_loop().add_signal_handler(number, node.network.halt, cause)
+        pause = Interrupted("paused by SIGHUP; run the same command again to resume", signal.SIGHUP)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, node.network.halt, pause)
         await train(node)

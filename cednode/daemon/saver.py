@@ -44,11 +44,13 @@ class Saver:
             self._due = now + self._interval
             snapshot = self._view()
             snapshot.arrays = {name: array.copy() for name, array in snapshot.arrays.items()}
-            self._writing = asyncio.create_task(self._write_behind(snapshot))
+            self._writing = asyncio.create_task(
+                self._write_behind(snapshot, self._peer.exchange.jumps)
+            )
 
     async def save(self) -> None:
         await self.idle()
-        await self._write(self._view())
+        await self._write(self._view(), self._peer.exchange.jumps)
 
     async def idle(self) -> None:
         if self._writing:
@@ -59,14 +61,14 @@ class Saver:
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
         return Checkpoint(header, dict(self._arrays))
 
-    async def _write(self, checkpoint: Checkpoint) -> None:
+    async def _write(self, checkpoint: Checkpoint, jumps: int) -> None:
         await asyncio.to_thread(write_checkpoint, self._folder.checkpoint, checkpoint)
-        self._peer.exchange.mark_saved(checkpoint.header.ledger.round)
+        self._peer.exchange.mark_saved(checkpoint.header.ledger.round, jumps)
         self._on_saved()
 
-    async def _write_behind(self, checkpoint: Checkpoint) -> None:
+    async def _write_behind(self, checkpoint: Checkpoint, jumps: int) -> None:
         try:
-            await self._write(checkpoint)
+            await self._write(checkpoint, jumps)
         except CednodeError as error:
             self._on_failure(error)
         finally:

@@ -18,6 +18,7 @@ from cednode.errors import BadInput, Malformed, Refusal, quoted
 from cednode.job import Address, Job
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
+from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 from cednode.wire import node_pb2
 
@@ -93,13 +94,14 @@ class Server:
         own = self._peer.hello(theirs.node)
         try:
             tasks = link.open(context, own, theirs, greet=True)
-        except (Refusal, StaleNeighbor, Malformed) as error:
+        except (Refusal, StaleNeighbor, Outdated, Malformed) as error:
             # With this hello the caller finds the same fault. It hangs up once it has.
             try:
                 with suppress(*BROKEN, TimeoutError):
                     async with asyncio.timeout(patience(self._job.peer_timeout)):
                         await link.write(context.write, own)
-                        await context.read()
+                        if not isinstance(error, Outdated):
+                            await context.read()
             finally:  # the hang-up may arrive as a cancellation
                 link.report(error)
         else:

@@ -36,7 +36,9 @@ async def train(node: Node) -> None:
     await journal.close()
 
     await aside(
-        lambda: save_model(node.folder.path / MODEL, agent.x, agent.objective.export(agent.x))
+        lambda: save_model(
+            node.folder.path / MODEL, agent.x, agent.objective.export(agent.x), agent.learner.covers
+        )
     )
     journal.announce(await aside(partial(held_out_scores, list(held_out.values()), agent.x)))
     await node.finish()

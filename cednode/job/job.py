@@ -66,6 +66,7 @@ class Job:
             "rounds": self.rounds,
             "tolerance": self.tolerance,
             "seed": self.seed,
+            "on_peer_loss": self.on_peer_loss,
         }
         return {key: spell(value) for key, value in shared.items() if value is not None}
 
@@ -93,7 +94,7 @@ def read_file(document: Value) -> Job | Topology:
         "seed": lambda value: value.whole(0),
         "threads": lambda value: value.whole(1, 1024),
         "peer_timeout": lambda value: duration(value, least=0.1),
-        "on_peer_loss": lambda value: value.choice(("stop",)),
+        "on_peer_loss": lambda value: value.choice(("stop", "evict")),
         "checkpoint_every": duration,
         "tls": lambda value: "off" if value.says("off") or value.says("false") else value.path(),
     }
@@ -104,6 +105,8 @@ def read_file(document: Value) -> Job | Topology:
     if "method" in fields:
         given["method"] = read_method(fields["method"], given["rounds"])
         name = given["method"].name
+        if given.get("on_peer_loss") == "evict" and name != "ced-ef":
+            fields["on_peer_loss"].fail(f"only ced-ef can drop a neighbor; {name} needs `stop`")
         if not METHODS[name].compresses:
             given.setdefault("compression", Compression("none"))
             if given["compression"].kind != "none":

@@ -1,8 +1,10 @@
 """One self-contained HTML page for a run or a comparison."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -15,8 +17,9 @@ from cednode.lab.compare import COMPARISON, Comparison
 from cednode.lab.plots import Line
 from cednode.results import words
 from cednode.results.files import HISTORY, SUMMARY
-from cednode.results.history import Record, read_history
+from cednode.results.history import Record, is_recorded, read_history
 from cednode.results.links import bottleneck, read_links
+from cednode.vectors import Vector
 
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8">
@@ -49,11 +52,9 @@ def _run(folder: Path) -> list[str]:
     if not histories:
         raise BadInput(f"{folder} holds no run: there is no <node>/{HISTORY} and no {COMPARISON}")
     last = {node: history[-1] for node, history in histories.items()}
-    links = {
-        (node, other): link
-        for node in histories
-        for other, link in read_links(folder / node).items()
-    }
+    known = {node: read_links(folder / node) for node in histories}
+    links = {(node, other): link for node in known for other, link in known[node].links.items()}
+    events = sorted((round, node, text) for node in known for round, text in known[node].events)
     rtts = {edge: link.rtt_seconds for edge, link in links.items() if link.rtt_seconds is not None}
     measured = any(record.wait_seconds for record in last.values())
 
@@ -93,7 +94,19 @@ def _run(folder: Path) -> list[str]:
             captions,
             "Edges show their round-trip time." if rtts and len(captions) <= 30 else "",
         ),
-        *_progress(histories),
+        *_progress(histories, events),
+        _section(
+            "Events",
+            "",
+            _table(
+                [
+                    ["round", "node", "event"],
+                    *([f"{k:,}", node, text] for k, node, text in events[-200:]),
+                ]
+            ),
+        )
+        if events
+        else "",
         _section("Time", "" if measured else "A simulated node never waits.", times),
         _section(
             "Longest waits",
@@ -105,38 +118,44 @@ def _run(folder: Path) -> list[str]:
     ]
 
 
-def _progress(histories: Mapping[str, list[Record]]) -> list[str]:
+def _progress(
+    histories: Mapping[str, list[Record]], events: Sequence[tuple[int, str, str]]
+) -> list[str]:
     by_round = [{record.round: record for record in history} for history in histories.values()]
-    rounds = sorted(set.intersection(*map(set, by_round)))
+    # Nodes that were away lack some rounds, and each has a few of its own.
+    counts = Counter(round for records in by_round for round in records)
+    rounds = sorted(k for k, count in counts.items() if is_recorded(k) or 2 * count > len(by_round))
+    rows = [[records[round] for records in by_round if round in records] for round in rounds]
 
-    def column(name: str) -> np.ndarray:
-        return np.array(
-            [[getattr(records[k], name) for records in by_round] for k in rounds], float
-        )
+    def column(name: str, reduce: Callable[[Vector], Any]) -> Vector:
+        return np.array([reduce(np.array([getattr(r, name) for r in row], float)) for row in rows])
 
-    losses = column("loss")
     clocks = {
-        "rounds": np.array(rounds),
-        "kB sent by a node": column("wire_bytes").mean(axis=1) / 1000,
-        "seconds": column("seconds").max(axis=1),
+        "rounds": np.array(rounds, float),
+        "kB sent by a node": np.maximum.accumulate(column("wire_bytes", np.mean)) / 1000,
+        "seconds": np.maximum.accumulate(column("seconds", np.max)),
     }
-    band = losses.min(axis=1), losses.max(axis=1)
-    loss = {name: [Line("", x, losses.mean(axis=1), band)] for name, x in clocks.items()}
-    apart = {
-        name: [Line("", x, column("sketch").var(axis=1).sum(axis=1))] for name, x in clocks.items()
+    marks = {
+        name: [(float(np.interp(k, rounds, x)), text.startswith("joined")) for k, _, text in events]
+        for name, x in clocks.items()
     }
+    losses, band = column("loss", np.mean), (column("loss", np.min), column("loss", np.max))
+    spread = column("sketch", lambda sketches: sketches.var(axis=0).sum())
+    loss = {name: [Line("", x, losses, band)] for name, x in clocks.items()}
+    apart = {name: [Line("", x, spread)] for name, x in clocks.items()}
+    marked = " Red lines mark dropped edges, and green ones joins." if events else ""
     return [
         _section("Loss", "No loss was reported.", "")
         if np.isnan(losses).all()
         else _section(
             "Loss",
-            "The mean and the range of the nodes' losses, each on its own rows.",
-            _charts(loss, "loss", log_y=bool(np.nanmin(losses) > 0)),
+            "The mean and the range of the nodes' losses, each on its own rows." + marked,
+            _charts(loss, "loss", log_y=bool(np.nanmin(band[0]) > 0), marks=marks),
         ),
         _section(
             "Agreement",
             "The mean squared distance of a model from the mean one, estimated from 16 sums.",
-            _charts(apart, "consensus error"),
+            _charts(apart, "consensus error", marks=marks),
         ),
     ]
 
@@ -196,10 +215,18 @@ def _comparison(folder: Path) -> list[str]:
 
 
 def _charts(
-    charts: Mapping[str, Sequence[Line]], label: str, log_x: bool = False, log_y: bool = True
+    charts: Mapping[str, Sequence[Line]],
+    label: str,
+    log_x: bool = False,
+    log_y: bool = True,
+    marks: Mapping[str, Sequence[tuple[float, bool]]] | None = None,
 ) -> str:
     with plots.figure(len(charts), height=3.4) as (sheet, row):
         for axes, (clock, lines) in zip(row, charts.items(), strict=True):
+            for place, joined in dict.fromkeys(marks[clock] if marks else ()):
+                axes.axvline(
+                    place, color=plots.COLORS[2 if joined else 1], linewidth=0.7, linestyle=":"
+                )
             plots.draw_lines(axes, lines, clock, label, log_x, log_y)
         return plots.as_svg(sheet)
 

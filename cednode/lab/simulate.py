@@ -1,81 +1,94 @@
 """A whole job in one process, with the learners that the daemon drives, and so the same bits."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from cednode.errors import BadInput, Diverged
+from cednode.job.events import Event
+from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_seconds
 from cednode.peer.agent import Agent, explain_divergence
 from cednode.peer.framing import message_wire_length
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
-from cednode.results.links import LinkRecord, write_links
+from cednode.results.links import LinkRecord, Links, write_links
 from cednode.results.model import save_model
-from cednode.results.summary import Overview, Summary, save_summary
+from cednode.results.summary import NodeResult, Overview, Summary, save_summary
 
 
 class Simulation:
     def __init__(self, agents: Sequence[Agent]) -> None:
-        self.agents = agents
+        self.agents = {agent.node: agent for agent in agents}
         self.round = 0
-        graph = agents[0].job.graph
-        self._sources = [
-            [graph.rank[name] for name in (node, *graph.neighbors[node])] for node in graph.nodes
-        ]
+        self._job = agents[0].job
+        # Of the nodes that take part: each one's neighbors, in the graph's order
+        self.neighbors = {node: list(names) for node, names in self._job.graph.neighbors.items()}
+        self._messages = dict.fromkeys(self.agents, 0)
+        self._wire_bytes = dict.fromkeys(self.agents, 0)
         self._started = time.monotonic()
-        self._edge_wire_bytes = 0
+
+    @property
+    def running(self) -> list[Agent]:
+        return [
+            self.agents[node] for node in self.neighbors if not self.agents[node].learner.converged
+        ]
 
     @property
     def at_end(self) -> bool:
-        first = self.agents[0]
-        return self.round >= first.job.rounds or first.learner.converged
+        return self.round >= self._job.rounds or not self.running
 
     def step(self) -> None:
-        messages = []
+        messages, running = {}, self.running
         with np.errstate(all="ignore"):  # overflow is reported as divergence
-            for agent in self.agents:
-                try:
+            for agent in running:
+                with self._blaming(agent):
                     payload = agent.learner.propose(self.round, partial(agent.gradient, self.round))
-                except Diverged as error:
-                    raise explain_divergence(error, agent.node, self.round, agent.learner) from None
-                messages.append(agent.learner.decode(payload))
-            for agent, sources in zip(self.agents, self._sources, strict=True):
-                agent.learner.absorb(self.round, [messages[rank] for rank in sources])
-        self._edge_wire_bytes += message_wire_length(self.round, payload)
+                messages[agent.node] = agent.learner.decode(payload)
+            length = message_wire_length(self.round, payload)
+            for agent in running:
+                node, neighbors = agent.node, self.neighbors[agent.node]
+                agent.learner.absorb(self.round, [messages[name] for name in (node, *neighbors)])
+                self._messages[node] += len(neighbors)
+                self._wire_bytes[node] += len(neighbors) * length
         self.round += 1
 
-    def records(self) -> list[Record]:
-        """One for each node. Raises Diverged where a daemon would."""
-        seconds = time.monotonic() - self._started
-        records = []
-        for agent, sources in zip(self.agents, self._sources, strict=True):
-            try:
-                with np.errstate(all="ignore"):
-                    loss = agent.checked_loss()
-            except Diverged as error:
-                raise explain_divergence(error, agent.node, self.round, agent.learner) from None
-            degree, learner = len(sources) - 1, agent.learner
-            records.append(
-                Record(
-                    self.round,
-                    loss,
-                    seconds,
-                    compute_seconds=seconds / len(self.agents),
-                    wait_seconds=0.0,
-                    payload_bytes=self.round * degree * learner.payload_bytes,
-                    wire_bytes=degree * self._edge_wire_bytes,
-                    paper_bits=self.round * learner.paper_bits,
-                    sketch=sketch(agent.x),
-                )
-            )
-        return records
+    def record(self, agent: Agent) -> Record:
+        """Raises Diverged where a daemon would."""
+        seconds, messages = time.monotonic() - self._started, self._messages[agent.node]
+        with np.errstate(all="ignore"), self._blaming(agent):
+            loss = agent.checked_loss()
+        return Record(
+            self.round,
+            loss,
+            seconds,
+            compute_seconds=seconds / len(self.agents),
+            wait_seconds=0.0,
+            messages=messages,
+            payload_bytes=messages * agent.learner.payload_bytes,
+            wire_bytes=self._wire_bytes[agent.node],
+            paper_bits=self.round * agent.learner.paper_bits,
+            sketch=sketch(agent.x),
+        )
+
+    @contextmanager
+    def _blaming(self, agent: Agent) -> Iterator[None]:
+        try:
+            yield
+        except Diverged as error:
+            raise explain_divergence(error, agent.node, self.round, agent.learner) from None
 
 
-def simulate(overview: Overview, out: Path, progress: Callable[[int, float], None]) -> Summary:
+def simulate(
+    overview: Overview,
+    out: Path,
+    progress: Callable[[int, float], None],
+    events: Sequence[Event] = (),
+) -> Summary:
     """Writes nothing until the last round is done."""
     job, agents = overview.job, overview.agents
     for agent in agents:
@@ -84,28 +97,42 @@ def simulate(overview: Overview, out: Path, progress: Callable[[int, float], Non
     make_folder(out)
 
     simulation = Simulation(agents)
-    rows = [simulation.records()]
+    churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.agreed, events)
+    histories = {agent.node: [simulation.record(agent)] for agent in agents}
     while not simulation.at_end:
-        simulation.step()
-        if is_recorded(simulation.round) or simulation.at_end:
-            rows.append(simulation.records())
-        progress(simulation.round, sum(record.loss or 0 for record in rows[-1]) / len(agents))
+        changed = churn.apply(simulation.round)
+        stepping = simulation.running
+        if stepping:
+            simulation.step()
+        for agent in stepping:
+            if (
+                is_recorded(simulation.round)
+                or simulation.at_end
+                or agent.learner.converged
+                or changed
+            ):
+                histories[agent.node].append(simulation.record(agent))
+        losses = [histories[node][-1].loss or 0 for node in simulation.neighbors]
+        progress(simulation.round, sum(losses) / len(losses))
 
-    for agent, history in zip(agents, zip(*rows, strict=True), strict=True):
-        make_folder(out / agent.node)
-        write_history(out / agent.node / HISTORY, list(history))
-        weights = job.graph.neighbors[agent.node]
-        write_links(out / agent.node, {name: LinkRecord(w) for name, w in weights.items()})
-        save_model(out / agent.node / MODEL, agent.x, agent.objective.export(agent.x))
-    summary = overview.summarize([agent.x for agent in agents], rows[-1])
+    results = {}
+    for agent in agents:
+        make_folder(folder := out / agent.node)
+        write_history(folder / HISTORY, histories[agent.node])
+        links = {name: LinkRecord(w) for name, w in job.graph.neighbors[agent.node].items()}
+        write_links(folder, Links(links, churn.noticed[agent.node]))
+        if agent.node in simulation.neighbors:
+            results[agent.node] = NodeResult(
+                agent.x, histories[agent.node][-1], agent.learner.covers
+            )
+            save_model(
+                folder / MODEL, agent.x, agent.objective.export(agent.x), agent.learner.covers
+            )
+    summary = overview.summarize(results)
     if job.topology.is_emulated:
-        last, message = rows[-1][0], bytes(agents[0].learner.payload_bytes)
-        wire_bytes, compute = (
-            message_wire_length(last.round, message),
-            last.compute_seconds / last.round,
-        )
-        summary["predicted_seconds"] = predict_seconds(
-            job.topology, last.round, wire_bytes, compute
-        )
+        rounds, message = summary["rounds"], bytes(agents[0].learner.payload_bytes)
+        compute = summary["seconds"] / rounds / len(agents)
+        length = message_wire_length(rounds, message)
+        summary["predicted_seconds"] = predict_seconds(job.topology, rounds, length, compute)
     save_summary(out, summary)
     return summary

@@ -99,6 +99,11 @@ class AsyncMember:
         return self._node.at_end
 
     @property
+    def covers(self) -> Sequence[str]:
+        """The nodes whose data the model learns from."""
+        return self._node.covers
+
+    @property
     def x(self) -> Vector:
         """A copy of the current model."""
         return self._node.learner.method.x.copy()
@@ -189,7 +194,9 @@ class AsyncMember:
         if node.network.cause or node.is_mid_round:  # the loop has caught an error from `step`
             raise node.network.cause or BadInput(f"round {self.round:,} was begun and not ended")
         await self._journal.close()
-        await node.worker.run_aside(partial(save_model, node.folder.path / MODEL, self.x, {}))
+        await node.worker.run_aside(
+            partial(save_model, node.folder.path / MODEL, self.x, {}, node.learner.covers)
+        )
         self._journal.announce({})
         await node.finish()
 

@@ -65,6 +65,10 @@ class Member:
         return self._member.done
 
     @property
+    def covers(self) -> Sequence[str]:
+        return self._member.covers
+
+    @property
     def x(self) -> Vector:
         return self._member.x
 

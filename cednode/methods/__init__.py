@@ -2,6 +2,7 @@
 
 from cednode.methods.base import Conditions, Curvature, Gradient, Method
 from cednode.methods.ced_ef import CedEf
+from cednode.methods.ced_ef_by_edge import CedEfByEdge
 from cednode.methods.cedas import Cedas
 from cednode.methods.choco import Choco
 from cednode.methods.deepsqueeze import DeepSqueeze
@@ -20,4 +21,13 @@ METHODS: dict[str, type[Method]] = {
     "deepsqueeze": DeepSqueeze,
 }
 
-__all__ = ["METHODS", "Conditions", "Curvature", "Gradient", "Method", "Mixer", "Schedule"]
+__all__ = [
+    "METHODS",
+    "CedEfByEdge",
+    "Conditions",
+    "Curvature",
+    "Gradient",
+    "Method",
+    "Mixer",
+    "Schedule",
+]

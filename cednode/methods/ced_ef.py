@@ -30,7 +30,7 @@ class CedEf(Method):
         "theta": math.inf,
         "eta": 1.0,
     }
-    state = ("x", "e", "u", "y")
+    state: ClassVar[tuple[str, ...]] = ("x", "e", "u", "y")
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)

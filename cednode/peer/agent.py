@@ -8,8 +8,9 @@ from cednode.dice import Dice
 from cednode.errors import BadInput, Diverged
 from cednode.job import Job
 from cednode.job.method import MethodSpec
-from cednode.methods import METHODS, Schedule
+from cednode.methods import METHODS, CedEfByEdge, Schedule
 from cednode.peer import setup
+from cednode.peer.elastic import ElasticLearner
 from cednode.peer.learner import Learner
 from cednode.peer.riders import Rider, Scheduled, Tolerance
 from cednode.peer.setup import Start, Survey
@@ -104,15 +105,19 @@ def make_learner(
     riders: Sequence[Rider],
 ) -> Learner:
     compressor, method = make_compressor(job.compression, start.size), METHODS[job.method.name]
+    graph, evicts = job.graph, job.on_peer_loss == "evict"
     if job.tolerance:
-        riders = [*riders, Tolerance(job.tolerance, job.graph, compressor.delta, start)]
-    return Learner(
-        method(start, method.choose(given, survey.conditions(compressor))),
-        compressor,
-        list(job.graph.neighbors[node].values()),
-        Dice(job.seed, "compression", node),
-        riders,
-    )
+        # As edges drop, what is left may be a single path.
+        hops = len(graph.nodes) - 1
+        hops = hops if evicts else min(hops, 2 * max(graph.depths.values()))
+        riders = [*riders, Tolerance(job.tolerance, hops, compressor.delta, start)]
+    parameters = method.choose(given, survey.conditions(compressor))
+    weights, dice = list(graph.neighbors[node].values()), Dice(job.seed, "compression", node)
+    if evicts:
+        return ElasticLearner(
+            CedEfByEdge(start, parameters, weights), compressor, graph, node, dice, riders
+        )
+    return Learner(method(start, parameters), compressor, weights, dice, riders)
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:

@@ -22,10 +22,12 @@ class Agreement:
         self._from_children: dict[str, bytes] = {}
         self._report: bytes | None = None
         self._report_sent = False
-        self._stages_at: dict[str, int] = {}  # results held by each connected tree neighbor
+        self._stages_at: dict[str, int] = {}  # results held by each neighbor that is told them
 
-    def connect(self, neighbor: str, stages: int) -> None:
-        if neighbor == self._parent or neighbor in self._children:
+    def connect(self, neighbor: str, stages: int, complete: bool) -> None:
+        """Once set-up is `complete`, any neighbor is told: it may have lost its disk."""
+        self._stages_at.pop(neighbor, None)
+        if neighbor == self._parent or neighbor in self._children or complete:
             self._stages_at[neighbor] = stages
         if neighbor == self._parent:
             self._report_sent = False
@@ -61,8 +63,8 @@ class Agreement:
         return None
 
     def receive(self, neighbor: str, frame: Agreed | Summary) -> None:
-        senders = self._stages_at if isinstance(frame, Agreed) else self._children
-        if neighbor not in senders or frame.stage > len(self.agreed):
+        from_stranger = isinstance(frame, Summary) and neighbor not in self._children
+        if from_stranger or frame.stage > len(self.agreed):
             raise Malformed(f"set-up stage {frame.stage} arrived out of turn")
         if frame.stage == len(self.agreed):
             self._check(frame.stage, frame.body)
@@ -70,7 +72,7 @@ class Agreement:
                 self._conclude(frame.body)
             else:
                 self._from_children[neighbor] = frame.body
-        if isinstance(frame, Agreed):
+        if isinstance(frame, Agreed) and neighbor in self._stages_at:
             self._stages_at[neighbor] = max(self._stages_at[neighbor], frame.stage + 1)
 
     def _conclude(self, result: bytes) -> None:

@@ -12,12 +12,13 @@ The rules:
 5. No node goes `window` rounds past its own or a neighbor's checkpoint, which bounds what is kept.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cednode.errors import Malformed, Refusal
 from cednode.peer.frames import Echo, Hello, Message, Saved
 from cednode.peer.learner import Decoded, Learner
-from cednode.peer.ledger import Ledger
+from cednode.peer.ledger import Account, Ledger
 from cednode.peer.tape import Tape
 
 MAX_WINDOW = 4096
@@ -45,6 +46,9 @@ class Exchange:
         self.finished_neighbors: set[str] = set()
         self._last_saved = Saved(self.saved)
         self.window = MAX_WINDOW
+        self.jumps = 0
+        # What to do about a neighbor whose echo shows another past than this node's
+        self.on_conflict: Callable[[str, Refusal], None] = _refuse
         self._streams: dict[str, _Stream] = {}
         # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
         self._unheard = set(ledger.accounts)
@@ -62,7 +66,7 @@ class Exchange:
         ledger, account = self.ledger, self.ledger.accounts[hello.node]
         if hello.saved > min(hello.sent, hello.received):
             raise Malformed("a hello's rounds contradict each other")
-        if hello.your_saved > self.saved:
+        if hello.your_saved > max(self.saved, account.start):
             found = f"goes back to round {self.saved:,}" if self.saved else "is missing"
             raise Refusal(
                 f"the state of node {hello.to} is gone: neighbor {hello.node} saw it save round "
@@ -112,7 +116,7 @@ class Exchange:
 
     def receive_message(self, neighbor: str, message: Message) -> None:
         tape = self.ledger.accounts[neighbor].tape
-        if self._is_new(tape, message):
+        if self._is_new(neighbor, tape, message):
             decoded = self._decode(message.payload)
             tape.payloads.append(message.payload)
             if message.round <= self.ledger.round + 1:
@@ -120,7 +124,7 @@ class Exchange:
 
     def receive_echo(self, neighbor: str, echo: Echo) -> None:
         own = self.ledger.own
-        if not self._is_new(own, echo):
+        if not self._is_new(neighbor, own, echo):
             return
         if neighbor not in self._claims:
             raise Malformed(f"an echo of round {echo.round:,}, which this node never sent")
@@ -128,8 +132,11 @@ class Exchange:
         own.payloads.append(echo.payload)
         for claimant, (received, digest) in list(self._claims.items()):
             if received == own.end:
-                self._verify(claimant, received, digest)
-                del self._claims[claimant]
+                try:
+                    self._verify(claimant, received, digest)
+                    del self._claims[claimant]
+                except Refusal as conflict:
+                    self.on_conflict(claimant, conflict)
 
     def receive_saved(self, neighbor: str, saved: Saved) -> None:
         if saved.round > self._streams[neighbor].next_message:
@@ -189,11 +196,38 @@ class Exchange:
             messages.append(decoded or self._decode(account.tape[round]))
         return messages
 
-    def advance(self) -> None:
+    def advance(self, absorbed: int) -> None:
+        """Ends the round, whose `messages` were this many."""
         ledger = self.ledger
-        ledger.payload_bytes += len(ledger.own[ledger.round]) * len(ledger.accounts)
+        ledger.messages += absorbed - 1
         ledger.round += 1
         ledger.proposed = False
+
+    # Edges that come and go
+
+    def close_account(self, neighbor: str) -> None:
+        del self.ledger.accounts[neighbor]
+        self.disconnect(neighbor)
+        self._unheard.discard(neighbor)
+        self.finished_neighbors.discard(neighbor)
+        self._claims.pop(neighbor, None)
+        self._decoded = {key: m for key, m in self._decoded.items() if key[0] != neighbor}
+
+    def open_account(self, neighbor: str, bond: int, digest: int, order: Sequence[str]) -> None:
+        """From this round on, over a stream that is ready."""
+        round = self.ledger.round
+        accounts = self.ledger.accounts | {
+            neighbor: Account(Tape(round, digest), round, bond, round)
+        }
+        self.ledger.accounts = {name: accounts[name] for name in order if name in accounts}
+        self._streams[neighbor] = _Stream(round, round, round, self._last_saved, ready=True)
+
+    def jump_to(self, round: int) -> None:
+        """Only without edges, so nobody needs anything of the rounds so far."""
+        assert not self.ledger.accounts
+        self.ledger.round, self.ledger.own = round, Tape(round)
+        self.saved, self._last_saved = round, Saved(round)
+        self.jumps += 1
 
     # Checkpoints
 
@@ -202,8 +236,10 @@ class Exchange:
         """True from half the window on, so that the disk has the other half to finish in."""
         return self.ledger.round - self.saved >= self.window // 2
 
-    def mark_saved(self, round: int) -> None:
-        """Call only when a checkpoint of that round would survive a power cut."""
+    def mark_saved(self, round: int, jumps: int) -> None:
+        """Call only when a checkpoint would survive a power cut, with the counts at its taking."""
+        if jumps != self.jumps:
+            return
         self.saved = max(self.saved, round)
         self._last_saved = Saved(self.saved, self._last_saved.final)
         self._forget()
@@ -218,10 +254,10 @@ class Exchange:
         for account in ledger.accounts.values():
             account.tape.forget(min(ledger.round, account.saved))
 
-    def _is_new(self, tape: Tape, frame: Message | Echo) -> bool:
+    def _is_new(self, neighbor: str, tape: Tape, frame: Message | Echo) -> bool:
         if frame.round > tape.end:
             raise Malformed(f"round {frame.round:,} arrived where round {tape.end:,} was due")
-        if frame.round >= self.saved + self.window:
+        if frame.round >= max(self.saved, self.ledger.accounts[neighbor].start) + self.window:
             raise Malformed(f"round {frame.round:,} is over {self.window:,} rounds ahead")
         if tape.first <= frame.round < tape.end and tape[frame.round] != frame.payload:
             raise Malformed(f"round {frame.round:,} arrived again with other contents")
@@ -234,3 +270,7 @@ class Exchange:
                 f"neighbor {neighbor} holds messages that this node never sent: "
                 "their state folders come from different runs"
             )
+
+
+def _refuse(neighbor: str, conflict: Refusal) -> None:
+    raise conflict

@@ -18,6 +18,7 @@ class Hello(Struct, frozen=True):
     sent: int
     received: int
     received_digest: int
+    bond: int
 
 
 class Summary(Struct, frozen=True):
@@ -49,6 +50,18 @@ class Saved(Struct, frozen=True):
     final: bool = False
 
 
+class Offer(Struct, frozen=True):
+    round: int
+    bonded: bool
+    live: bool
+
+
+class Join(Struct, frozen=True):
+    round: int
+    phi: bytes
+    digest: int
+
+
 class Ping(Struct, frozen=True):
     token: int
 
@@ -63,6 +76,7 @@ class Stop(Struct, frozen=True):
     reason: str = ""
     linger_ms: int = 0
     newcomer: bool = False
+    leaving: bool = False
 
 
 class Piece(Struct, frozen=True):
@@ -70,4 +84,18 @@ class Piece(Struct, frozen=True):
     last: bool
 
 
-Frame = Hello | Summary | Agreed | Ready | Message | Echo | Saved | Ping | Pong | Stop | Piece
+Frame = (
+    Hello
+    | Summary
+    | Agreed
+    | Ready
+    | Message
+    | Echo
+    | Saved
+    | Offer
+    | Join
+    | Ping
+    | Pong
+    | Stop
+    | Piece
+)

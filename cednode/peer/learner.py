@@ -39,6 +39,11 @@ class Learner:
     def converged(self) -> bool:
         return any(rider.finished for rider in self._riders)
 
+    @property
+    def covers(self) -> list[str] | None:
+        """The nodes whose data the model learns from, where that can be fewer than all."""
+        return None
+
     def arrays(self) -> dict[str, Vector]:
         """All of its state."""
         arrays = self.method.arrays()

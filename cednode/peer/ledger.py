@@ -11,18 +11,20 @@ class Account(Struct):
 
     tape: Tape = field(default_factory=Tape)
     saved: int = 0  # the round of that neighbor's last known checkpoint
+    bond: int = 1
+    start: int = 0  # the round from which the edge is in use; neither end needs an earlier one
 
 
 class Ledger(Struct):
-    accounts: dict[str, Account]
+    accounts: dict[str, Account]  # of the edges in use, in the graph's order
     agreed: list[bytes] = field(default_factory=list)  # the result of each set-up stage
     round: int = 0
     proposed: bool = False  # whether the first half of `round` is done
     own: Tape = field(default_factory=Tape)
-    payload_bytes: int = 0
+    messages: int = 0  # counted once for each neighbor
 
     def copy(self) -> "Ledger":
-        accounts = {name: Account(a.tape.copy(), a.saved) for name, a in self.accounts.items()}
+        accounts = {name: replace(a, tape=a.tape.copy()) for name, a in self.accounts.items()}
         return replace(self, accounts=accounts, agreed=self.agreed.copy(), own=self.own.copy())
 
     @property

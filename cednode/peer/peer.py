@@ -5,17 +5,20 @@ from functools import reduce
 from zlib import crc32
 
 from cednode.errors import Malformed, Refusal, quoted
-from cednode.graph import Graph
+from cednode.job import Job
 from cednode.peer import setup
 from cednode.peer.agreement import Agreement
-from cednode.peer.exchange import Exchange
+from cednode.peer.elastic import ElasticLearner
+from cednode.peer.exchange import Exchange, StaleNeighbor
 from cednode.peer.frames import (
     PROTOCOL_VERSION,
     Agreed,
     Echo,
     Frame,
     Hello,
+    Join,
     Message,
+    Offer,
     Ready,
     Saved,
     Summary,
@@ -23,19 +26,25 @@ from cednode.peer.frames import (
 from cednode.peer.framing import ENVELOPE_BYTES
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
+from cednode.peer.membership import Membership, Outdated
+
+_ANOTHER_PAST = "the two ends remember different runs"
 
 
 class Peer:
-    def __init__(
-        self, graph: Graph, node: str, settings: Mapping[str, str], ledger: Ledger | None = None
-    ) -> None:
+    def __init__(self, job: Job, node: str, ledger: Ledger | None = None) -> None:
+        graph = job.graph
         self.node = node
         self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]})
         self.agreement = Agreement(graph, node, self.ledger.agreed, setup.check)
         self.exchange = Exchange(self.ledger)
-        self._settings = settings
+        self.membership: Membership | None = None
+        if job.on_peer_loss == "evict":
+            membership = self.membership = Membership(graph, node, self.exchange, job.rounds)
+            self.exchange.on_conflict = lambda name, _: membership.drop(name, _ANOTHER_PAST)
+        self._settings = job.settings()
         self._ready: Ready | None = None
-        self._payload_bytes = 0
+        self._payload_bytes = self._join_bytes = 0
         self._told_ready: set[str] = set()
         self._early_ready: dict[str, Ready] = {}
 
@@ -43,27 +52,37 @@ class Peer:
         """Ends set-up."""
         self.exchange.begin(learner)
         self._payload_bytes = learner.payload_bytes
+        if self.membership and isinstance(learner, ElasticLearner):
+            self.membership.begin(learner)
+            self._join_bytes = learner.method.phi.nbytes
         self._ready = Ready(reduce(lambda crc, body: crc32(body, crc), self.ledger.agreed, 0))
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
 
     def awaited(self) -> list[str]:
-        return self.exchange.awaited() if self._ready else self.agreement.awaited()
+        if not self._ready:
+            return self.agreement.awaited()
+        return (self.membership.awaited() if self.membership else []) or self.exchange.awaited()
+
+    @property
+    def is_set_up(self) -> bool:
+        return len(self.ledger.agreed) == len(setup.STAGES)
 
     def hello(self, neighbor: str) -> Hello:
         """Make it only when no frame of an earlier stream can still be passed to `receive`."""
-        account = self.ledger.accounts[neighbor]
+        account = self.ledger.accounts.get(neighbor) or Account(bond=0)
         return Hello(
             PROTOCOL_VERSION,
             self.node,
             neighbor,
             self._settings,
             agreed=len(self.ledger.agreed),
-            saved=self.exchange.saved,
+            saved=max(self.exchange.saved, account.start),
             your_saved=account.saved,
             sent=self.ledger.own.end,
             received=account.tape.end,
             received_digest=account.tape.digest(account.tape.end),
+            bond=account.bond,
         )
 
     def connect(self, own: Hello, theirs: Hello) -> None:
@@ -80,19 +99,28 @@ class Peer:
             theirs.settings, f"at {neighbor}", self._settings, f"at {self.node}"
         ):
             raise Refusal(f"neighbor {neighbor} runs another job: {differences}")
-        self.exchange.connect(own, theirs)
-        self.agreement.connect(neighbor, theirs.agreed)
+        if self.membership:
+            self._connect_if_bonded(self.membership, own, theirs)
+        else:
+            self.exchange.connect(own, theirs)
+        self.agreement.connect(neighbor, theirs.agreed, self.is_set_up)
         self._told_ready.discard(neighbor)
         self._early_ready.pop(neighbor, None)
 
     def disconnect(self, neighbor: str) -> None:
         self.exchange.disconnect(neighbor)
+        if self.membership:
+            self.membership.disconnect(neighbor)
         self._early_ready.pop(neighbor, None)
 
     def next_frame(self, neighbor: str) -> Frame | None:
         """What to send next on the stream to a neighbor. Ask again after every change."""
+        if self.membership:
+            self.membership.check(neighbor)
         if neighbor in self._told_ready:
-            return self.exchange.next_frame(neighbor)
+            if self.membership and (offer := self.membership.next_frame(neighbor)):
+                return offer
+            return self.exchange.next_frame(neighbor) if neighbor in self.ledger.accounts else None
         if frame := self.agreement.next_frame(neighbor):
             return frame
         if self._ready:
@@ -101,17 +129,23 @@ class Peer:
 
     def frame_limit(self, neighbor: str) -> int:
         ready = self.exchange.is_ready(neighbor)
-        return (self._payload_bytes if ready else setup.MAX_SUMMARY_BYTES) + ENVELOPE_BYTES
+        return (
+            self._payload_bytes if ready else max(setup.MAX_SUMMARY_BYTES, self._join_bytes)
+        ) + ENVELOPE_BYTES
 
     def receive(self, neighbor: str, frame: Frame) -> None:
         """If the frame is Malformed, nothing has changed, and the stream should be closed."""
+        if self.membership:
+            self.membership.check(neighbor)
         ready = self.exchange.is_ready(neighbor)
         match frame:
             case Message() if ready:
                 self.exchange.receive_message(neighbor, frame)
             case Echo() if ready:
                 self.exchange.receive_echo(neighbor, frame)
-            case Saved():
+            case Offer() | Join() if self.membership:
+                self.membership.receive(neighbor, frame)
+            case Saved() if neighbor in self.ledger.accounts:
                 self.exchange.receive_saved(neighbor, frame)
             case Summary() | Agreed():
                 self.agreement.receive(neighbor, frame)
@@ -128,7 +162,24 @@ class Peer:
                 f"nodes {self.node} and {neighbor} were set up on different data: "
                 "their state folders come from different runs"
             )
-        self.exchange.mark_ready(neighbor)
+        if self.membership and self.membership.is_talking(neighbor):
+            self.membership.mark_ready(neighbor)
+        elif neighbor in self.ledger.accounts:
+            self.exchange.mark_ready(neighbor)
+
+    def _connect_if_bonded(self, membership: Membership, own: Hello, theirs: Hello) -> None:
+        neighbor = own.to
+        if own.bond != (self.ledger.accounts.get(neighbor) or Account(bond=0)).bond:
+            raise Outdated("the edge was dropped during the handshake")
+        if own.bond != theirs.bond:
+            membership.drop(neighbor, "the other end has dropped it")
+        elif own.bond:
+            try:
+                self.exchange.connect(own, theirs)
+            except (Refusal, StaleNeighbor):
+                membership.drop(neighbor, _ANOTHER_PAST)
+                raise Outdated("the edge starts afresh") from None
+        membership.connect(neighbor)
 
 
 def describe_differences(

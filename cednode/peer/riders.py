@@ -3,19 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
 from zlib import crc32
 
 import numpy as np
 
 from cednode.errors import Refusal
-from cednode.graph import Graph
 from cednode.methods import Method, Schedule
 from cednode.vectors import Vector
 
 
 class Rider(ABC):
-    size: ClassVar[int]
+    size: int
     finished = False
 
     @abstractmethod
@@ -28,6 +26,12 @@ class Rider(ABC):
     def arrays(self) -> dict[str, Vector]:
         """Its state, for checkpoints."""
         return {}
+
+    def notice_change(self, alone: bool) -> None:  # noqa: B027 - optional
+        """An edge of this node has been dropped or attached."""
+
+    def first_join_from(self, round: int) -> int:
+        return round
 
 
 class Scheduled(Rider):
@@ -91,11 +95,11 @@ class Tolerance(Rider):
 
     size = 1
 
-    def __init__(self, tolerance: float, graph: Graph, delta: float, start: Vector) -> None:
+    def __init__(self, tolerance: float, hops: int, delta: float, start: Vector) -> None:
         self._tolerance = tolerance
-        self._hops = max(1, min(2 * max(graph.depths.values()), len(graph.nodes) - 1))
+        self._hops = max(1, hops)
         # Long enough for every entry to have had its turn in a message.
-        self._period = max(20, self._hops, math.ceil(2 / delta))
+        self._period = max(20, 2 * self._hops, math.ceil(2 / delta))
         self._anchor = start.copy()
         self._rates, self._vote, self._agreed = np.zeros((3, 1))
 
@@ -116,6 +120,14 @@ class Tolerance(Rider):
         if round % self._period == self._hops - 1:
             self._agreed[:] = self._vote
 
+    def notice_change(self, alone: bool) -> None:
+        self._rates[0] = -1e300  # the optimum has moved, so the next vote is no
+
+    def first_join_from(self, round: int) -> int:
+        """Not while votes are spreading: a newcomer's would not reach everyone in time."""
+        within = round % self._period
+        return round + self._hops - within if 0 < within < self._hops else round
+
     def arrays(self) -> dict[str, Vector]:
         return {
             "anchor": self._anchor,
@@ -123,3 +135,39 @@ class Tolerance(Rider):
             "vote": self._vote,
             "agreed": self._agreed,
         }
+
+
+class Coverage(Rider):
+    """Which nodes' data a model learns from: those that edges in use connect this node to.
+
+    Each message carries a bit for every node that its sender has heard of in this period. After as
+    many rounds as there are nodes, the bits have crossed any connected part.
+    """
+
+    def __init__(self, nodes: Sequence[str], node: str) -> None:
+        self.size = (len(nodes) + 7) // 8
+        self._nodes = nodes
+        self._itself = np.array([name == node for name in nodes], np.float64)
+        self._heard, self._covered = self._itself.copy(), np.ones(len(nodes))
+
+    @property
+    def nodes(self) -> list[str]:
+        return [self._nodes[rank] for rank in np.flatnonzero(self._covered).tolist()]
+
+    def before(self, round: int, method: Method) -> bytes:
+        if round % len(self._nodes) == 0:
+            self._heard[:] = self._itself
+        return np.packbits(self._heard > 0).tobytes()
+
+    def hear(self, round: int, notes: Sequence[bytes]) -> None:
+        bits = np.frombuffer(b"".join(notes), np.uint8).reshape(len(notes), -1)
+        self._heard[:] = np.unpackbits(np.bitwise_or.reduce(bits), count=len(self._nodes))
+        if (round + 1) % len(self._nodes) == 0:
+            self._covered[:] = self._heard
+
+    def notice_change(self, alone: bool) -> None:
+        if alone:
+            self._heard[:] = self._covered[:] = self._itself
+
+    def arrays(self) -> dict[str, Vector]:
+        return {"heard": self._heard, "covered": self._covered}

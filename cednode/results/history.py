@@ -23,6 +23,7 @@ class Record(msgspec.Struct, frozen=True):
     seconds: float
     compute_seconds: float
     wait_seconds: float
+    messages: int
     payload_bytes: int
     wire_bytes: int
     paper_bits: int

@@ -18,20 +18,21 @@ class LinkRecord(msgspec.Struct, frozen=True):
     rtt_seconds: float | None = None
 
 
-class _File(msgspec.Struct):
+class Links(msgspec.Struct):
     links: dict[str, LinkRecord]
+    events: list[tuple[int, str]] = []  # edges dropped and joined, each with its round
     version: int = FORMAT_VERSION
 
 
-def write_links(folder: Path, links: dict[str, LinkRecord]) -> None:
-    write_json(folder / LINKS, _File(links))
+def write_links(folder: Path, links: Links) -> None:
+    write_json(folder / LINKS, links)
 
 
-def read_links(folder: Path) -> dict[str, LinkRecord]:
+def read_links(folder: Path) -> Links:
     try:
-        return msgspec.json.decode((folder / LINKS).read_bytes(), type=_File).links
+        return msgspec.json.decode((folder / LINKS).read_bytes(), type=Links)
     except FileNotFoundError:
-        return {}
+        return Links({})
     except (OSError, msgspec.DecodeError, UnicodeError) as error:
         raise BadInput(f"{folder / LINKS}: cannot be read: {error}") from None
 

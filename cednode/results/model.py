@@ -11,7 +11,9 @@ from cednode.results.files import replacing
 from cednode.vectors import Vector
 
 
-def save_model(path: Path, x: Vector, extras: Arrays) -> None:
+def save_model(path: Path, x: Vector, extras: Arrays, covers: list[str] | None) -> None:
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "x": x, **extras}
+    if covers:
+        arrays["covers"] = covers
     with replacing(path) as file:
         np.savez(file, **arrays)

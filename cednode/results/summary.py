@@ -1,14 +1,15 @@
 """summary.json: the outcome of a whole run, for a process that can see all of its nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cednode.job import Job
 from cednode.peer.agent import assemble
 from cednode.problems.linear import Linear, exact_optimum
+from cednode.problems.objective import LocalObjective
 from cednode.problems.sources import load_held_out, load_shares
 from cednode.problems.supervised import Supervised
 from cednode.results.files import SUMMARY, write_json
@@ -21,26 +22,46 @@ _MOST_SOLVED = 2000  # parameters; the exact optimum takes a dense solve
 Summary = dict[str, Any]
 
 
-def summarize_run(job: Job, models: Sequence[Vector], last: Sequence[Record]) -> Summary:
-    """What needs no data. Takes each node's final model and record, in the order of the nodes."""
-    mean, graph = mean_model(models), job.graph
+class NodeResult(NamedTuple):
+    x: Vector
+    last: Record
+    covers: list[str] | None  # under `on_peer_loss: evict`
+
+
+def main_part(results: Mapping[str, NodeResult]) -> list[str]:
+    """The nodes that the summary's figures are of: all, or the largest part after a split."""
+    parts = ([n for n in result.covers or results if n in results] for result in results.values())
+    return (
+        max(parts, key=len) if any(result.covers for result in results.values()) else list(results)
+    )
+
+
+def summarize_run(job: Job, results: Mapping[str, NodeResult]) -> Summary:
+    """What needs no data. Takes the nodes that have finished."""
+    part, records = main_part(results), [result.last for result in results.values()]
+    models = [results[node].x for node in part]
+    mean = mean_model(models)
+    evicts = job.on_peer_loss == "evict"
     return {
         "version": FORMAT_VERSION,
         "method": job.method.name,
-        "rounds": max(record.round for record in last),
-        "seconds": max(record.seconds for record in last),
-        "consensus_error": float(np.mean([np.square(x - mean).sum() for x in models])),
-        "uncompressed_bytes": sum(
-            2 * mean.size * record.round * len(graph.neighbors[node])
-            for node, record in zip(graph.nodes, last, strict=True)
+        "rounds": max(record.round for record in records),
+        "seconds": max(record.seconds for record in records),
+        **(
+            {"covers": part, "not_covered": [n for n in job.graph.nodes if n not in part]}
+            if evicts
+            else {}
         ),
+        "consensus_error": float(np.mean([np.square(x - mean).sum() for x in models])),
+        "uncompressed_bytes": 2 * mean.size * sum(record.messages for record in records),
         "nodes": {
             node: {
-                "payload_bytes": record.payload_bytes,
-                "wire_bytes": record.wire_bytes,
-                "paper_bits": record.paper_bits,
+                "payload_bytes": result.last.payload_bytes,
+                "wire_bytes": result.last.wire_bytes,
+                "paper_bits": result.last.paper_bits,
+                **({"covers": result.covers} if evicts else {}),
             }
-            for node, record in zip(graph.nodes, last, strict=True)
+            for node, result in results.items()
         },
     }
 
@@ -55,36 +76,43 @@ class Overview:
         self.agents, self.agreed = assemble(job, shares)
         self._held_out = load_held_out(self.agents[0].objective, nodes)
 
-    def loss(self, x: Vector) -> float:
-        return float(np.mean([agent.objective.loss(x) for agent in self.agents]))
+    def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
+        """The mean over the nodes of `part`, or over all."""
+        return float(np.mean([objective.loss(x) for objective in self._objectives(part)]))
 
-    def gradient(self, x: Vector) -> Vector:
-        return mean_model([agent.objective.gradient(x, None) for agent in self.agents])
-
-    def optimum(self) -> Vector | None:
+    def optimum(self, part: Sequence[str] = ()) -> Vector | None:
         """The exact one, for least squares of moderate size."""
-        linear = [agent.objective for agent in self.agents if isinstance(agent.objective, Linear)]
+        linear = [
+            objective for objective in self._objectives(part) if isinstance(objective, Linear)
+        ]
         solvable = (
             linear and not linear[0].spec.classifies and linear[0].encoding.width <= _MOST_SOLVED
         )
         return exact_optimum(linear) if solvable else None
 
-    def summarize(self, models: Sequence[Vector], last: Sequence[Record]) -> Summary:
-        summary = summarize_run(self.job, models, last)
-        nodes, first = summary.pop("nodes"), self.agents[0]
+    def summarize(self, results: Mapping[str, NodeResult]) -> Summary:
+        summary, part = summarize_run(self.job, results), main_part(results)
+        nodes, first, models = summary.pop("nodes"), self.agents[0], [results[n].x for n in part]
         mean = mean_model(models).astype(models[0].dtype)
+        gradient = mean_model(
+            [objective.gradient(mean, None) for objective in self._objectives(part)]
+        )
         summary |= {
-            "start_loss": self.loss(first.start),
-            "loss": self.loss(mean),
-            "grad_norm_sq": float(np.square(self.gradient(mean)).sum()),
+            "start_loss": self.loss(first.start, part),
+            "loss": self.loss(mean, part),
+            "grad_norm_sq": float(gradient @ gradient),
             **held_out_scores(list(dict.fromkeys(self._held_out.values())), mean),
         }
-        if (optimum := self.optimum()) is not None:
+        if (optimum := self.optimum(part)) is not None:
             worst = max(np.linalg.norm(x - optimum) for x in models)
             summary["optimum_distance"] = float(worst / (np.linalg.norm(optimum) or 1))
-        for node, test in self._held_out.items():
-            nodes[node] |= held_out_scores([test], models[self.job.graph.rank[node]])
+        for node in self._held_out.keys() & results.keys():
+            nodes[node] |= held_out_scores([self._held_out[node]], results[node].x)
         return summary | {"parameters": first.learner.method.parameters, "nodes": nodes}
+
+    def _objectives(self, part: Sequence[str]) -> list[LocalObjective]:
+        graph = self.job.graph
+        return [self.agents[graph.rank[node]].objective for node in part or graph.nodes]
 
 
 def mean_model(models: Sequence[Vector]) -> Vector:

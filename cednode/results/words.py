@@ -1,5 +1,7 @@
 """A run in words, the same in a node's log and on the terminal."""
 
+from collections.abc import Sequence
+
 from cednode.errors import listing, quoted
 from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS
@@ -45,6 +47,8 @@ def plan(agent: Agent) -> dict[str, str]:
 def outcome(summary: Summary) -> dict[str, str]:
     nodes = summary["nodes"].values()
     rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
+    if "covers" in summary:
+        rows["covers"] = coverage(summary["covers"], summary["covers"] + summary["not_covered"])
     if "predicted_seconds" in summary:
         rows["rounds"] += f"; on the emulated links, about {summary['predicted_seconds']:.3g} s"
     if "loss" in summary:
@@ -66,6 +70,13 @@ def outcome(summary: Summary) -> dict[str, str]:
             f"uncompressed (fp16); {size(wire)} with framing"
         )
     return rows
+
+
+def coverage(covers: Sequence[str], nodes: Sequence[str]) -> str:
+    if len(covers) == len(nodes):
+        return f"all {len(nodes)} nodes"
+    missing = listing((node for node in nodes if node not in covers), most=12)
+    return f"only {len(covers)} of {len(nodes)} nodes: {listing(covers, most=12)}; not {missing}"
 
 
 def compression(job: Job, learner: Learner) -> str:

@@ -14,10 +14,9 @@ from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.problems.model_file import load_model
 from cednode.results.files import CHECKPOINT, HISTORY, LOG, MODEL
-from cednode.results.history import Record, read_history
-from cednode.results.summary import Overview, Summary, save_summary, summarize_run
+from cednode.results.history import read_history
+from cednode.results.summary import NodeResult, Overview, Summary, save_summary, summarize_run
 from cednode.testbed.supervisor import Program, Progress, Supervisor
-from cednode.vectors import Vector
 
 DEFAULT_RESTARTS = 5
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -54,14 +53,14 @@ class Launch:
         commands = {
             n: [*run, f"--node={n}", "--", str(self.job.path)] for n in self.job.graph.nodes
         }
-        return self._save(overview.summarize(*self._run(commands)))
+        return self._save(overview.summarize(self._run(commands)))
 
     def scripts(self, command: Sequence[str]) -> Summary:
         """With a user's program as each node."""
         commands = dict.fromkeys(self.job.graph.nodes, command)
-        return self._save(summarize_run(self.job, *self._run(commands)))
+        return self._save(summarize_run(self.job, self._run(commands)))
 
-    def _run(self, commands: Mapping[str, Sequence[str]]) -> tuple[list[Vector], list[Record]]:
+    def _run(self, commands: Mapping[str, Sequence[str]]) -> dict[str, NodeResult]:
         self._check_machine()
         environment = dict.fromkeys(_THREAD_VARIABLES, str(self.job.threads)) | {
             "CEDNODE_JOB": str(self.job.path.absolute()),
@@ -72,10 +71,11 @@ class Launch:
             node: Program(command, environment | {"CEDNODE_NODE": node}, self.out / node / LOG)
             for node, command in commands.items()
         }
-        asyncio.run(Supervisor(programs, self.progress, self.restarts).run())
-        folders = [self.out / node for node in commands]
-        models = [load_model(folder / MODEL)["x"] for folder in folders]
-        return models, [read_history(folder / HISTORY)[-1] for folder in folders]
+        goes_on = self.job.on_peer_loss == "evict"
+        asyncio.run(Supervisor(programs, self.progress, self.restarts, goes_on).run())
+        return {
+            node: _result(self.out / node) for node, program in programs.items() if program.done
+        }
 
     def _check_machine(self) -> None:
         """Finds what would stop a node before any has started, so that it is said once."""
@@ -89,3 +89,9 @@ class Launch:
     def _save(self, summary: Summary) -> Summary:
         save_summary(self.out, summary)
         return summary
+
+
+def _result(folder: Path) -> NodeResult:
+    model = load_model(folder / MODEL)
+    covers = model["covers"].tolist() if "covers" in model else None
+    return NodeResult(model["x"], read_history(folder / HISTORY)[-1], covers)

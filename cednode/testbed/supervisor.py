@@ -56,10 +56,14 @@ class Program:
 
 
 class Supervisor:
-    def __init__(self, programs: Mapping[str, Program], progress: Progress, restarts: int) -> None:
+    def __init__(
+        self, programs: Mapping[str, Program], progress: Progress, restarts: int, goes_on: bool
+    ) -> None:
+        """With `goes_on`, the run does without a node that leaves or keeps crashing."""
         self._programs = programs
         self._progress = progress
         self._restarts = restarts
+        self._goes_on = goes_on
         self._failures: list[CednodeError] = []
         self._stopping = False
 
@@ -84,6 +88,12 @@ class Supervisor:
                         raise kind(program.error)
                 if self._failures:
                     return
+                if self._goes_on and program.exit_code in (
+                    128 + signal.SIGINT,
+                    128 + signal.SIGTERM,
+                ):
+                    self._do_without(node, "has left")
+                    return
                 how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
                 if code >= 0 and program.round is None:  # starting it again would change nothing
                     raise BadInput(
@@ -94,6 +104,9 @@ class Supervisor:
                     log.warning(
                         "node %s %s; restart %d of %d", node, how, restart + 1, self._restarts
                     )
+            if self._goes_on:
+                self._do_without(node, how)
+                return
             self._stop()
             raise PeerLost(f"node {node} {how} after {self._restarts} restarts; see {program.log}")
         except CednodeError as error:
@@ -101,7 +114,15 @@ class Supervisor:
             delay = 0 if isinstance(error, BadInput) else _SPREAD_SECONDS
             asyncio.get_running_loop().call_later(delay, self._stop)
 
+    def _do_without(self, node: str, what: str) -> None:
+        self._programs = {name: each for name, each in self._programs.items() if name != node}
+        if not self._programs:
+            raise PeerLost(f"node {node}, the last one, {what}")
+        log.warning("node %s %s; the others go on without it", node, what)
+        self._release_if_all_done()
+
     async def _run_once(self, program: Program) -> int:
+        program.exit_code = None
         make_folder(program.log.parent)
         with writing(program.log):
             log_file = program.log.open("ab")
@@ -133,8 +154,8 @@ class Supervisor:
         return code
 
     async def _listen(self, program: Program, reports: asyncio.StreamReader) -> None:
-        programs = self._programs.values()
         async for line in reports:
+            programs = self._programs.values()
             vars(program).update(json.loads(line))
             losses = [each.loss for each in programs if each.loss is not None]
             slowest = min(each.round or 0 for each in programs)
@@ -158,7 +179,9 @@ class Supervisor:
     def _stop(self) -> None:
         if not self._stopping:
             self._stopping = True
-            self._signal_all(signal.SIGTERM)
+            for program in self._programs.values():
+                # Under `evict`, SIGTERM would mean that it leaves, and cost its edges.
+                program.release() if program.round is not None else program.send(signal.SIGTERM)
             asyncio.get_running_loop().call_later(_SAVE_SECONDS, self._signal_all, signal.SIGKILL)
 
     def _signal_all(self, number: signal.Signals) -> None:

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece")
+    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join")
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
@@ -19,6 +19,8 @@ class Frame(_message.Message):
     PONG_FIELD_NUMBER: _ClassVar[int]
     STOP_FIELD_NUMBER: _ClassVar[int]
     PIECE_FIELD_NUMBER: _ClassVar[int]
+    OFFER_FIELD_NUMBER: _ClassVar[int]
+    JOIN_FIELD_NUMBER: _ClassVar[int]
     message: Message
     hello: Hello
     summary: Summary
@@ -30,7 +32,9 @@ class Frame(_message.Message):
     pong: Pong
     stop: Stop
     piece: Piece
-    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ...) -> None: ...
+    offer: Offer
+    join: Join
+    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ...) -> None: ...
 
 class Message(_message.Message):
     __slots__ = ("round", "payload")
@@ -41,7 +45,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -59,6 +63,7 @@ class Hello(_message.Message):
     SENT_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    BOND_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -69,7 +74,8 @@ class Hello(_message.Message):
     sent: int
     received: int
     received_digest: int
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ...) -> None: ...
+    bond: int
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")
@@ -109,6 +115,26 @@ class Saved(_message.Message):
     final: bool
     def __init__(self, round: _Optional[int] = ..., final: bool = ...) -> None: ...
 
+class Offer(_message.Message):
+    __slots__ = ("round", "bonded", "live")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    BONDED_FIELD_NUMBER: _ClassVar[int]
+    LIVE_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    bonded: bool
+    live: bool
+    def __init__(self, round: _Optional[int] = ..., bonded: bool = ..., live: bool = ...) -> None: ...
+
+class Join(_message.Message):
+    __slots__ = ("round", "phi", "digest")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    PHI_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    phi: bytes
+    digest: int
+    def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
+
 class Ping(_message.Message):
     __slots__ = ("token",)
     TOKEN_FIELD_NUMBER: _ClassVar[int]
@@ -122,18 +148,20 @@ class Pong(_message.Message):
     def __init__(self, token: _Optional[int] = ...) -> None: ...
 
 class Stop(_message.Message):
-    __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer")
+    __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer", "leaving")
     EXIT_CODE_FIELD_NUMBER: _ClassVar[int]
     ORIGIN_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     LINGER_MS_FIELD_NUMBER: _ClassVar[int]
     NEWCOMER_FIELD_NUMBER: _ClassVar[int]
+    LEAVING_FIELD_NUMBER: _ClassVar[int]
     exit_code: int
     origin: str
     reason: str
     linger_ms: int
     newcomer: bool
-    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ..., newcomer: bool = ...) -> None: ...
+    leaving: bool
+    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ..., newcomer: bool = ..., leaving: bool = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("data", "last")
@@ -148,7 +176,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers")
     NODE_FIELD_NUMBER: _ClassVar[int]
     PHASE_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
@@ -157,6 +185,7 @@ class StatusReply(_message.Message):
     LOSS_FIELD_NUMBER: _ClassVar[int]
     NEIGHBORS_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    COVERS_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -165,10 +194,11 @@ class StatusReply(_message.Message):
     loss: float
     neighbors: _containers.RepeatedCompositeFieldContainer[NeighborStatus]
     compute_seconds: float
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ...) -> None: ...
+    covers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
-    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes")
+    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped")
     NODE_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
@@ -177,6 +207,7 @@ class NeighborStatus(_message.Message):
     WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     SENT_BYTES_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
     node: str
     connected: bool
     awaited: bool
@@ -185,4 +216,5 @@ class NeighborStatus(_message.Message):
     wait_seconds: float
     sent_bytes: int
     received_bytes: int
-    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ...) -> None: ...
+    dropped: bool
+    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ..., dropped: bool = ...) -> None: ...

@@ -36,7 +36,5 @@ def download_wheels(folder, python):
     """For the base image's Python, and the same NumPy as here, so that the bits are the same."""
     version = shell(f"docker run --rm --network none {BASE} python3 --version").split()[1]
     needs = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
-    wanted = shlex.join([*needs, f"numpy=={numpy.__version__}"])
-    shell(
-        f"{python} -m pip download -d {folder} --only-binary :all: --python-version {version} {wanted}"
-    )
+    wanted = shlex.join([f"--python-version={version}", *needs, f"numpy=={numpy.__version__}"])
+    shell(f"{python} -m pip download -d {folder} --only-binary :all: {wanted}")

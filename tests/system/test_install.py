@@ -33,9 +33,8 @@ def test_the_demo_runs_when_installed(tmp_path, source):
 def test_every_dependency_has_a_wheel_for_arm(tmp_path):
     needs = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
     platforms = "--platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64"
-    shell(
-        f"{sys.executable} -m pip download -d {tmp_path} --only-binary :all: {platforms} {shlex.join(needs)}"
-    )
+    download = f"{sys.executable} -m pip download -d {tmp_path} --only-binary :all:"
+    shell(f"{download} {platforms} {shlex.join(needs)}")
     wheels = [path.name for path in tmp_path.iterdir()]
     assert len(wheels) >= len(needs)
     assert all("aarch64" in name or name.endswith("-any.whl") for name in wheels)

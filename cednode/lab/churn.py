@@ -1,0 +1,97 @@
+"""Plays a script of events on simulated nodes. Each takes effect at once, at both ends."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+from cednode.graph import Graph
+from cednode.job.events import Event
+from cednode.peer.agent import Agent
+from cednode.peer.elastic import ElasticLearner
+
+
+class Churn:
+    def __init__(
+        self,
+        graph: Graph,
+        agents: Mapping[str, Agent],
+        neighbors: dict[str, list[str]],
+        agreed: Sequence[bytes],
+        events: Sequence[Event],
+    ) -> None:
+        """Keeps `neighbors` up to date: the nodes that are there, and whom each is attached to."""
+        self.noticed: dict[str, list[tuple[int, str]]] = {node: [] for node in agents}
+        self._graph, self._agents, self._neighbors, self._agreed = graph, agents, neighbors, agreed
+        self._events = deque(events)
+        self._cut: set[tuple[str, ...]] = set()
+        self._joins_wait = False
+        self._returned: set[str] = set()  # and not yet offered a join
+
+    def apply(self, round: int) -> bool:
+        """Call before each round. Returns whether anything changed."""
+        due = False
+        while self._events and self._events[0].round <= round:
+            self._note(self._events.popleft())
+            self._drop_edges(round)
+            due = True
+        if not due and not self._joins_wait:
+            return False
+        self._joins_wait = any(
+            self._learner(n).first_join_from(round) > round for n in self._neighbors
+        )
+        if not self._joins_wait:
+            self._join_edges(round)
+            self._returned.clear()
+        for node in self._neighbors:
+            self._neighbors[node] = self._learner(node).attached
+        return due or not self._joins_wait
+
+    def _note(self, event: Event) -> None:
+        node = event.nodes[0]
+        if event.kind in ("cut", "mend"):
+            self._cut ^= {event.nodes}
+        elif event.kind == "leave":
+            del self._neighbors[node]
+        else:
+            if event.kind == "replace":
+                self._agents[node].begin(self._agreed)
+            self._learner(node).keep_only(())
+            self._neighbors[node] = []
+            self._returned.add(node)
+
+    def _drop_edges(self, round: int) -> None:
+        for node in self._neighbors:
+            learner = self._learner(node)
+            lost = [name for name in learner.attached if not self._is_open(node, name)]
+            learner.keep_only(set(learner.attached) - set(lost))
+            self.noticed[node] += [(round, f"dropped the edge to {name}") for name in lost]
+
+    def _join_edges(self, round: int) -> None:
+        """Edges at nodes that have company come first, so that a lone node takes their model."""
+        missing = [
+            (a, b)
+            for a, b in self._graph.edges
+            if self._is_open(a, b) and b not in self._learner(a).attached
+        ]
+        while missing:
+            edge = max(missing, key=lambda ends: max(map(self._standing, ends)))
+            missing.remove(edge)
+            follower, leader = sorted(edge, key=self._standing)
+            one, other = self._learner(follower), self._learner(leader)
+            if not one.attached:
+                one.method.adopt(other.method.phi)
+            one.attach(leader, other.method.phi)
+            other.attach(follower, one.method.phi)
+            self.noticed[follower].append((round, f"joined {leader}"))
+            self.noticed[leader].append((round, f"joined {follower}"))
+
+    def _standing(self, node: str) -> tuple[bool, bool]:
+        return bool(self._learner(node).attached), node not in self._returned
+
+    def _is_open(self, a: str, b: str) -> bool:
+        there = all(n in self._neighbors and not self._learner(n).converged for n in (a, b))
+        return there and (min(a, b), max(a, b)) not in self._cut
+
+    def _learner(self, node: str) -> ElasticLearner:
+        learner = self._agents[node].learner
+        assert isinstance(learner, ElasticLearner)
+        return learner
