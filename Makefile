@@ -48,11 +48,12 @@ format: .venv/has-lint
 protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
-bench: .venv/has-cednode
-	$(BIN)/python benchmarks/step.py
-	$(BIN)/python benchmarks/reading.py
+bench: .venv/has-test .venv/has-torch
+	for name in step round footprint reading links race; do \
+		$(BIN)/python benchmarks/$$name.py || exit; \
+	done
 
-.venv/has-cednode: pyproject.toml
+.venv/has-cednode: pyproject.toml cednode/kernel/loops.c
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
 	touch $@

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cednode import kernel
+
 Vector = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
@@ -24,11 +26,13 @@ class Update(NamedTuple):
     """
 
     indices: Indices | None
-    values: Vector
+    values: Vector  # float64
 
     def add_to(self, target: Vector, factor: float) -> None:
         """target += factor · self"""
-        if self.indices is not None:
+        if self.indices is not None and kernel.compiled:
+            kernel.compiled.add_at(target, self.indices, self.values, factor)
+        elif self.indices is not None:
             # ufunc.at is fast only when the two types agree.
             change = (factor * self.values).astype(target.dtype, copy=False)
             np.add.at(target, self.indices, change)

@@ -6,6 +6,7 @@ of a bitmap, which follows at the next whole byte.
 
 import numpy as np
 
+from cednode import kernel
 from cednode.compress.bits import pack, packed_length, unpack
 from cednode.compress.values import FEW
 from cednode.errors import Malformed
@@ -25,7 +26,10 @@ class IndexCode:
         return self._encode_few(indices) if self._count <= FEW else self._encode_many(indices)
 
     def decode(self, data: bytes) -> Indices:
-        indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
+        indices = np.empty(self._count, np.intp)
+        # The kernel does not say what is wrong with a message, so that is left to the others.
+        if not (kernel.compiled and kernel.compiled.read_indices(data, self._low_bits, indices)):
+            indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
         if indices[-1] >= self._size:
             raise Malformed(f"index {indices[-1]} is out of range for {self._size} parameters")
         return indices

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cednode import kernel
 from cednode.compress.values import require_sendable
 from cednode.vectors import BLOCK, Indices, Vector, blocks
 
@@ -32,6 +33,9 @@ def _low_estimate(vector: Vector, count: int) -> float:
 
 
 def _above(vector: Vector, threshold: float) -> Indices:
+    if kernel.compiled:
+        found = np.empty(vector.size, np.intp)  # only the pages that get an index take memory
+        return found[: kernel.compiled.above(vector, threshold, found)]
     small = np.empty(vector.size, np.bool_)
     for block in blocks(vector.size):
         np.less_equal(np.abs(vector[block]), threshold, out=small[block])

@@ -3,7 +3,8 @@
 import hashlib
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,16 +52,32 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    stage_checkpoint(path, checkpoint)()
+
+
+def stage_checkpoint(path: Path, checkpoint: Checkpoint) -> Callable[[], None]:
+    """Hands the bytes to the kernel, which takes about as long as copying them.
+
+    The state may then change. The function that is returned does the slow part.
+    """
     for name, array in checkpoint.arrays.items():
         # A caller's own arrays may hold anything, such as a mask of infinities.
         if not name.startswith(KEPT) and not math.isfinite(array.sum(dtype=np.float64)):
             raise Diverged(f"its state ({name}) is no longer finite")
-    digest = hashlib.sha256()
-    with replacing(path) as file:
-        for part in _parts(checkpoint):
-            digest.update(part)
-            file.write(part)
-        file.write(digest.digest())
+    with ExitStack() as stack:
+        file = stack.enter_context(replacing(path))
+        file.writelines(_parts(checkpoint))
+        unfinished = stack.pop_all()
+
+    def seal() -> None:
+        with unfinished:
+            file.seek(0)
+            digest = hashlib.sha256()
+            while chunk := file.read(1 << 20):
+                digest.update(chunk)
+            file.write(digest.digest())
+
+    return seal
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

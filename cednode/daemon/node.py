@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from cednode import kernel
 from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.measures import Durations
@@ -50,7 +51,8 @@ async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
 
             stack.enter_context(serve_metrics(node, host.metrics))
         await node.network.start()
-        log.info("listening on %s%s", host.listen, " with TLS" if identity else "")
+        loops = "the compiled kernel" if kernel.compiled else "NumPy alone"
+        log.info("listening on %s%s; using %s", host.listen, " with TLS" * bool(identity), loops)
         try:
             async with supervised(node):
                 yield node
@@ -167,7 +169,8 @@ class Node:
             network.wake_links()
             await network.until(lambda: not membership.awaited())
             membership.go_on()
-        self._saver.save_if_due(now)
+        if self._saver.is_due(now):
+            await self._saver.start()
 
     async def _propose(self, gradient: Gradient) -> None:
         exchange = self.peer.exchange

@@ -4,13 +4,17 @@ import asyncio
 import copy
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 
-from cednode.daemon.checkpoint import Checkpoint, Header, Tally, write_checkpoint
+from cednode.daemon.checkpoint import Checkpoint, Header, Tally, stage_checkpoint, write_checkpoint
 from cednode.daemon.folder import StateFolder
 from cednode.errors import CednodeError
 from cednode.job import Job
 from cednode.peer.peer import Peer
 from cednode.vectors import Vector
+
+# A larger state is not copied, which would double it, but goes straight to the page cache.
+_MOST_COPIED = 16 << 20
 
 
 class Saver:
@@ -37,39 +41,47 @@ class Saver:
         self._on_saved = on_saved
         self._on_failure = on_failure
         self._due = time.monotonic() + self._interval
-        self._writing: asyncio.Task[None] | None = None
+        self._writing: asyncio.Task[CednodeError | None] | None = None
 
-    def save_if_due(self, now: float) -> None:
-        if self._writing is None and (now >= self._due or self._peer.exchange.needs_checkpoint):
-            self._due = now + self._interval
-            snapshot = self._view()
-            snapshot.arrays = {name: array.copy() for name, array in snapshot.arrays.items()}
-            self._writing = asyncio.create_task(
-                self._write_behind(snapshot, self._peer.exchange.jumps)
+    def is_due(self, now: float) -> bool:
+        return self._writing is None and (now >= self._due or self._peer.exchange.needs_checkpoint)
+
+    async def start(self) -> None:
+        """Returns once the state may change again."""
+        self._due = time.monotonic() + self._interval
+        ledger, tally = self._peer.ledger.copy(), copy.deepcopy(self._tally)
+        header = Header(self._peer.node, self._settings, self._data, ledger, tally)
+        path, jumps = self._folder.checkpoint, self._peer.exchange.jumps
+        if sum(array.nbytes for array in self._arrays.values()) <= _MOST_COPIED:
+            copies = {name: array.copy() for name, array in self._arrays.items()}
+            write: Callable[[], None] = partial(write_checkpoint, path, Checkpoint(header, copies))
+        else:
+            write = await asyncio.to_thread(
+                stage_checkpoint, path, Checkpoint(header, dict(self._arrays))
             )
+        self._writing = asyncio.create_task(self._write_behind(write, ledger.round, jumps))
 
     async def save(self) -> None:
         await self.idle()
-        await self._write(self._view(), self._peer.exchange.jumps)
+        await self.start()
+        assert self._writing
+        if failure := await self._writing:
+            raise failure
 
     async def idle(self) -> None:
         if self._writing:
             await self._writing
 
-    def _view(self) -> Checkpoint:
-        ledger, tally = self._peer.ledger.copy(), copy.deepcopy(self._tally)
-        header = Header(self._peer.node, self._settings, self._data, ledger, tally)
-        return Checkpoint(header, dict(self._arrays))
-
-    async def _write(self, checkpoint: Checkpoint, jumps: int) -> None:
-        await asyncio.to_thread(write_checkpoint, self._folder.checkpoint, checkpoint)
-        self._peer.exchange.mark_saved(checkpoint.header.ledger.round, jumps)
-        self._on_saved()
-
-    async def _write_behind(self, checkpoint: Checkpoint, jumps: int) -> None:
+    async def _write_behind(
+        self, write: Callable[[], None], round: int, jumps: int
+    ) -> CednodeError | None:
         try:
-            await self._write(checkpoint, jumps)
+            await asyncio.to_thread(write)
         except CednodeError as error:
             self._on_failure(error)
+            return error
         finally:
             self._writing = None
+        self._peer.exchange.mark_saved(round, jumps)
+        self._on_saved()
+        return None

@@ -23,6 +23,7 @@ async def train(node: Node) -> None:
     agent = Agent(job, node.name, share)
     await node.agree(agent.summarize, then=partial(agent.begin, resumed=node.resumed))
     held_out = await aside(partial(load_held_out, agent.objective, wanted))
+    del agent.start  # a whole model, which a daemon has no more use for
     node.worker.predictable = agent.objective.is_predictable
     node.begin(agent.learner)
     for topic, text in words.plan(agent).items():

@@ -18,6 +18,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from cednode import kernel
 from cednode.methods.base import Conditions, Gradient, Method
 from cednode.vectors import Update, Vector, blocks
 
@@ -72,6 +73,11 @@ class CedEf(Method):
     def propose(self, g: Gradient) -> Sequence[Vector]:
         alpha, gamma, eta = self.alpha, self.parameters["gamma"], self.parameters["eta"]
         gradient = g(self.x)
+        if kernel.compiled and gradient.dtype == self.e.dtype and gradient.flags.carray:
+            kernel.compiled.propose(
+                self.u, self.y, self.e, gradient, self._outgoing, alpha, gamma, eta
+            )
+            return (self._outgoing,)
         for block in blocks(self.x.size):
             y, e, outgoing = self.y[block], self.e[block], self._outgoing[block]
             d = gamma * self.u[block]

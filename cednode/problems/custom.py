@@ -63,13 +63,12 @@ class Custom(Share, LocalObjective):
         for method in ("initial", "gradient", "loss"):
             if not callable(getattr(self._theirs, method, None)):
                 raise BadInput(f"problem.kind: what {spec.kind} returns has no method {method}()")
-        self._initial = self._call("initial()", lambda: as_model(self._theirs.initial()))
 
     def objective(self, census: Census) -> LocalObjective:
         return self
 
     def initial(self) -> Vector:
-        return self._initial.copy()
+        return self._call("initial()", lambda: as_model(self._theirs.initial()))
 
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
         rng = rng or Dice(0, "summary").at(0)

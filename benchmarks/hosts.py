@@ -1,0 +1,109 @@
+"""Hosts in network namespaces of their own, with a real rate limit or a real delay."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+
+def shell(command):
+    return subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout
+
+
+class Namespaces:
+    """Host i is 10.214.0.(i + 1). `rate` limits what each sends; `delay_ms` is on host 0's link."""
+
+    def __init__(self, count, rate=None, delay_ms=None):
+        self.count = count
+        self._switch = f"cednode-bench-{os.getpid()}"
+        self._helpers = []
+        self._scratch = tempfile.TemporaryDirectory()
+        shell(f"ip netns add {self._switch} && ip -n {self._switch} link add hub up type bridge")
+        for rank in range(count):
+            ip = f"ip -n {self._switch}-{rank}"
+            shell(f"ip netns add {self._switch}-{rank} && {ip} link set lo up")
+            # One packet a segment, so that the limit and the counters see every header.
+            shell(
+                f"{ip} link add eth0 gso_max_segs 1 type veth peer port{rank} netns {self._switch}"
+            )
+            shell(f"{ip} address add {self.address(rank)}/24 dev eth0 && {ip} link set eth0 up")
+            shell(f"ip -n {self._switch} link set port{rank} master hub up")
+            if rate:
+                limit = f"qdisc add dev eth0 root tbf rate {rate} burst 4kb latency 400ms"
+                shell(f"tc -n {self._switch}-{rank} {limit}")
+        if delay_ms:
+            self._delay(delay_ms)
+
+    def address(self, rank):
+        return f"10.214.0.{rank + 1}"
+
+    def inside(self, rank):
+        return ["ip", "netns", "exec", f"{self._switch}-{rank}"]
+
+    def sent_bytes(self, rank):
+        return int(
+            shell(f"{shlex.join(self.inside(rank))} cat /sys/class/net/eth0/statistics/tx_bytes")
+        )
+
+    def topology(self):
+        nodes = {f"n{i}": {"address": f"{self.address(i)}:7001"} for i in range(self.count)}
+        edges = [[f"n{i}", f"n{(i + 1) % self.count}"] for i in range(self.count)]
+        return json.dumps({"nodes": nodes, "edges": edges})
+
+    def close(self):
+        for helper in self._helpers:
+            helper.kill()
+            helper.wait()
+        for space in [*(f"{self._switch}-{rank}" for rank in range(self.count)), self._switch]:
+            shell(f"ip netns delete {space}")
+        self._scratch.cleanup()
+
+    def _delay(self, milliseconds):
+        """Without netem, frames take a detour through two tap devices and a delay line."""
+        ip, socket = f"ip -n {self._switch}", Path(self._scratch.name, "switch")
+        shell(f"{ip} link add side up type bridge && {ip} link set port0 master side")
+        for tap, bridge in (("near", "side"), ("far", "hub")):
+            shell(f"{ip} tuntap add {tap} mode tap && {ip} link set {tap} master {bridge} up")
+        for command in (
+            f"vde_switch --hub --tap near --sock {socket}",
+            f"wirefilter -v {socket}:tap://far -d {milliseconds}",
+        ):
+            arguments = ["ip", "netns", "exec", self._switch, *command.split()]
+            self._helpers.append(
+                subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+            )
+            time.sleep(0.5)
+
+
+def run_on_all(hosts, command_for, **options):
+    """Returns each process's standard output."""
+    processes = [
+        subprocess.Popen(
+            [*hosts.inside(rank), *map(str, command_for(rank))],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            **options,
+        )
+        for rank in range(hosts.count)
+    ]
+    try:
+        results = [process.communicate(timeout=900) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), results
+    return [output for output, _ in results]
+
+
+def run_nodes(hosts, folder, job):
+    """A ring of daemons. Returns the last line of each one's history."""
+    (path := folder / "job.yaml").write_text(f"{job}tls: off\ntopology: {hosts.topology()}\n")
+    run = [sys.executable, "-m", "cednode", "run", path, "--out", folder]
+    run_on_all(hosts, lambda rank: [*run, f"--node=n{rank}"])
+    histories = (folder / f"n{rank}/history.jsonl" for rank in range(hosts.count))
+    return [json.loads(history.read_text().splitlines()[-1]) for history in histories]
