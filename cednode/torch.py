@@ -93,7 +93,7 @@ class CedEF(torch.optim.Optimizer):
         """
         rates = [group["lr"] for group in self.param_groups]
         first = copy.deepcopy(scheduler.state_dict()) if scheduler else None
-        expected = 0
+        expected, self._member.in_mid_loop = 0, True
         while self.round < total and not self._member.done:
             if scheduler and self.round != expected:  # resumed, or joined others at their round
                 scheduler.load_state_dict(copy.deepcopy(first))

@@ -103,12 +103,14 @@ def test_tuning_the_papers_least_squares_takes_a_third_of_the_rounds_and_holds()
 
 
 def test_a_setting_that_blows_up_late_does_not_hold():
-    bench = Bench(make_job(topology={"graph": "ring", "nodes": 4}, problem=FULL))
-    # Rand-k with Top-k's parameters, and a little more
-    late, safe = setting("ced-ef", "randk", 1, beta=0.1, gamma=0.2), setting("ced-ef", "randk", 1)
-    assert final(bench, late, 100, "loss") < 0.3 * bench.overview.loss(bench.start)
+    problem = FULL | {"synthetic": {"rows": 60, "features": 40}}
+    bench = Bench(make_job(topology={"graph": "ring", "nodes": 4}, problem=problem))
+    late, safe = (
+        setting("ced-ef", "randk", 4, alpha=0.2, beta=0.05, gamma=g) for g in (0.118, 0.08)
+    )
+    assert final(bench, late, 200, "loss") < 0.3 * bench.overview.loss(bench.start)
     goal = Goal("rounds", 0.3 * bench.overview.loss(bench.start), floor=bench.best_loss)
-    outcome = Outcome(100, goal.target, 100, goal.target)
+    outcome = Outcome(200, goal.target, 200, goal.target)
     assert [holds(bench, (each, goal, outcome, 20)) for each in (late, safe)] == [False, True]
 
 

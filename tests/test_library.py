@@ -1,11 +1,20 @@
 """A user's own loop."""
 
+import asyncio
+import shutil
 import subprocess
 import sys
 import textwrap
+import time
+from functools import partial
+from itertools import count
 
 import numpy as np
+import pytest
 
+import cednode
+from cednode.daemon import saver
+from cednode.peer import exchange
 from tests.support import models, refusal, summary
 
 HEAD = """\
@@ -95,3 +104,86 @@ def test_a_script_that_fails_before_it_joins_is_not_restarted(cluster):
     output = script(cluster, "import tensorflwo").ends_with(2)
     assert "before it joined the run: ModuleNotFoundError" in output
     assert "restart" not in output
+
+
+def test_a_caught_error_still_fails_the_launch(cluster):
+    body = """
+    try:
+        with cednode.join(start, lr=0.1) as member:
+            member.step(np.full(4, np.nan))
+    except cednode.Diverged:
+        pass
+    """
+    assert "diverged in round 0" in script(cluster, body).ends_with(3)
+
+
+def in_this_process(cluster, *loops, **settings):
+    """Each loop is one node. Returns what each returned or raised."""
+    job = cluster.job(nodes=len(loops), problem=None, rounds=None, **settings)
+
+    async def main():
+        joins = (
+            partial(cednode.join_async, job=job, node=f"n{i}", out=cluster.out, lr=0.1)
+            for i in count()
+        )
+        running = (loop(join) for loop, join in zip(loops, joins, strict=False))
+        return await asyncio.wait_for(asyncio.gather(*running, return_exceptions=True), 100)
+
+    return asyncio.run(main())
+
+
+def test_a_cancelled_step_is_not_tried_again_and_errors_keep_their_cause(cluster):
+    over = asyncio.Event()
+
+    async def impatient(join):
+        try:
+            async with join(np.zeros(3)) as member:
+                with pytest.raises(TimeoutError):
+                    await asyncio.wait_for(member.step(np.ones(3)), 0.2)
+                with pytest.raises(cednode.BadInput, match="cancelled") as caught:
+                    await member.step(np.ones(3))
+                raise KeyError from caught.value
+        finally:
+            over.set()
+
+    async def idle(join):
+        async with join(np.zeros(3)):
+            await over.wait()
+            raise EOFError
+
+    error, _ = in_this_process(cluster, impatient, idle)
+    assert isinstance(error, KeyError)
+    assert isinstance(error.__cause__, cednode.BadInput)
+
+
+def test_under_evict_neither_a_wrong_newcomer_nor_a_slow_disk_stops_the_run(cluster, monkeypatch):
+    write = saver.write_checkpoint
+    monkeypatch.setattr(saver, "write_checkpoint", lambda *what: time.sleep(0.05) or write(*what))
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 4)
+    last = []
+
+    async def stays(join):
+        async with join(np.zeros(3)) as member:
+            while not last or member.round < last[0]:
+                await member.step(member.x - 1)
+            return member.covers
+
+    async def comes_and_goes(join):
+        async with join(np.zeros(3)) as member:
+            for _ in range(20):
+                await member.step(member.x)
+        shutil.rmtree(cluster.out / "n1")
+        with pytest.raises(cednode.BadInput, match="starting model"):
+            async with join(np.zeros(4)):
+                pass
+        async with join(np.zeros(3)) as member:
+            while not last or member.round < last[0]:
+                await member.step(member.x)
+                if len(member.covers) == 2 and member.round > 20 and not last:
+                    last.append(member.round + 30)
+            return member.covers
+
+    covers = in_this_process(
+        cluster, stays, comes_and_goes, on_peer_loss="evict", checkpoint_every=0
+    )
+    assert covers == [["n0", "n1"]] * 2

@@ -142,7 +142,7 @@ class Link:
         else:
             raise error
         # Once rounds run, the newcomer is the one at fault, and must not take this node with it.
-        if isinstance(error, Refusal) and not self._peer.exchange.recovered:
+        if isinstance(error, Refusal) and not self._peer.is_in_rounds:
             self.informed = True
             self._owner.halt(error)
         elif isinstance(error, Outdated):

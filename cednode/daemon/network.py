@@ -111,7 +111,7 @@ class Network:
         kinds = [kind for kind in _SPREADING if kind.exit_code == stop.exit_code]
         if not kinds:
             raise Malformed(f"there is no reason {stop.exit_code} to stop")
-        if stop.newcomer and self.peer.exchange.recovered:
+        if stop.newcomer and self.peer.is_in_rounds:
             return
         link.informed = True
         if self.cause is None:
@@ -149,7 +149,7 @@ class Network:
         next_probe = 0.0
         while True:
             await asyncio.sleep(min(0.25, self._job.peer_timeout / 4))
-            if time.monotonic() >= next_probe and self.peer.exchange.recovered:
+            if time.monotonic() >= next_probe and self.peer.is_in_rounds:
                 # Often at first, so that a short run has its round trips measured too.
                 next_probe = time.monotonic() + min(_PROBE_EVERY, self.tally.seconds / 4)
                 for link in self.links.values():
@@ -184,7 +184,7 @@ class Network:
             # Each hop lingers less, so word of an old refusal cannot circle among restarting nodes.
             linger_ms = min(heard.linger_ms, round(1000 * _LINGER_SECONDS)) * 3 // 4
             return replace(heard, linger_ms=linger_ms)
-        newcomer = isinstance(error, Refusal) and not self.peer.exchange.recovered
+        newcomer = isinstance(error, Refusal) and not self.peer.is_in_rounds
         linger_ms = round(1000 * _LINGER_SECONDS) if newcomer else 0
         return Stop(error.exit_code, self.peer.node, str(error), linger_ms, newcomer)
 

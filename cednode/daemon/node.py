@@ -57,7 +57,9 @@ async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
             async with supervised(node):
                 yield node
         except BaseException as error:
-            raise await node.close(error) or error from None
+            if better := await node.close(error):
+                raise better from None
+            raise
         await node.close(None)
 
 
@@ -84,6 +86,7 @@ class Node:
         self.resumed = restored is not None
         self._restored = restored
         self._data = ""
+        self._stepping = False
         self._delay = job.topology.hosts[self.name].delay
         self._saver: Saver | None = None
         self._torn = False  # whether a half of a round has started and not ended
@@ -100,7 +103,7 @@ class Node:
 
     @property
     def is_mid_round(self) -> bool:
-        return self._torn or self.ledger.proposed
+        return self._stepping
 
     @property
     def covers(self) -> Sequence[str]:
@@ -149,8 +152,21 @@ class Node:
 
     async def step(self, gradient: Gradient) -> None:
         """One round. `gradient` is not called if the checkpoint was taken after that half."""
+        if self._stepping:
+            raise BadInput(
+                "an earlier step was cancelled or is still running; join again to resume"
+            )
+        self._stepping = True
+        await self._step(gradient)
+        self._stepping = False
+
+    async def _step(self, gradient: Gradient) -> None:
         exchange, network, membership = self.peer.exchange, self.network, self.peer.membership
         assert self._saver
+        if exchange.is_out_of_window:  # the write that should have ended this may predate a jump
+            await self._saver.idle()
+            if exchange.is_out_of_window:
+                await self._saver.save()
         if not self.ledger.proposed:
             await self._until_neighbors(exchange.may_propose)
         started, replayed = time.monotonic(), exchange.first_sent() is not None
@@ -167,8 +183,10 @@ class Node:
         if membership:
             membership.rest(replayed)
             network.wake_links()
-            await network.until(lambda: not membership.awaited())
-            membership.go_on()
+            try:
+                await network.until(lambda: not membership.awaited())
+            finally:  # no frame may change the learner under the checkpoint of a node that stops
+                membership.go_on()
         if self._saver.is_due(now):
             await self._saver.start()
 

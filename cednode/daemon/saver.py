@@ -3,7 +3,7 @@
 import asyncio
 import copy
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, stage_checkpoint, write_checkpoint
@@ -15,6 +15,8 @@ from cednode.vectors import Vector
 
 # A larger state is not copied, which would double it, but goes straight to the page cache.
 _MOST_COPIED = 16 << 20
+
+Work = Callable[[], None]
 
 
 class Saver:
@@ -41,7 +43,8 @@ class Saver:
         self._on_saved = on_saved
         self._on_failure = on_failure
         self._due = time.monotonic() + self._interval
-        self._writing: asyncio.Task[CednodeError | None] | None = None
+        self._writing: asyncio.Task[None] | None = None
+        self._failure: CednodeError | None = None
 
     def is_due(self, now: float) -> bool:
         return self._writing is None and (now >= self._due or self._peer.exchange.needs_checkpoint)
@@ -53,35 +56,39 @@ class Saver:
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
         path, jumps = self._folder.checkpoint, self._peer.exchange.jumps
         if sum(array.nbytes for array in self._arrays.values()) <= _MOST_COPIED:
-            copies = {name: array.copy() for name, array in self._arrays.items()}
-            write: Callable[[], None] = partial(write_checkpoint, path, Checkpoint(header, copies))
-        else:
-            write = await asyncio.to_thread(
-                stage_checkpoint, path, Checkpoint(header, dict(self._arrays))
+            copies = Checkpoint(
+                header, {name: array.copy() for name, array in self._arrays.items()}
             )
-        self._writing = asyncio.create_task(self._write_behind(write, ledger.round, jumps))
+            self._writing = asyncio.create_task(
+                self._write(partial(write_checkpoint, path, copies), ledger.round, jumps)
+            )
+            return
+        staging = asyncio.create_task(
+            asyncio.to_thread(stage_checkpoint, path, Checkpoint(header, dict(self._arrays)))
+        )
+        self._writing = asyncio.create_task(self._write(staging, ledger.round, jumps))
+        await asyncio.wait([staging])
 
     async def save(self) -> None:
         await self.idle()
         await self.start()
-        assert self._writing
-        if failure := await self._writing:
-            raise failure
+        await self.idle()
+        if self._failure:
+            raise self._failure
 
     async def idle(self) -> None:
+        # Unlike `await`, `wait` passes on no cancellation, which could not stop the thread anyway.
         if self._writing:
-            await self._writing
+            await asyncio.wait([self._writing])
 
-    async def _write_behind(
-        self, write: Callable[[], None], round: int, jumps: int
-    ) -> CednodeError | None:
+    async def _write(self, work: Work | Awaitable[Work], round: int, jumps: int) -> None:
         try:
-            await asyncio.to_thread(write)
+            await asyncio.to_thread(work if callable(work) else await work)
         except CednodeError as error:
+            self._failure = error
             self._on_failure(error)
-            return error
+        else:
+            self._peer.exchange.mark_saved(round, jumps)
+            self._on_saved()
         finally:
             self._writing = None
-        self._peer.exchange.mark_saved(round, jumps)
-        self._on_saved()
-        return None

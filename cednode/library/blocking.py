@@ -19,6 +19,8 @@ from cednode.vectors import Vector
 
 T = TypeVar("T")
 
+_starting = threading.Lock()
+
 
 def join(
     start: ArrayLike,
@@ -51,6 +53,7 @@ class Member:
     def __init__(self, member: AsyncMember, stack: AsyncExitStack) -> None:
         self.node, self.nodes, self.rank = member.node, member.nodes, member.rank
         self.frozen = member.frozen
+        self.in_mid_loop = False
         self._member = member
         self._stack: AsyncExitStack | None = stack
         # `atexit` would be too late: by then, the threads that write checkpoints are gone.
@@ -112,23 +115,30 @@ class Member:
         future = asyncio.run_coroutine_threadsafe(step(), _loop())
         try:
             return future.result()
-        except KeyboardInterrupt as interrupt:
-            _loop().call_soon_threadsafe(self._member.interrupt)
-            future.exception()
-            self.close(interrupt)
-            raise
-        except CednodeError as error:
-            self.close(error)
+        except BaseException as error:
+            interrupted = not future.done()  # by Ctrl-C, or whatever a signal handler has raised
+            if interrupted:
+                _loop().call_soon_threadsafe(self._member.interrupt)
+                future.exception()
+            if interrupted or isinstance(error, CednodeError):
+                self.close(error)
             raise
 
     def _close_at_exit(self) -> None:
         with suppress(CednodeError):
-            self.close(getattr(sys, "last_value", None))
+            # sys.exit() leaves no trace, so only a loop that says so is known to be cut short.
+            cut_short = SystemExit() if self.in_mid_loop else None
+            self.close(getattr(sys, "last_value", cut_short))
+
+
+def _loop() -> asyncio.AbstractEventLoop:
+    """gRPC allows one event loop in a process, so all members share it."""
+    with _starting:
+        return _started_loop()
 
 
 @cache
-def _loop() -> asyncio.AbstractEventLoop:
-    """gRPC allows one event loop in a process, so all members share it."""
+def _started_loop() -> asyncio.AbstractEventLoop:
     loop = uvloop.new_event_loop()
     threading.Thread(target=loop.run_forever, name="cednode", daemon=True).start()
     return loop

@@ -166,7 +166,12 @@ class Exchange:
         return [name for name, a in ledger.accounts.items() if a.saved + self.window <= round]
 
     def may_propose(self) -> bool:
-        return not self.awaited() and self.ledger.round < self.saved + self.window
+        return not self.awaited() and not self.is_out_of_window
+
+    @property
+    def is_out_of_window(self) -> bool:
+        """Whether this node's own checkpoint holds it back."""
+        return self.ledger.round >= self.saved + self.window
 
     def may_absorb(self) -> bool:
         return not self.awaited()

@@ -149,7 +149,6 @@ class Membership:
         ]
 
     def go_on(self) -> None:
-        assert not self.awaited()
         self._at_rest = False
 
     def _offer(self, neighbor: str, talk: _Talk) -> None:

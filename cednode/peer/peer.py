@@ -65,6 +65,10 @@ class Peer:
         return (self.membership.awaited() if self.membership else []) or self.exchange.awaited()
 
     @property
+    def is_in_rounds(self) -> bool:
+        return self._ready is not None and self.exchange.recovered
+
+    @property
     def is_set_up(self) -> bool:
         return len(self.ledger.agreed) == len(setup.STAGES)
 

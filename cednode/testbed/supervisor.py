@@ -81,7 +81,7 @@ class Supervisor:
         try:
             for restart in range(self._restarts + 1):
                 code = await self._run_once(program)
-                if self._stopping or (not code and program.round is not None):
+                if self._stopping or program.done:
                     return
                 for kind in (BadInput, Diverged, PeerLost):
                     if program.exit_code == kind.exit_code:
@@ -149,7 +149,7 @@ class Supervisor:
         await asyncio.wait([listening], timeout=1)  # a child of its own may hold the socket open
         listening.cancel()
         program.line.close()
-        program.done = not code
+        program.done = not code and program.exit_code is None and program.round is not None
         self._release_if_all_done()
         return code
 

@@ -113,3 +113,18 @@ def test_a_crash_changes_nothing_and_only_buffers_stay_apart(cluster):
     assert torch.equal(first["0.weight"], second["0.weight"])
     torch.testing.assert_close(first["2.weight"], second["2.weight"], rtol=0, atol=0.02)
     assert (first["1.running_mean"] - second["1.running_mean"]).abs().max() > 0.5
+
+
+def test_exiting_in_mid_loop_does_not_count_as_finishing(cluster):
+    job = cluster.job(nodes=1, problem=None, rounds=None)
+    script = f"""
+    import sys, torch, cednode.torch
+    model = torch.nn.Linear(2, 1)
+    optimizer = cednode.torch.CedEF(model, 0.1, job="{job}", node="n0", out="{cluster.out}")
+    for step in optimizer.steps(10):
+        sys.exit(1) if step == 5 else optimizer.step()
+    """
+    cluster.spawn(sys.executable, "-c", textwrap.dedent(script)).ends_with(1)
+    assert {path.name for path in cluster.out.glob("n0/*")} & {"checkpoint", "model.npz"} == {
+        "checkpoint"
+    }
