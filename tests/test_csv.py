@@ -57,6 +57,8 @@ SAVED = {
     "padded title": "Sales 2024,,,\n,,,\n" + CLEAN,
     "comments": "# made by hand\n# " + CLEAN + "# the end\n",
     "footer": CLEAN + "Total,,35767.5,\nSource: our books\n",
+    "autosum": CLEAN + ",,35767.5,\n",
+    "years": CLEAN.replace("size,town,price", "2020,town,2021"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "spaces": each_line(lambda _, line: " " + line.replace(",", " , ") + " "),
     "aligned": CLEAN.replace("\n,", "\nNA,").replace(",", "   "),
@@ -87,6 +89,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, name):
     [
         ("title", "skipping line 1"),
         ("footer", "skipping line 6, a total"),
+        ("autosum", "skipping line 6, a total"),
+        ("years", "taking these years for a header"),
         ("unlabelled row", "without a label, on line 6"),
         ("windows", "reading it as Windows-1252"),
         ("letter case", "count as one category"),

@@ -169,3 +169,20 @@ def test_a_tolerance_bounds_the_gradient_at_the_end(tmp_path, tolerance):
     job = write_job(tmp_path, problem=FULL, topology=topology, tolerance=tolerance, rounds=10**6)
     cednode("simulate", job, "--out", tmp_path / "out")
     assert tolerance / 100 < summary(tmp_path / "out")["grad_norm_sq"] ** 0.5 < tolerance
+
+
+def test_an_mlp_learns_prices_with_no_parameter_given(tmp_path):
+    prices = 200_000 + 50_000 * POINTS[:, 0] ** 2
+    np.savetxt(rows := tmp_path / "rows.csv", np.c_[POINTS, prices], delimiter=",")
+    out = train(rows, {"kind": "mlp", "loss": "squared"})
+    predicted = np.array(cednode("predict", out / "n0", rows).stdout.split(), float)
+    assert np.mean((predicted - prices) ** 2) < 0.1 * prices.var()
+
+
+def test_predict_names_lines_without_a_row_and_its_own_options(rows, caplog):
+    model = train(rows, KINDS[1], rounds=1) / "n0"
+    rows.write_text("a,b,side\n1,2,left\n,,\n3,4,left\n")
+    assert len(cednode("predict", model, rows).stdout.split()) == 2
+    assert "line 3 starts no row" in caplog.text
+    rows.write_text("a;b;side\n1.000;2;left\n")
+    assert "set --decimal" in refusal("predict", model, rows)

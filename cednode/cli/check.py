@@ -37,6 +37,8 @@ def command(file: Path, as_json: bool) -> None:
     if isinstance(loaded, Job) and _data_is_at_hand(loaded):
         overview = Overview(limit_threads(loaded))
         learner = overview.agents[0].learner
+        for agent in overview.agents:
+            agent.gradient(0, agent.x)  # a mistake in an objective shows only when it is called
         rows = describe_plan(overview)
         facts |= {
             "parameters": learner.method.parameters,

@@ -8,7 +8,7 @@ from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
 from cednode.results import words
 from cednode.results.summary import Overview
-from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, spare_ports
+from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, saved_rounds, spare_ports
 
 
 @click.command("launch")
@@ -35,7 +35,7 @@ def command(
     cednode.join or uses cednode.torch. Its output goes to DIR/<node>/node.log.
     """
     launch_and_show(open_job(job_file), out, port, restarts, script)
-    show({"results": str(out)})
+    show({"results": str(out) + "; what each script printed is in its node.log" * bool(script)})
 
 
 def launch_and_show(
@@ -43,6 +43,9 @@ def launch_and_show(
 ) -> None:
     overview = None if script else Overview(job)
     show(describe_plan(overview) if overview else describe_graph(job.graph))
+    if saved := saved_rounds(job, out, overview):
+        over = "; the run is complete, so no round is left to do" * (min(saved) >= job.rounds)
+        show({"resuming": f"from round {min(saved):,}{over}"})
     port = port or spare_ports(job)
     moved = f", on ports from {port} (`cednode status` needs --port {port})" if port else ""
     show({"processes": f"{len(job.graph.nodes)}, each a gRPC service{moved}"})

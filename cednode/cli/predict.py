@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from typing import Any
 
@@ -37,5 +38,8 @@ def command(model_file: Path, data: Path, **options: Any) -> None:
     given = {key: Value.of_option(key, text) for key, text in options.items() if text is not None}
     description = predictor.description
     reading = Reading(missing=tuple(description.missing), **read_all(given, READING))
-    table = read_table(data, reading, Purpose("unused", description.layout))
+    try:
+        table = read_table(data, reading, Purpose("unused", description.layout))
+    except BadInput as error:  # there is no job here, so the remedy is an option
+        raise BadInput(re.sub(rf"problem\.({'|'.join(options)})", r"--\1", str(error))) from None
     click.echo("\n".join(predictor.predict(table)))

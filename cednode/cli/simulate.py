@@ -7,6 +7,7 @@ from cednode.cli.options import PATH, job_argument, open_job, out_option
 from cednode.job.events import load_events
 from cednode.lab.simulate import simulate
 from cednode.results import words
+from cednode.results.files import SUMMARY
 from cednode.results.summary import Overview
 
 
@@ -19,6 +20,8 @@ def command(job_file: Path, out: Path, events: Path | None) -> None:
     overview = Overview(open_job(job_file))
     script = load_events(events, overview.job) if events else []
     show(describe_plan(overview))
+    if (out / SUMMARY).exists():
+        show({"replacing": f"the results in {out}, if this run ends well"})
     with progress(overview.job.rounds) as update:
         summary = simulate(overview, out, update, script)
     show({**words.outcome(summary), "results": str(out)})

@@ -48,7 +48,7 @@ def command(
                 (node, n.node): n.rtt_seconds
                 for node, r in answers.items()
                 for n in r.neighbors
-                if n.rtt_seconds
+                if n.rtt_seconds and n.connected
             }
             down = listing(
                 {

@@ -8,7 +8,7 @@ from cednode.daemon.checkpoint import Checkpoint, read_checkpoint
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.peer.peer import describe_differences
-from cednode.results.files import CHECKPOINT, make_folder, sync_folder, writing
+from cednode.results.files import CHECKPOINT, LOCK, make_folder, sync_folder, writing
 
 _START_ANEW = "go back to that, or give all nodes a new --out folder"
 
@@ -19,8 +19,8 @@ class StateFolder:
         self.path = out / node
         self.checkpoint = self.path / CHECKPOINT
         make_folder(self.path)
-        with writing(self.path / "lock"):
-            self._lock = (self.path / "lock").open("a")
+        with writing(self.path / LOCK):
+            self._lock = (self.path / LOCK).open("a")
         try:
             # The kernel drops this lock with the process, so a crash leaves none behind.
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cednode.errors import BadInput
+from cednode.job.job import MAX_ROUNDS
 from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.clock import predict_seconds
@@ -25,6 +26,7 @@ class Goal:
     measure: str = "loss"
     floor: float | None = 0.0  # the measure at the optimum, if known
     compute: float = 0.0  # a node's seconds a round, for `time`
+    horizon: int = MAX_ROUNDS  # what happens after this many rounds does not matter
 
     @classmethod
     def on_loss(cls, bench: Bench, cost: str, target: float | None, within: float | None) -> "Goal":
@@ -96,6 +98,8 @@ def holds(bench: Bench, task: tuple[Setting, Goal, Outcome, int]) -> bool:
     """Whether a run that is `times` as long, with other batches, ends no worse than it should."""
     setting, goal, outcome, times = task
     length = times * max(outcome.rounds, math.ceil(10 / bench.compressor(setting).delta))
+    if (length := min(length, goal.horizon)) <= _HOLD * outcome.rounds:
+        return True
     start = ceiling = disagreement = 0.0
     for round, x in bench.run(setting, [bench.job.seed + 1], length):
         figure, apart = (
@@ -109,7 +113,8 @@ def holds(bench: Bench, task: tuple[Setting, Goal, Outcome, int]) -> bool:
             disagreement = max(disagreement, apart)
         # The nodes drift apart long before their mean shows it.
         if figure == math.inf or (
-            round > length / 2 and (figure > ceiling or apart > 4 * disagreement)
+            round > max(length / 2, _HOLD * outcome.rounds)
+            and (figure > ceiling or apart > 4 * disagreement)
         ):
             return False
     return True

@@ -81,6 +81,7 @@ class Census(Struct, frozen=True):
     label_column: list[str | None] = []  # *; None where the features are numbered
     columns: dict[str, ColumnCensus] = {}
     in_file: list[str] = []  # at the first node
+    labels: ColumnCensus = ColumnCensus()  # only where they are standardized
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Census":
@@ -118,6 +119,7 @@ class Census(Struct, frozen=True):
                 for name in names
             },
             parts[0].in_file,
+            ColumnCensus.merge([part.labels for part in parts]),
         )
 
 

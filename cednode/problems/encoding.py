@@ -20,6 +20,9 @@ class Encoding:
     def __init__(self, census: Census, spec: ProblemSpec) -> None:
         _require_agreement(census)
         self.rows = census.moments.rows
+        labels = census.labels
+        self.label_mean = labels.mean
+        self.label_scale = (labels.squares / max(1, labels.numbers)) ** 0.5 or 1.0
         self.lead = int(spec.intercept)  # columns before the features
         if census.label_column == [None]:
             count = census.last_index + 1 - census.first_index

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from cednode.problems.census import Census
+import msgspec
+
+from cednode.problems.census import Census, ColumnCensus
 from cednode.problems.custom import Context, Custom
 from cednode.problems.encoding import Encoding
 from cednode.problems.linear import Linear
@@ -30,7 +32,11 @@ class Rows(Share):
     seed: int
 
     def census(self) -> Census:
-        return Census.of(self.table, self.spec.standardize)
+        census = Census.of(self.table, self.spec.standardize)
+        if self.spec.kind == "mlp" and not self.spec.classifies:
+            # A network's curvature grows with its outputs, so prices would need a tiny step.
+            return msgspec.structs.replace(census, labels=ColumnCensus.of(self.table.labels))
+        return census
 
     def fingerprint(self) -> str:
         return self.table.fingerprint() + super().fingerprint()

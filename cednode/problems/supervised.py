@@ -38,7 +38,11 @@ class Supervised(LocalObjective):
         self.fit = _choose_loss(spec, layout)
         self.penalty = Saturating() if spec.kind == "logistic" else Ridge()
         self._outputs = (len(layout.classes),) if self.fit.name == "cross-entropy" else ()
-        self.targets: Targets = layout.class_positions(table) if spec.classifies else table.labels
+        self.targets: Targets = (
+            layout.class_positions(table)
+            if spec.classifies
+            else (table.labels - encoding.label_mean) / encoding.label_scale
+        )
         self.batch = spec.batch if spec.batch and spec.batch < len(table) else 0
         self._watched = self.design, self.targets
         if len(table) > _WATCHED_ROWS:
@@ -63,7 +67,8 @@ class Supervised(LocalObjective):
         return self._loss_on(*self._watched, x)
 
     def quality(self, x: Vector) -> dict[str, float]:
-        return self.fit.quality(self._scores(self.design, x), self.targets)
+        scale = self.encoding.label_scale if self.fit.name == "squared" else 1
+        return self.fit.quality(scale * self._scores(self.design, x), scale * self.targets)
 
     def curvature(self) -> Curvature:
         rows, width = self.design.shape
@@ -81,6 +86,8 @@ class Supervised(LocalObjective):
         layout, reading = self.encoding.layout, self.spec.reading
         description = Description(self.fit.name, layout, list(reading.missing))
         layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
+        (coef, intercept), scale = layers[-1], self.encoding.label_scale
+        layers[-1] = scale * coef, scale * intercept + self.encoding.label_mean
         return Predictor(description, layers).arrays()
 
     def adopt(self, model: Arrays) -> Vector:
@@ -96,6 +103,8 @@ class Supervised(LocalObjective):
         shapes = [layer.shape[1:] for layer in (first, *later)]
         if [intercept.shape for _, intercept in saved.layers] != shapes:
             raise BadInput("it is another kind of model, or has other hidden layers")
+        (coef, intercept), scale = saved.layers[-1], self.encoding.label_scale
+        saved.layers[-1] = coef / scale, (intercept - self.encoding.label_mean) / scale
         coef, intercept = saved.layers[0]
         first[:] = self.encoding.from_file_units(_realign(coef, theirs, layout), intercept)
         for layer, (coef, intercept) in zip(later, saved.layers[1:], strict=True):
@@ -125,7 +134,8 @@ def _choose_loss(spec: ProblemSpec, layout: Layout) -> Loss:
         return LOSSES["squared"]
     count, found = len(layout.classes), f"the labels are {listing(layout.classes, most=5)}"
     if count < 2 or (count > 2 and spec.kind == "logistic"):
-        advice = "softmax takes more" if count > 2 else "is problem.label right?"
+        advice = "check problem.label, and that all files spell them alike"
+        advice += "; softmax takes more classes, and least-squares an amount" * (count > 2)
         raise BadInput(f"problem.kind: {spec.kind} needs two classes, but {found}; {advice}")
     if count > MAX_CLASSES:
         raise BadInput(f"problem.kind: {spec.kind} takes at most {MAX_CLASSES:,} classes")

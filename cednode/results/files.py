@@ -13,6 +13,7 @@ from cednode.errors import BadInput
 CHECKPOINT = "checkpoint"
 HISTORY = "history.jsonl"
 LINKS = "links.json"
+LOCK = "lock"
 LOG = "node.log"
 MODEL = "model.npz"
 SUMMARY = "summary.json"

@@ -13,7 +13,7 @@ from cednode.daemon.tls import load_identity
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.problems.model_file import load_model
-from cednode.results.files import CHECKPOINT, HISTORY, LOG, MODEL
+from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
 from cednode.results.summary import NodeResult, Overview, Summary, save_summary, summarize_run
 from cednode.testbed.supervisor import Program, Progress, Supervisor
@@ -34,6 +34,19 @@ def spare_ports(job: Job) -> int | None:
     return None
 
 
+def saved_rounds(job: Job, out: Path, overview: Overview | None) -> list[int]:
+    """Of the checkpoints in `out`. Refuses a folder that is in use, or from another job."""
+    rounds = []
+    for node, rank in job.graph.rank.items():
+        if (out / node / LOCK).exists() or (out / node / CHECKPOINT).exists():
+            with closing(StateFolder(out, node)) as folder:
+                checkpoint = folder.load(job)
+                if overview:
+                    folder.require_same_data(checkpoint, overview.agents[rank].share.fingerprint())
+            rounds += [checkpoint.header.ledger.round] if checkpoint else []
+    return rounds
+
+
 @dataclass(frozen=True)
 class Launch:
     job: Job
@@ -44,10 +57,6 @@ class Launch:
 
     def daemons(self, overview: Overview) -> Summary:
         """With `cednode run` as each node."""
-        for agent in overview.agents:
-            if (self.out / agent.node / CHECKPOINT).exists():
-                with closing(StateFolder(self.out, agent.node)) as folder:
-                    folder.require_same_data(folder.load(self.job), agent.share.fingerprint())
         port = [f"--port={self.port}"] if self.port else []
         run = [sys.executable, "-P", "-m", "cednode", "run", f"--out={self.out}", *port]
         commands = {

@@ -105,8 +105,9 @@ def reproduce(
 
 def _tune(case: Case) -> Mapping[str, float]:
     experiment, bench = case.experiment, Bench(case.experiment.job(case.graph))
+    goal = replace(experiment.goal, horizon=bench.job.rounds)  # a figure shows no more
     return tune(
-        bench, alone(bench), experiment.settings[case.label], experiment.goal, TRIALS
+        bench, alone(bench), experiment.settings[case.label], goal, TRIALS
     ).setting.method.given
 
 

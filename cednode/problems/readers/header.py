@@ -2,7 +2,9 @@
 
 import logging
 import math
+import re
 from collections import Counter
+from itertools import pairwise
 
 from cednode.errors import BadInput, quoted
 from cednode.problems.layout import Layout
@@ -14,6 +16,7 @@ from cednode.problems.table import fold
 log = logging.getLogger(__name__)
 
 _SAMPLE = 200
+_YEAR = re.compile("(19|20)[0-9][0-9]")
 
 
 def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
@@ -36,6 +39,16 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
             line,
         )
         return True
+
+    years = [place for place, name in enumerate(names) if _YEAR.fullmatch(name)]
+    rising = len(years) > 1 and all(names[a] < names[b] for a, b in pairwise(years))
+    if rising and all(place in years or _is_text(name) for place, name in enumerate(names)):
+        below = [cell for place in years for cell in sheet.columns[place].split("\n", 20)[:20]]
+        if 4 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below):
+            log.warning(
+                "%s:%d: taking these years for a header; problem.header decides", sheet.source, line
+            )
+            return True
 
     # Over each column, the first cell is either like the cells below or not.
     text_over_numbers = number_over_numbers = repeated = unique = 0

@@ -1,9 +1,11 @@
 """From the grid of a CSV file to a table: which column is the label, and which are features."""
 
 import logging
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,11 +13,11 @@ from cednode.errors import BadInput, listing, quoted, suggest
 from cednode.problems.layout import Layout
 from cednode.problems.readers.cells import Cells, holds_timestamps
 from cednode.problems.readers.header import column_names, has_header
-from cednode.problems.readers.numbers import proven_marks
+from cednode.problems.readers.numbers import proven_marks, read_number, read_plain_numbers
 from cednode.problems.readers.purpose import Purpose
 from cednode.problems.readers.sheet import DELIMITERS, Sheet
 from cednode.problems.spec import Reading
-from cednode.problems.table import Categories, Columns, Table, fold, number_classes
+from cednode.problems.table import MAX_MAGNITUDE, Categories, Columns, Table, fold, number_classes
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
@@ -55,7 +57,7 @@ def tabulate(sheet: Sheet, reading: Reading, purpose: Purpose) -> Table:
         label, wanted, declared = _choose(names, reading, sheet.source)
         for name in wanted:
             read = cells(name).categories(True) if name in declared else cells(name).infer()
-            if name in _ROW_NAMES and not reading.columns and name not in declared:
+            if _numbers_the_rows(name, read) and not reading.columns and name not in declared:
                 ignored[name] = "it names the rows"
             elif isinstance(read, Categories) and not read.declared and holds_timestamps(read):
                 ignored[name] = "it holds dates or times"
@@ -68,6 +70,10 @@ def tabulate(sheet: Sheet, reading: Reading, purpose: Purpose) -> Table:
     features = Columns(values, tuple(names), label, ignored)
     table = Table(sheet.source, np.zeros(len(sheet.lines)), features, form=form)
     if purpose.labels == "unused":
+        if gaps := [after - 1 for before, after in pairwise(sheet.lines) if after > before + 1]:
+            log.warning(
+                "%s: line %s starts no row, and gets no prediction", sheet.source, listing(gaps, 5)
+            )
         return table
     if label not in texts:
         raise BadInput(f"{sheet.source} has no column {quoted(label)}, the training data's label")
@@ -82,15 +88,16 @@ def _body(sheet: Sheet, header: bool) -> Sheet:
             f"{cell}\n{column}" if sheet.lines else cell
             for cell, column in zip(first, sheet.columns, strict=True)
         ]
-        return replace(sheet, lines=[line, *sheet.lines], columns=columns)
+        sheet = replace(sheet, lines=[line, *sheet.lines], columns=columns)
     if not sheet.lines:
         raise BadInput(f"{sheet.source}: the file has a header and no rows")
     leading = sheet.columns[0].split("\n")
-    dropped = {row for row, cell in enumerate(leading) if cell == first[0]}
+    dropped = {row for row, cell in enumerate(leading) if header and cell == first[0]}
     for cell, column in zip(first[1:], sheet.columns[1:], strict=True):
         cells = column.split("\n") if dropped else []
         dropped = {row for row in dropped if cells[row] == cell}
-    if fold(leading[-1]).rstrip(":") in _TOTALS and leading.count(leading[-1]) == 1:
+    named_total = fold(leading[-1]).rstrip(":") in _TOTALS and leading.count(leading[-1]) == 1
+    if named_total or _ends_with_sums(sheet):
         dropped.add(len(leading) - 1)
     if not dropped or len(dropped) == len(leading):
         return sheet
@@ -99,6 +106,32 @@ def _body(sheet: Sheet, header: bool) -> Sheet:
     kept = [row for row in range(len(leading)) if row not in dropped]
     columns = ["\n".join(np.array(column.split("\n"), object)[kept]) for column in sheet.columns]
     return replace(sheet, lines=[sheet.lines[row] for row in kept], columns=columns)
+
+
+def _ends_with_sums(sheet: Sheet) -> bool:
+    """Whether the last row has nothing but the sums of its columns, as AutoSum leaves it."""
+
+    def is_sum(column: str, mark: str) -> bool:
+        rest, _, cell = column.rpartition("\n")
+        if not (last := read_number(cell, mark)):
+            return False
+        plain = read_plain_numbers(rest, mark)
+        cells = (
+            (read_number(c, mark) for c in rest.split("\n")) if plain is None else plain.tolist()
+        )
+        numbers = [number for number in cells if number and abs(number) < MAX_MAGNITUDE]
+        return len(numbers) > 2 and math.isclose(last, sum(numbers), rel_tol=1e-4)
+
+    filled = [column for column in sheet.columns if column.rpartition("\n")[2]]
+    return all(is_sum(column, ".") or is_sum(column, ",") for column in filled)
+
+
+def _numbers_the_rows(name: str, column: Vector | Categories) -> bool:
+    if name in _ROW_NAMES:
+        return True
+    if isinstance(column, Categories) or not name.endswith("id") or len(column) < 20:
+        return False
+    return bool(np.array_equal(np.sort(column), column.min() + np.arange(len(column))))
 
 
 def _choose(names: list[str], reading: Reading, source: str) -> tuple[str, list[str], set[str]]:

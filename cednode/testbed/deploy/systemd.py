@@ -1,12 +1,15 @@
 """A folder for each device, with a hardened unit and a script that installs it."""
 
+import logging
 import re
 from dataclasses import replace
 
-from cednode.errors import BadInput
+from cednode.errors import BadInput, listing
 from cednode.job import Address, Topology
 from cednode.testbed.deploy.bundle import Bundles, Files, host_names
 from cednode.testbed.deploy.output import monitoring, under
+
+log = logging.getLogger(__name__)
 
 DEFAULT_EXECUTABLE = "/opt/cednode/bin/cednode"
 NEXT = "Copy each folder in nodes/ to its device, and run its install.sh there as root."
@@ -81,6 +84,8 @@ def systemd_files(bundles: Bundles, executable: str) -> Files:
     ):
         raise BadInput("--executable must be an absolute path without quotes, backslashes or $")
     topology = _listening_everywhere(bundles.job.topology)
+    if local := [node for node, host in topology.hosts.items() if host.address.is_loopback]:
+        log.warning("other devices cannot reach the loopback address of %s", listing(local))
     targets = {
         node: str(Address(host.address.host, host.metrics.port))
         for node, host in topology.hosts.items()
