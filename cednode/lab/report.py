@@ -225,7 +225,7 @@ def _charts(
         for axes, (clock, lines) in zip(row, charts.items(), strict=True):
             for place, joined in dict.fromkeys(marks[clock] if marks else ()):
                 axes.axvline(
-                    place, color=plots.COLORS[2 if joined else 1], linewidth=0.7, linestyle=":"
+                    place, color=plots.COLORS[2 if joined else 1], linewidth=1.1, linestyle="--"
                 )
             plots.draw_lines(axes, lines, clock, label, log_x, log_y)
         return plots.as_svg(sheet)
