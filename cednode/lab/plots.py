@@ -84,6 +84,11 @@ def draw_lines(
             axes.fill_between(line.x, low, high, color=color, alpha=0.15, linewidth=0)
     if log_y and any((np.array(line.y, float) > 0).any() for line in lines):
         axes.set_yscale("log", nonpositive="mask")
+        # A line that blows up must not flatten the others.
+        figures = [y[y > 0] for y in (np.array(line.y, float) for line in lines)]
+        early = max(y[:20].max() for y in figures if len(y))
+        if axes.get_ylim()[1] > 1e4 * early:
+            axes.set_ylim(min(y.min() for y in figures if len(y)) / 2, 10 * early)
     if log_x:
         axes.set_xscale("log", nonpositive="mask")
     axes.set(xlabel=x_label, ylabel=y_label)
