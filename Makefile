@@ -12,7 +12,7 @@ demo: .venv/has-cednode
 	$(BIN)/cednode demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-system: .venv/has-test .venv/has-system
 	$(BIN)/pytest --timeout 900 tests/system
