@@ -113,7 +113,7 @@ def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
     )
     shutil.copytree(wheels, folder / "deploy/wheels", dirs_exist_ok=True)
     job = folder / "deploy/job.yaml"
-    job.write_text(job.read_text().replace("rounds: 8000", "rounds: 1200"))
+    job.write_text(job.read_text().replace("rounds: 8000", "rounds: 3000"))
     with Project(folder, cluster.ports[0]) as project:
         panels = json.loads((folder / "deploy/grafana/dashboards/cednode.json").read_text())[
             "panels"
@@ -140,7 +140,7 @@ def test_a_generated_testbed_with_tls_survives_a_kill_and_a_partition(cluster, w
     topology = {"graph": "ring", "nodes": 8, "links": {"latency": "30ms"}}
     problem = {"kind": "least-squares", "data": "rows.csv", "split": "sorted", "batch": 4}
     job = write_job(
-        cluster.folder, topology=topology, problem=problem, rounds=800, checkpoint_every="1s"
+        cluster.folder, topology=topology, problem=problem, rounds=1500, checkpoint_every="1s"
     )
     cednode("deploy", "compose", job, "--out", folder := cluster.folder / "testbed")
     shutil.copytree(wheels, folder / "image/deploy/wheels", dirs_exist_ok=True)
