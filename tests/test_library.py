@@ -1,6 +1,7 @@
 """A user's own loop."""
 
 import asyncio
+import os
 import shutil
 import subprocess
 import sys
@@ -67,7 +68,9 @@ def test_asyncio_members_share_a_process_and_stop_at_a_tolerance(cluster):
         print(*await asyncio.gather(*map(train, ["n0", "n1", "n2"])))
     asyncio.run(main())
     """
-    rounds = cluster.spawn(sys.executable, "-c", HEAD + textwrap.dedent(body)).ends_with(0).split()
+    quiet = os.environ | {"GRPC_VERBOSITY": "NONE"}  # gRPC may log a neighbor's leaving
+    program = cluster.spawn(sys.executable, "-c", HEAD + textwrap.dedent(body), env=quiet)
+    rounds = program.ends_with(0).split()
     assert len(rounds) == 3 > len(set(rounds)) == 1
     np.testing.assert_allclose(list(models(cluster.out).values()), 1, atol=1e-6)
 
