@@ -5,6 +5,8 @@ PROTO := protos/cednode/wire/node.proto
 PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
 SYSTEM_PACKAGES := debootstrap git iproute2 nftables prometheus systemd
 FUZZ_SECONDS ?= 180
+# Without stored bytecode, every node that starts would compile its sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-system test-torch test-long system-packages fuzz lint format protos bench
 
@@ -53,7 +55,7 @@ bench: .venv/has-test .venv/has-torch
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 
-.venv/has-cednode: pyproject.toml cednode/kernel/loops.c
+.venv/has-cednode: pyproject.toml $(wildcard cednode/kernel/*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
 	touch $@

@@ -30,9 +30,9 @@ class Update(NamedTuple):
 
     def add_to(self, target: Vector, factor: float) -> None:
         """target += factor · self"""
-        if self.indices is not None and kernel.compiled:
-            kernel.compiled.add_at(target, self.indices, self.values, factor)
-        elif self.indices is not None:
+        if kernel.compiled and kernel.compiled.add_at(target, self.indices, self.values, factor):
+            return
+        if self.indices is not None:
             # ufunc.at is fast only when the two types agree.
             change = (factor * self.values).astype(target.dtype, copy=False)
             np.add.at(target, self.indices, change)

@@ -23,13 +23,19 @@ class IndexCode:
         self.length = self._low_bytes + self._bitmap_bytes
 
     def encode(self, indices: Indices) -> bytes:
+        if kernel.compiled and (
+            data := kernel.compiled.write_indices(indices, self._low_bits, self.length)
+        ):
+            return bytes(data)
         return self._encode_few(indices) if self._count <= FEW else self._encode_many(indices)
 
     def decode(self, data: bytes) -> Indices:
         indices = np.empty(self._count, np.intp)
-        # The kernel does not say what is wrong with a message, so that is left to the others.
-        if not (kernel.compiled and kernel.compiled.read_indices(data, self._low_bits, indices)):
-            indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
+        if kernel.compiled and kernel.compiled.read_indices(
+            data, self._low_bits, indices, self._size
+        ):
+            return indices
+        indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
         if indices[-1] >= self._size:
             raise Malformed(f"index {indices[-1]} is out of range for {self._size} parameters")
         return indices

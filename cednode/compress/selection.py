@@ -19,8 +19,8 @@ def largest(vector: Vector, count: int) -> Indices:
     if vector.size >= 2 * BLOCK and count <= vector.size // 4:
         candidates = _above(vector, _low_estimate(vector, count))
         if len(candidates) >= count:
-            return candidates[_select(np.abs(vector[candidates]), count)]
-    return _select(np.abs(vector), count)
+            return candidates[_select(vector[candidates], count)]
+    return _select(vector, count)
 
 
 def _low_estimate(vector: Vector, count: int) -> float:
@@ -35,19 +35,25 @@ def _low_estimate(vector: Vector, count: int) -> float:
 def _above(vector: Vector, threshold: float) -> Indices:
     if kernel.compiled:
         found = np.empty(vector.size, np.intp)  # only the pages that get an index take memory
-        return found[: kernel.compiled.above(vector, threshold, found)]
+        if (count := kernel.compiled.above(vector, threshold, found)) is not None:
+            return found[:count]
     small = np.empty(vector.size, np.bool_)
     for block in blocks(vector.size):
         np.less_equal(np.abs(vector[block]), threshold, out=small[block])
     return np.flatnonzero(np.logical_not(small, out=small))
 
 
-def _select(magnitudes: Vector, count: int) -> Indices:
+def _select(vector: Vector, count: int) -> Indices:
+    chosen = np.empty(count, np.intp)
+    if kernel.compiled and (least := kernel.compiled.choose(vector, chosen)) is not None:
+        require_sendable(least)
+        return chosen
+    magnitudes = np.abs(vector)
     ranked = magnitudes.copy()
     ranked.partition(-count)
     threshold = ranked[-count]
     require_sendable(float(threshold))
-    chosen: Indices = (~(magnitudes < threshold)).nonzero()[0]
+    chosen = (~(magnitudes < threshold)).nonzero()[0]
     if surplus := len(chosen) - count:
         ties = (magnitudes[chosen] == threshold).nonzero()[0]
         chosen = np.delete(chosen, ties[-surplus:])

@@ -9,6 +9,7 @@ import struct
 
 import numpy as np
 
+from cednode import kernel
 from cednode.errors import Diverged, Malformed
 from cednode.vectors import Vector
 
@@ -37,6 +38,8 @@ class ValueCode:
         return 2 + count * self._dtype.itemsize
 
     def encode(self, values: Vector) -> bytes:
+        if self.bits == 16 and kernel.compiled and (data := kernel.compiled.write_halves(values)):
+            return bytes(data)
         if len(values) <= FEW:
             return self._encode_few(values.tolist())
         largest = float(np.abs(values).max())
@@ -47,6 +50,10 @@ class ValueCode:
 
     def decode(self, data: bytes, count: int) -> Vector:
         """Reads `count` values from the start of `data`."""
+        if self.bits == 16 and kernel.compiled:
+            values = np.empty(count)
+            if kernel.compiled.read_halves(data, values):
+                return values
         if count <= FEW:
             return self._decode_few(data, count)
         exponent = int.from_bytes(data[:2], "little", signed=True)

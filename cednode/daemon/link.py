@@ -55,7 +55,7 @@ class Link:
         self._emulated = emulated
         self._peer = owner.peer
         self._tasks: list[asyncio.Task[None]] = []
-        self._wake = asyncio.Event()
+        self._idle: asyncio.Future[None] | None = None  # what the writer waits on
         self._probes: deque[Ping | Pong] = deque(maxlen=4)
         self._farewell: Stop | None = None
         self._offending_since: float | None = None
@@ -68,7 +68,8 @@ class Link:
         return 0.0 if self.down_since is None else time.monotonic() - self.down_since
 
     def wake(self) -> None:
-        self._wake.set()
+        if self._idle and not self._idle.done():
+            self._idle.set_result(None)
 
     def probe(self) -> None:
         if self.connected:
@@ -102,10 +103,15 @@ class Link:
         self.down_since, self.released = None, False
         self.informed = False
         self._probes.clear()
-        self._tasks = [
-            asyncio.create_task(self._read(stream)),
-            asyncio.create_task(self._write_all(stream, own if greet else None)),
-        ]
+        write: Write = stream.write
+        jobs = [self._read(stream)]
+        if self._emulated is not None:
+            lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
+            delayed = DelayedWrites(write, lane)
+            write = delayed.write
+            jobs.append(delayed.deliver())
+        jobs.append(self._keep_writing(stream, own if greet else None, write))
+        self._tasks = list(map(asyncio.create_task, jobs))
         self._owner.notice_change()
         return self._tasks
 
@@ -177,28 +183,14 @@ class Link:
                     peer.receive(self.neighbor, frame)
                     self._owner.notice_change()
 
-    async def _write_all(self, stream: Stream, greeting: Hello | None) -> None:
+    async def _keep_writing(self, stream: Stream, greeting: Hello | None, write: Write) -> None:
         if greeting:
             await self.write(stream.write, greeting)
-        if self._emulated is None:
-            return await self._keep_writing(stream.write)
-        lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
-        delayed = DelayedWrites(stream.write, lane)
-        tasks = list(
-            map(asyncio.create_task, [self._keep_writing(delayed.write), delayed.deliver()])
-        )
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            return done.pop().result()
-        finally:
-            for task in tasks:
-                task.cancel()
-
-    async def _keep_writing(self, write: Write) -> None:
+        loop = asyncio.get_running_loop()
         while not isinstance(frame := self._next_frame(), Stop):
             if frame is None:
-                self._wake.clear()
-                await self._wake.wait()
+                self._idle = loop.create_future()
+                await self._idle
             else:
                 await self.write(write, frame)
         await self.write(write, frame)

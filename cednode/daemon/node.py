@@ -203,7 +203,9 @@ class Node:
     async def _until_neighbors(self, allow: Callable[[], bool]) -> None:
         exchange, membership = self.peer.exchange, self.peer.membership
         while True:
-            await self.network.until(lambda: allow() or bool(exchange.deserters()))
+            await self.network.until(
+                lambda: allow() or bool(exchange.finished_neighbors and exchange.deserters())
+            )
             if not (exchange.finished_neighbors and (deserters := exchange.deserters())):
                 break
             if not membership:

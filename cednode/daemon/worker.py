@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import TypeVar
 
@@ -19,6 +20,9 @@ class Worker:
     def __init__(self) -> None:
         # Overflow is reported as divergence, by the checks on what is sent and saved.
         quiet = partial(np.seterr, all="ignore")
+        # NumPy keeps that setting in a context, which is cheaper to enter than `errstate`.
+        self._quietly = copy_context()
+        self._quietly.run(quiet)
         self._thread = ThreadPoolExecutor(1, "cednode-worker", initializer=quiet)
         self._last_took: dict[str, float] = {}
         self._busy = 0.0
@@ -31,8 +35,7 @@ class Worker:
         if self._busy >= _BRIEF:  # a replay never waits for a neighbor, so it must make way itself
             self._busy = 0.0
             await asyncio.sleep(0)
-        with np.errstate(all="ignore"):
-            result = self._timed(kind, work)
+        result = self._quietly.run(self._timed, kind, work)
         self._busy += self._last_took[kind]
         return result
 

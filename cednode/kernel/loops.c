@@ -1,145 +1,184 @@
-/* The inner loops of a round. Each does what a few NumPy lines do, in one pass and to the same bits,
- * so it must be built without fused multiply-adds. Arrays are contiguous, and callers see to their
- * types; every length and index is checked here. */
+/* The inner loops of a round. Each does what a few NumPy lines do, to the same bits, so it must be
+ * built without fused multiply-adds.
+ *
+ * A function returns None, with no state changed, when it meets an array of another type or layout
+ * or a value that is out of the ordinary. NumPy then does the work, and words any error. */
 
 #define Py_LIMITED_API 0x030B0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__)
-#define WIDE __attribute__((target_clones("avx2", "default")))
-#else
-#define WIDE
-#endif
+#include "coding.h"
+#include "vectors.h"
 
-#define AHEAD 24 /* entries; a scatter waits for memory unless it asks early */
+#define VERSION 2 /* as in __init__.py */
 
-static PyObject *finish(Py_buffer *views, int count, int sound, Py_ssize_t result) {
-    for (int i = 0; i < count; i++) PyBuffer_Release(&views[i]);
-    if (!sound) PyErr_SetString(PyExc_ValueError, "the arrays do not fit together");
-    return sound ? PyLong_FromSsize_t(result) : NULL;
+#define COUNT(array) ((array).len / (array).itemsize)
+#define FOR_TYPE_OF(array, loop, ...) \
+    ((array).itemsize == 8 ? loop##_double(__VA_ARGS__) : loop##_float(__VA_ARGS__))
+
+typedef struct {
+    Py_buffer arrays[5];
+    double numbers[3];
+    int held;
+} Arguments;
+
+static PyObject *finish(Arguments *a, PyObject *result) {
+    while (a->held) PyBuffer_Release(&a->arrays[--a->held]);
+    return result;
 }
 
-#define FOR_TYPE(T, name)                                                                        \
-    WIDE static void propose_##name(Py_ssize_t n, const double *restrict u, double *restrict y,  \
-                                    T *restrict e, const T *g, T *restrict out, double alpha,    \
-                                    double gamma, T eta) {                                       \
-        for (Py_ssize_t i = 0; i < n; i++) {                                                     \
-            y[i] += gamma * u[i];                                                                \
-            T d = (T)(g[i] * -alpha - y[i]);                                                     \
-            out[i] = e[i] * eta + d;                                                             \
-            e[i] += d;                                                                           \
-        }                                                                                        \
-    }                                                                                            \
-                                                                                                 \
-    WIDE static Py_ssize_t above_##name(Py_ssize_t n, const T *v, T limit, Py_ssize_t *found) {  \
-        Py_ssize_t count = 0, i = 0;                                                             \
-        for (; i + 64 <= n; i += 64) {                                                           \
-            uint64_t words[8];                                                                   \
-            uint8_t *flags = (uint8_t *)words;                                                   \
-            for (int j = 0; j < 64; j++) flags[j] = !((v[i + j] <= limit) & (v[i + j] >= -limit)); \
-            for (int w = 0; w < 8; w++)                                                          \
-                for (int j = 8 * w; words[w] && j < 8 * w + 8; j++) {                            \
-                    found[count] = i + j;                                                        \
-                    count += flags[j];                                                           \
-                }                                                                                \
-        }                                                                                        \
-        for (; i < n; i++)                                                                       \
-            if (!(v[i] <= limit && v[i] >= -limit)) found[count++] = i;                          \
-        return count;                                                                            \
-    }                                                                                            \
-                                                                                                 \
-    static int add_at_##name(size_t n, T *target, Py_ssize_t k, const size_t *at,                \
-                             const double *values, double factor) {                              \
-        for (Py_ssize_t i = 0; i < k; i++) {                                                     \
-            if (at[i] >= n) return 0;                                                            \
-            if (i + AHEAD < k && at[i + AHEAD] < n) __builtin_prefetch(target + at[i + AHEAD], 1); \
-            target[at[i]] += (T)(factor * values[i]);                                            \
-        }                                                                                        \
-        return 1;                                                                                \
-    }
+static PyObject *decline(Arguments *a) { return finish(a, Py_NewRef(Py_None)); }
 
-FOR_TYPE(float, float)
-FOR_TYPE(double, double)
-
-/* propose(u, y, e, gradient, outgoing, alpha, gamma, eta): the dense pass of CED-EF. */
-static PyObject *propose(PyObject *module, PyObject *arguments) {
-    Py_buffer a[5];
-    double alpha, gamma, eta;
-    if (!PyArg_ParseTuple(arguments, "y*w*w*y*w*ddd", a, a + 1, a + 2, a + 3, a + 4, &alpha, &gamma, &eta))
-        return NULL;
-    Py_ssize_t n = a[0].len / 8, length = a[2].len;
-    int sound = a[1].len == 8 * n && a[3].len == length && a[4].len == length;
-    Py_BEGIN_ALLOW_THREADS
-    if (sound && length == 8 * n)
-        propose_double(n, a[0].buf, a[1].buf, a[2].buf, a[3].buf, a[4].buf, alpha, gamma, eta);
-    else if (sound && length == 4 * n)
-        propose_float(n, a[0].buf, a[1].buf, a[2].buf, a[3].buf, a[4].buf, alpha, gamma, (float)eta);
-    else
-        sound = 0;
-    Py_END_ALLOW_THREADS
-    return finish(a, 5, sound, 0);
+static PyObject *refuse(Arguments *a) {
+    return finish(a, PyErr_Format(PyExc_ValueError, "the arrays do not fit together"));
 }
 
-/* above(vector, threshold, found) -> count: where the magnitude is larger, or NaN. */
-static PyObject *above(PyObject *module, PyObject *arguments) {
-    Py_buffer a[2];
-    double limit;
-    if (!PyArg_ParseTuple(arguments, "y*dw*", a, &limit, a + 1)) return NULL;
-    Py_ssize_t n = a[1].len / sizeof(Py_ssize_t), count = -1;
-    if (a[0].len == 8 * n) count = above_double(n, a[0].buf, limit, a[1].buf);
-    else if (a[0].len == 4 * n) count = above_float(n, a[0].buf, (float)limit, a[1].buf);
-    return finish(a, 2, count >= 0, count);
+static int has_type(const Py_buffer *array, char kind) {
+    char type = array->format[0] && !array->format[1] ? array->format[0] : '?';
+    if (kind == 'i') return strchr("ilqn", type) && array->itemsize == sizeof(size_t);
+    return kind == 'b' ? type == 'B' : type == 'd' || (kind == 'f' && type == 'f');
 }
 
-/* add_at(target, indices, values, factor) */
-static PyObject *add_at(PyObject *module, PyObject *arguments) {
-    Py_buffer a[3];
-    double factor;
-    if (!PyArg_ParseTuple(arguments, "w*y*y*d", a, a + 1, a + 2, &factor)) return NULL;
-    Py_ssize_t k = a[2].len / 8;
-    int sound = a[1].len == k * (Py_ssize_t)sizeof(size_t);
-    if (sound && a[0].itemsize == 8) sound = add_at_double(a[0].len / 8, a[0].buf, k, a[1].buf, a[2].buf, factor);
-    else sound = sound && a[0].itemsize == 4 && add_at_float(a[0].len / 4, a[0].buf, k, a[1].buf, a[2].buf, factor);
-    return finish(a, 3, sound, 0);
-}
-
-/* read_indices(data, low_bits, indices) -> whether `data` holds just that many, in rising order. */
-static PyObject *read_indices(PyObject *module, PyObject *arguments) {
-    Py_buffer a[2];
-    int width;
-    if (!PyArg_ParseTuple(arguments, "y*iw*", a, &width, a + 1)) return NULL;
-    const uint8_t *lows = a[0].buf, *end = lows + a[0].len;
-    Py_ssize_t *indices = a[1].buf, count = a[1].len / sizeof(Py_ssize_t), found = 0, last = -1;
-    if (width < 0 || width > 32 || (count * width + 7) / 8 > a[0].len) return finish(a, 2, 0, 0);
-    const uint8_t *bitmap = lows + (count * width + 7) / 8;
-    uint64_t pending = 0;
-    int pending_bits = 0;
-    for (const uint8_t *byte = bitmap; byte < end; byte++)
-        for (unsigned bits = *byte; bits; bits &= bits - 1) {
-            if (found == count) return finish(a, 2, 1, 0);
-            for (; pending_bits < width; pending_bits += 8) pending |= (uint64_t)*lows++ << pending_bits;
-            Py_ssize_t high = 8 * (byte - bitmap) + __builtin_ctz(bits) - found;
-            Py_ssize_t index = (Py_ssize_t)((uint64_t)high << width | (pending & ((1ull << width) - 1)));
-            if (index <= last) return finish(a, 2, 1, 0);
-            indices[found++] = last = index;
-            pending >>= width;
-            pending_bits -= width;
+/* A letter for each argument: n a number, b bytes, i indices, d float64, f that or float32.
+ * A capital asks for an array to write to. */
+static int take(Arguments *a, const char *kinds, PyObject *const *given, Py_ssize_t count) {
+    int numbers = 0, taken = count == (Py_ssize_t)strlen(kinds);
+    for (a->held = 0; taken && *kinds; kinds++, given++) {
+        Py_buffer *array = &a->arrays[a->held];
+        int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (*kinds < 'a' ? PyBUF_WRITABLE : 0);
+        if (*kinds == 'n')
+            taken = (a->numbers[numbers++] = PyFloat_AsDouble(*given)) != -1 || !PyErr_Occurred();
+        else if ((taken = !PyObject_GetBuffer(*given, array, flags))) {
+            a->held++;
+            taken = array->ndim == 1 && has_type(array, *kinds | ('a' - 'A'));
         }
-    return finish(a, 2, 1, found == count);
+    }
+    if (!taken) PyErr_Clear();
+    return taken;
 }
+
+#define FUNCTION(name) static PyObject *name(PyObject *module, PyObject *const *given, Py_ssize_t count)
+#define TAKE(kinds)                                         \
+    Arguments a;                                            \
+    if (!take(&a, kinds, given, count)) return decline(&a); \
+    Py_buffer *v = a.arrays
+
+/* Handing the GIL over costs more than a short loop does. */
+#define LONG_LOOP 65536
+
+/* propose(u, y, e, gradient, outgoing, alpha, gamma, eta) -> True: the dense pass of CED-EF. */
+FUNCTION(propose) {
+    TAKE("dDFfFnnn");
+    Py_ssize_t n = COUNT(v[0]);
+    for (int i = 1; i < 5; i++)
+        if (COUNT(v[i]) != n) return refuse(&a);
+    if (v[3].len != v[2].len || v[4].len != v[2].len) return decline(&a);
+    PyThreadState *released = n >= LONG_LOOP ? PyEval_SaveThread() : NULL;
+    FOR_TYPE_OF(v[2], propose, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf, v[4].buf, a.numbers[0],
+                a.numbers[1], a.numbers[2]);
+    if (released) PyEval_RestoreThread(released);
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* above(vector, threshold, found) -> how many magnitudes are larger, or NaN. */
+FUNCTION(above) {
+    TAKE("fnI");
+    if (COUNT(v[1]) != COUNT(v[0])) return refuse(&a);
+    size_t found = FOR_TYPE_OF(v[0], above, COUNT(v[0]), v[0].buf, a.numbers[0], v[1].buf);
+    return finish(&a, PyLong_FromSize_t(found));
+}
+
+/* choose(vector, chosen) -> the least magnitude that is chosen. Fills `chosen` with the largest. */
+FUNCTION(choose) {
+    TAKE("fI");
+    Py_ssize_t n = COUNT(v[0]), k = COUNT(v[1]);
+    if (k < 1 || k > n) return refuse(&a);
+    uint64_t *scratch = PyMem_Calloc(n, sizeof *scratch);
+    if (!scratch) return finish(&a, PyErr_NoMemory());
+    double least = FOR_TYPE_OF(v[0], choose, n, v[0].buf, k, v[1].buf, scratch);
+    PyMem_Free(scratch);
+    return finish(&a, PyFloat_FromDouble(least));
+}
+
+/* add_at(target, indices, values, factor) -> True. With None for indices, it adds to every entry. */
+FUNCTION(add_at) {
+    if (count == 4 && given[1] == Py_None) {
+        PyObject *dense[] = {given[0], given[2], given[3]};
+        given = dense, count = 3;
+        TAKE("Fdn");
+        if (COUNT(v[0]) != COUNT(v[1])) return refuse(&a);
+        FOR_TYPE_OF(v[0], add, COUNT(v[0]), v[0].buf, v[1].buf, a.numbers[0]);
+        return finish(&a, Py_NewRef(Py_True));
+    }
+    TAKE("Fidn");
+    Py_ssize_t n = COUNT(v[0]), k = COUNT(v[1]);
+    if (COUNT(v[2]) != k || !FOR_TYPE_OF(v[0], add_at, n, v[0].buf, k, v[1].buf, v[2].buf, a.numbers[0]))
+        return refuse(&a);
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+static PyObject *zeroed_bytes(Py_ssize_t length, uint8_t **contents) {
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, length);
+    if (bytes) memset(*contents = (uint8_t *)PyBytes_AsString(bytes), 0, length);
+    return bytes;
+}
+
+/* write_halves(values) -> their scale, and each as fp16. */
+FUNCTION(write_halves) {
+    TAKE("f");
+    uint8_t *data;
+    PyObject *bytes = zeroed_bytes(2 + 2 * COUNT(v[0]), &data);
+    if (!bytes || FOR_TYPE_OF(v[0], to_halves, COUNT(v[0]), v[0].buf, data)) return finish(&a, bytes);
+    Py_DECREF(bytes);
+    return decline(&a);
+}
+
+/* read_halves(data, values) -> True */
+FUNCTION(read_halves) {
+    TAKE("bD");
+    if (v[0].len < 2 + 2 * COUNT(v[1]) || !from_halves(COUNT(v[1]), v[0].buf, v[1].buf)) return decline(&a);
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+static int is_code(double width, double length, Py_ssize_t count) {
+    return width >= 0 && width <= 32 && length < 0x1p40 && count * width <= 8 * floor(length);
+}
+
+/* write_indices(indices, low_bits, length) -> that many bytes. */
+FUNCTION(write_indices) {
+    TAKE("inn");
+    if (!is_code(a.numbers[0], a.numbers[1], COUNT(v[0]))) return decline(&a);
+    uint8_t *data;
+    PyObject *bytes = zeroed_bytes(a.numbers[1], &data);
+    if (!bytes || to_elias_fano(COUNT(v[0]), v[0].buf, a.numbers[0], data, a.numbers[1]))
+        return finish(&a, bytes);
+    Py_DECREF(bytes);
+    return decline(&a);
+}
+
+/* read_indices(data, low_bits, indices, size) -> True, if `data` holds just that many, in rising
+ * order and below `size`. */
+FUNCTION(read_indices) {
+    TAKE("bnIn");
+    if (!is_code(a.numbers[0], v[0].len, COUNT(v[1]))) return decline(&a);
+    size_t k = COUNT(v[1]), *indices = v[1].buf;
+    if (!k || !from_elias_fano(k, v[0].buf, v[0].len, a.numbers[0], indices)) return decline(&a);
+    return indices[k - 1] >= a.numbers[1] ? decline(&a) : finish(&a, Py_NewRef(Py_True));
+}
+
+#define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 
 static PyMethodDef functions[] = {
-    {"propose", propose, METH_VARARGS, NULL},
-    {"above", above, METH_VARARGS, NULL},
-    {"add_at", add_at, METH_VARARGS, NULL},
-    {"read_indices", read_indices, METH_VARARGS, NULL},
+    ENTRY(propose),      ENTRY(above),       ENTRY(choose),        ENTRY(add_at),
+    ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};
 
-PyMODINIT_FUNC PyInit_loops(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit_loops(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "VERSION", VERSION) < 0) Py_CLEAR(module);
+    return module;
+}

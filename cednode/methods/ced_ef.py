@@ -73,10 +73,9 @@ class CedEf(Method):
     def propose(self, g: Gradient) -> Sequence[Vector]:
         alpha, gamma, eta = self.alpha, self.parameters["gamma"], self.parameters["eta"]
         gradient = g(self.x)
-        if kernel.compiled and gradient.dtype == self.e.dtype and gradient.flags.carray:
-            kernel.compiled.propose(
-                self.u, self.y, self.e, gradient, self._outgoing, alpha, gamma, eta
-            )
+        if kernel.compiled and kernel.compiled.propose(
+            self.u, self.y, self.e, gradient, self._outgoing, alpha, gamma, eta
+        ):
             return (self._outgoing,)
         for block in blocks(self.x.size):
             y, e, outgoing = self.y[block], self.e[block], self._outgoing[block]
@@ -91,10 +90,10 @@ class CedEf(Method):
         return (self._outgoing,)
 
     def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
-        beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
+        beta, gamma = self.parameters["beta"], self.parameters["gamma"]
         (q,), (s,) = sent, differences
         q.add_to(self.e, -1.0)
-        s.add_to(self.y, gamma * theta)
+        s.add_to(self.y, gamma * self.parameters["theta"])
         s.add_to(self.u, beta)
         q.add_to(self.x, beta)
         s.add_to(self.x, -beta * gamma)

@@ -75,7 +75,9 @@ class Agent:
         self._start_loss = survey.start_loss
 
     def gradient(self, round: int, x: Vector) -> Vector:
-        return self.objective.gradient(x, self._batches.at(round, self.objective.batch))
+        objective = self.objective
+        rng = self._batches.at(round, objective.batch) if objective.is_random else None
+        return objective.gradient(x, rng)
 
     def checked_loss(self) -> float:
         loss = self.objective.quick_loss(self.x)

@@ -260,13 +260,13 @@ class Exchange:
             account.tape.forget(min(ledger.round, account.saved))
 
     def _is_new(self, neighbor: str, tape: Tape, frame: Message | Echo) -> bool:
-        if frame.round > tape.end:
-            raise Malformed(f"round {frame.round:,} arrived where round {tape.end:,} was due")
+        if frame.round > (due := tape.end):
+            raise Malformed(f"round {frame.round:,} arrived where round {due:,} was due")
         if frame.round >= max(self.saved, self.ledger.accounts[neighbor].start) + self.window:
             raise Malformed(f"round {frame.round:,} is over {self.window:,} rounds ahead")
-        if tape.first <= frame.round < tape.end and tape[frame.round] != frame.payload:
+        if tape.first <= frame.round < due and tape[frame.round] != frame.payload:
             raise Malformed(f"round {frame.round:,} arrived again with other contents")
-        return frame.round == tape.end
+        return frame.round == due
 
     def _verify(self, neighbor: str, received: int, digest: int) -> None:
         own = self.ledger.own

@@ -41,7 +41,10 @@ def parse(data: bytes) -> Frame:
         parsed = node_pb2.Frame.FromString(data)
     except DecodeError:
         raise Malformed("a frame is not valid protobuf") from None
-    if (name := parsed.WhichOneof("kind")) is None:
+    if (name := parsed.WhichOneof("kind")) == "message":  # nearly every frame is one
+        message = parsed.message
+        return Message(message.round, message.payload)
+    if name is None:
         raise Malformed("a frame is empty or of an unknown kind")
     body, kind = getattr(parsed, name), _KINDS[name]
     return cast(Frame, kind(*[getattr(body, field) for field in kind.__struct_fields__]))
@@ -80,9 +83,10 @@ def message_wire_length(round: int, payload: bytes) -> int:
 
 def _to_bytes(frame: Frame) -> bytes:
     outer = node_pb2.Frame()
-    body = getattr(outer, _NAMES[type(frame)])
     if isinstance(frame, Message):  # every round sends one, so spare it the copy
-        body.round, body.payload = frame.round, frame.payload
+        message = outer.message
+        message.round, message.payload = frame.round, frame.payload
     else:
+        body = getattr(outer, _NAMES[type(frame)])
         body.MergeFrom(type(body)(**asdict(frame)))
     return outer.SerializeToString()

@@ -24,6 +24,8 @@ class LocalObjective(ABC):
     has_natural_scale = False
     # Whether every call takes about as long as the last. A user's code may do anything.
     is_predictable = False
+    # Whether `gradient` has any use for its `rng`.
+    is_random = True
     # If `gradient` draws just one raw word for each row of a batch, how many.
     batch = 0
 

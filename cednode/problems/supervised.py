@@ -44,6 +44,7 @@ class Supervised(LocalObjective):
             else (table.labels - encoding.label_mean) / encoding.label_scale
         )
         self.batch = spec.batch if spec.batch and spec.batch < len(table) else 0
+        self.is_random = bool(self.batch)
         self._watched = self.design, self.targets
         if len(table) > _WATCHED_ROWS:
             rows = np.arange(_WATCHED_ROWS) * len(table) // _WATCHED_ROWS

@@ -137,10 +137,12 @@ class Supervisor:
                     env={**os.environ, **program.environment, SUPERVISOR_FD: str(theirs.fileno())},
                     pass_fds=[theirs.fileno()],
                     # Ctrl-C then reaches only this process, which stops the nodes in order.
-                    start_new_session=True,
+                    # In a session of its own, Linux would schedule a node apart, and more slowly.
+                    process_group=0,
                 )
             except OSError as error:
                 raise BadInput(f"cannot start {program.command[0]}: {error.strerror}") from None
+        take_turns(program.process.pid)
         if self._stopping:
             program.send(signal.SIGTERM)
         reports, program.line = await asyncio.open_connection(sock=ours)
@@ -187,3 +189,14 @@ class Supervisor:
     def _signal_all(self, number: signal.Signals) -> None:
         for program in self._programs.values():
             program.send(number)
+
+
+def take_turns(pid: int) -> None:
+    """Keeps a new process's threads from pushing others off a core whenever they wake.
+
+    Nodes that share cores wake each other several times a round. Beside a busy program, this would
+    add delay instead, so it is not for a node that runs by itself.
+    """
+    with suppress(AttributeError, OSError):  # only Linux has the policy
+        if os.sched_getscheduler(pid) == os.SCHED_OTHER:
+            os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))
