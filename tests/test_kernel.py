@@ -1,6 +1,9 @@
 """The compiled loops against the NumPy code that they stand in for."""
 
 import shutil
+import subprocess
+import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,8 +14,9 @@ from cednode import kernel
 from cednode.compress import Compression, make_compressor
 from cednode.compress.indices import IndexCode
 from cednode.compress.selection import largest
+from cednode.compress.values import ValueCode
 from cednode.dice import Dice
-from cednode.errors import Malformed
+from cednode.errors import Diverged, Malformed
 from cednode.methods import METHODS
 from cednode.peer.learner import Learner
 
@@ -83,3 +87,85 @@ def test_the_kernel_checks_its_bounds():
         kernel.compiled.add_at(np.zeros(3), np.array([3]), np.ones(1), 1.0)
     with pytest.raises(ValueError, match="do not fit"):
         kernel.compiled.propose(*np.zeros((4, 3)), np.zeros(2), 1, 1, 1)
+
+
+def outcome(work):
+    """Its bytes or its error, so that signs of zero and NaNs are compared too."""
+    try:
+        result = work()
+    except (Malformed, Diverged) as error:
+        return str(error)
+    return result if isinstance(result, bytes) else result.tobytes()
+
+
+def assert_alike(work):
+    compiled, plain = both_ways(lambda: outcome(work))
+    assert compiled == plain
+
+
+@st.composite
+def vectors(draw):
+    """With ties, zeros of both signs, subnormals, and sometimes a value that cannot be sent."""
+    width, finite = draw(st.sampled_from([32, 64])), draw(st.booleans())
+    bounds = {"min_value": -(2.0**99), "max_value": 2.0**99} if finite else {}
+    numbers = st.floats(width=width, **bounds) | st.integers(-2, 2).map(float)
+    return np.array(draw(st.lists(numbers, min_size=1, max_size=50)), f"float{width}")
+
+
+@given(vectors(), st.integers(1, 50))
+def test_the_same_entries_are_chosen(vector, count):
+    assert_alike(lambda: largest(vector, min(count, len(vector))))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("distinct", [1, 3, 10**9])
+def test_the_same_entries_are_chosen_among_many_ties(dtype, distinct):
+    vector = np.random.default_rng(0).integers(-distinct // 2, distinct, 70_001).astype(dtype)
+    for count in (1, 700, 40_000):
+        assert_alike(lambda count=count: largest(vector, count))
+
+
+@given(vectors())
+def test_values_are_written_alike(vector):
+    assert_alike(lambda: ValueCode("fp16").encode(vector))
+
+
+@pytest.mark.parametrize("exponent", [-1000, -880, -20, 0, 85])
+def test_every_tie_between_two_halves_is_rounded_alike(exponent):
+    halves = np.arange(0x7800, dtype=np.uint16).view(np.float16).astype(np.float64)
+    ties = (halves[1:] + halves[:-1]) / 2
+    near = np.concatenate([halves, ties, np.nextafter(ties, 0), np.nextafter(ties, np.inf)])
+    values = np.ldexp(np.concatenate([near, -near]), exponent)
+    assert kernel.compiled.write_halves(values) or exponent == -1000
+    assert_alike(lambda: ValueCode("fp16").encode(values))
+
+
+@pytest.mark.parametrize("exponent", [-32768, -1060, -901, -900, 0, 100, 101])
+def test_every_half_is_read_or_refused_alike(exponent):
+    code, scale = ValueCode("fp16"), exponent.to_bytes(2, "little", signed=True)
+    valid = [*range(0x7801), *range(0x8000, 0xF801)]
+    for halves in (valid, [0, 0x7801], [0xFC00], [0x7E00], [0x7C01] * 40):
+        data = scale + np.array(halves, "<u2").tobytes()
+        assert_alike(partial(code.decode, data, len(halves)))
+
+
+@given(st.integers(1, 2**31), st.integers(1, 80), st.integers(0, 999))
+def test_indices_are_written_alike(size, count, seed):
+    count = min(size, count)
+    indices = np.sort(np.random.default_rng(seed).choice(size, count, replace=False))
+    assert_alike(lambda: IndexCode(size, count).encode(indices))
+
+
+@pytest.mark.parametrize("dtype", ["<f2", ">f8", "<i8", "<f8"])
+@pytest.mark.parametrize("size", [50, 40_000])
+def test_other_types_and_layouts_are_left_to_numpy(dtype, size):
+    vector = np.random.default_rng(0).integers(-999, 999, 2 * size).astype(dtype)
+    compressor = make_compressor(Compression("topk", 5), size)
+    for view in (vector[::2], vector[:size]):
+        assert_alike(partial(compressor.encode, view, None))
+
+
+def test_the_build_of_another_version_is_not_used():
+    code = "import sys, types; sys.modules['cednode.kernel.loops'] = types.ModuleType('old')\n"
+    code += "from cednode import kernel; print(kernel.compiled)"
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"None\n"

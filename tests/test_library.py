@@ -85,6 +85,16 @@ def test_a_script_that_never_closes_still_finishes_cleanly(cluster):
     assert summary(cluster.out)["rounds"] == 20
 
 
+def test_launched_nodes_take_turns_in_one_session_and_in_groups_of_their_own(cluster):
+    body = """
+    with cednode.join(start, lr=0.1):
+        is_batch = os.sched_getscheduler(0) == os.SCHED_BATCH
+        print("found", is_batch, os.getsid(0), os.getpgid(0) == os.getpid())
+    """
+    script(cluster, body).ends_with(0)
+    assert f"found True {os.getsid(0)} True" in (cluster.out / "n1/node.log").read_text()
+
+
 def test_loops_of_different_lengths_are_told_so(cluster):
     body = """
     with cednode.join(start, lr=0.1) as member:
