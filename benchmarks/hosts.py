@@ -92,7 +92,7 @@ def run_on_all(hosts, command_for, **options):
         for rank in range(hosts.count)
     ]
     try:
-        results = [process.communicate(timeout=900) for process in processes]
+        results = [process.communicate(timeout=1800) for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -1,6 +1,6 @@
 """Whether the default parameters converge: every compressor, δ, graph family and split.
 
-python benchmarks/sweep.py [METHOD...]
+python benchmarks/sweep.py [METHOD | ced-ef/brisk]...
 """
 
 import math
@@ -20,6 +20,7 @@ from cednode.lab.paper.experiments import paper_job
 from cednode.methods import METHODS, Schedule
 from cednode.problems.spec import ProblemSpec, Split
 
+BRISK = "ced-ef/brisk"
 SPLITS = ("iid", "sorted")
 # With the size of the model. δ is 0.01, 0.1, 0.5 and 1 for Top-k and Rand-k, and 0.01 and 0.1 for
 # sign. QSGD has 0.09, 0.69 and, on 10,000 parameters, 0.01.
@@ -49,29 +50,35 @@ def run_cell(cell):
         problem = ProblemSpec(
             "least-squares", path, split=Split(split), batch=None if size < 1000 else 8
         )
-        bench = Bench(paper_job(graph, 8, problem, rounds=1))
-    setting = Setting(MethodSpec(name, schedule=Schedule()), compression)
+        method, _, rule = name.partition("/")
+        setting = Setting(MethodSpec(method, schedule=Schedule(), rule=rule or None), compression)
+        bench = Bench(setting.in_job(paper_job(graph, 8, problem, rounds=1)))
     *_, (_, x) = bench.run(setting, [0], math.ceil(200 / bench.compressor(setting).delta))
     return max(bench.measure("loss", x[0][:, None])) / bench.overview.loss(bench.start)
 
 
 def cells(name):
-    usable = [(c, size) for c, size in COMPRESSIONS if METHODS[name].compresses or c.kind == "none"]
+    method = METHODS[name.partition("/")[0]]
+    usable = [(c, size) for c, size in COMPRESSIONS if method.compresses or c.kind == "none"]
+    if name == BRISK:  # for the others, it is the safe rule
+        usable = [(c, size) for c, size in usable if c.kind == "sign"]
+        usable += [(Compression("topk", keep), 100) for keep in (1, 3, 10, 20, 49)]
     found = [
         (name, *pair, graph, split) for pair, graph, split in product(usable, GENERATORS, SPLITS)
     ]
-    if name == "ced-ef":
+    if name in ("ced-ef", BRISK):
         found[:0] = [
             (name, Compression("topk", 1), 1000, graph, "sorted")
             for graph in ("line", "exponential")
         ]
+    if name == "ced-ef":
         found[:0] = [(name, Compression("qsgd", levels=1), 10_000, "complete", "sorted")]
     return found
 
 
 def main():
     with processes() as pool:
-        for name in sys.argv[1:] or METHODS:
+        for name in sys.argv[1:] or [*METHODS, BRISK]:
             shares = list(pool.imap(run_cell, cells(name)))
             failed = [(c, s) for c, s in zip(cells(name), shares, strict=True) if not s < 1]
             print(

@@ -49,29 +49,28 @@ class CedEF(torch.optim.Optimizer):
         if not trained or any(p.is_complex() for p in trained + self._frozen):
             raise ValueError("CedEF needs real parameters, and at least one that is not frozen")
         wide = any(p.dtype == torch.float64 for p in trained + self._frozen)
-        dtype = torch.float64 if wide else torch.float32
+        dtype = np.float64 if wide else np.float32
         sizes = [sum(p.numel() for p in group) for group in groups]
 
-        self._groups = groups
-        self._gradient = torch.zeros(sum(sizes), dtype=dtype)
+        self._trained = trained
+        self._group_of = [number for number, group in enumerate(groups) for _ in group]
+        self._gradient: Vector = np.zeros(sum(sizes), dtype)
+        self._gradients = _views(self._gradient, trained)
         has_momentum = any(group["momentum"] for group in self.param_groups)
-        self._velocity = torch.zeros(sum(sizes) if has_momentum else 0, dtype=dtype)
+        velocity = np.zeros(sum(sizes) if has_momentum else 0, dtype)
+        self._velocities = _views(velocity, trained if has_momentum else [])
         self._module = module
-        self._buffer_copy = torch.zeros(
-            sum(b.numel() for b in self._buffers()), dtype=torch.float64
-        )
+        self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
         _gather(self._buffers(), self._buffer_copy)
 
-        start = torch.empty(sum(p.numel() for p in trained + self._frozen), dtype=dtype)
+        start = np.empty(sum(p.numel() for p in trained + self._frozen), dtype)
         _gather(trained + self._frozen, start)
-        kept = {"velocity": self._velocity.numpy(), "buffers": self._buffer_copy.numpy()}
-        self._member = join(
-            start.numpy(), job=job, node=node, out=out, lr=lr, parts=Parts(sizes, kept)
-        )
+        parts = Parts(sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule="brisk")
+        self._member = join(start, job=job, node=node, out=out, lr=lr, parts=parts)
         _scatter(self._member.x, trained)
         _scatter(self._member.frozen, self._frozen)
         if self.round:
-            _scatter(self._buffer_copy.numpy(), self._buffers())
+            _scatter(self._buffer_copy, self._buffers())
 
     @property
     def round(self) -> int:
@@ -116,7 +115,7 @@ class CedEF(torch.optim.Optimizer):
         rates = [float(group["lr"]) for group in self.param_groups]
         shown = None if loss is None else float(torch.as_tensor(loss).detach())
         x = self._member.step_in_place(self._direction, rates, shown)
-        _scatter(x, [p for group in self._groups for p in group])
+        _scatter(x, self._trained)
         return loss
 
     def close(self) -> None:
@@ -145,31 +144,31 @@ class CedEF(torch.optim.Optimizer):
 
     def _direction(self) -> Vector:
         """The flat gradient, with weight decay and momentum."""
-        at = 0
-        for group, parameters in zip(self.param_groups, self._groups, strict=True):
-            for p in parameters:
-                where = slice(at, at := at + p.numel())
-                part = self._gradient[where]
-                if p.grad is None:
-                    part.zero_()
-                    continue
-                part.copy_(p.grad.detach().to_dense().reshape(-1))
-                if group["weight_decay"]:
-                    part.add_(p.detach().reshape(-1).to(part), alpha=group["weight_decay"])
-                if group["momentum"] and len(self._velocity):
-                    part.copy_(self._velocity[where].mul_(group["momentum"]).add_(part))
-        return np.asarray(self._gradient.numpy())
+        for place, p in enumerate(self._trained):
+            group, part = self.param_groups[self._group_of[place]], self._gradients[place]
+            if p.grad is None:
+                part.zero_()
+                continue
+            part.copy_(p.grad.detach().to_dense())
+            if group["weight_decay"]:
+                part.add_(p.detach().to(part), alpha=group["weight_decay"])
+            if group["momentum"] and self._velocities:
+                part.copy_(self._velocities[place].mul_(group["momentum"]).add_(part))
+        return self._gradient
 
 
-def _gather(tensors: list[torch.Tensor], flat: torch.Tensor) -> None:
-    for tensor, part in zip(
-        tensors, flat.split([t.numel() for t in tensors]) if tensors else (), strict=True
-    ):
-        part.copy_(tensor.detach().reshape(-1))
+def _views(flat: Vector, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
+    """For each tensor, its part of `flat` in its own shape."""
+    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
+    return [part.view(tensor.shape) for tensor, part in zip(tensors, parts, strict=True)]
+
+
+def _gather(tensors: list[torch.Tensor], flat: Vector) -> None:
+    for tensor, part in zip(tensors, _views(flat, tensors), strict=True):
+        part.copy_(tensor.detach())
 
 
 def _scatter(flat: Vector, tensors: list[torch.Tensor]) -> None:
-    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
     with torch.no_grad():
-        for tensor, part in zip(tensors, parts, strict=True):
-            tensor.copy_(part.reshape(tensor.shape))
+        for tensor, part in zip(tensors, _views(flat, tensors), strict=True):
+            tensor.copy_(part)

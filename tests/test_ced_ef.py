@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -97,6 +99,49 @@ def test_the_rule_for_default_parameters():
     assert choose({}, Conditions(1, 1, 1, Curvature(4.0, 0.5)))["alpha"] == 0.5
     assert choose({}, Conditions(1, 1, 1, Curvature(4.0, 0.5, sampling=8)))["alpha"] == 0.25
     assert choose({"lr": 0.03, "beta": 0.2}, conditions)["alpha"] == pytest.approx(0.15)
+
+
+def test_the_brisk_rule():
+    safe = Conditions(0.02, 0.01, 1.2, Curvature(4.0, 2.0))
+    choose, brisk = METHODS["ced-ef"].choose, replace(safe, brisk=True)
+    assert choose({}, brisk) == pytest.approx(
+        {"alpha": 1.5, "beta": 0.001, "gamma": 0.75, "theta": 0.2, "eta": 0.4}
+    )
+    assert choose({}, safe)["alpha"] * choose({}, safe)["beta"] == pytest.approx(1.5 * 0.001)
+    for one in ({"theta": 0.5}, {"gamma": 0.3}):
+        chosen = choose(one, brisk)
+        assert [chosen[name] for name in ("beta", "gamma", "theta")] == pytest.approx(
+            [0.0025, 0.3, 0.5]
+        )
+    for changes in ({"blind": True}, {"delta": 0.5}):
+        assert choose({}, replace(brisk, **changes)) == choose({}, replace(safe, **changes))
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        ({}, [False, True]),
+        ({"lr": 0.1}, [False, True]),
+        ({"beta": 0.1}, [False, False]),
+        ({"rule": "safe"}, [False, False]),
+        ({"rule": "brisk", "eta": 0.5}, [True, True]),
+    ],
+)
+def test_a_job_overrides_the_rule_that_a_framework_prefers(method, expected):
+    spec = make_job(method={"name": "ced-ef", **method}).method
+    assert [spec.is_brisk(usual) for usual in ("safe", "brisk")] == expected
+
+
+def test_under_the_brisk_rule_nodes_agree_sooner_and_still_reach_the_optimum():
+    def run(rule, rounds):
+        problem = {"kind": "least-squares", "synthetic": {"features": 40}, "batch": "full"}
+        job = make_job(problem=problem, method={"rule": rule}, rounds=rounds)
+        overview = run_in_memory(job)
+        return np.array([agent.x for agent in overview.agents]) - overview.optimum()
+
+    safe, brisk = (np.linalg.norm(run(rule, 100).std(axis=0)) for rule in ("safe", "brisk"))
+    assert brisk < safe / 2
+    assert np.abs(run("brisk", 6000)).max() < 1e-8
 
 
 @pytest.mark.parametrize("kind", COMPRESSORS)

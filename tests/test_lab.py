@@ -85,6 +85,8 @@ def test_a_job_for_another_method_names_what_does_not_fit(tmp_path):
     assert "ed does not compress" in refusal("check", write_job(tmp_path, method="ed"))
     method = {"name": "beer", "eta": 1}
     assert "beer has no such parameter" in refusal("check", write_job(tmp_path, method=method))
+    method = {"name": "beer", "rule": "brisk"}
+    assert "only ced-ef has a choice" in refusal("check", write_job(tmp_path, method=method))
 
 
 def test_a_lucky_dip_does_not_reach_a_target():

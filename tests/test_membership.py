@@ -112,6 +112,14 @@ def test_parts_merge_and_stop_together_at_a_tolerance(tmp_path, back):
     assert summary(tmp_path / "out")["rounds"] < 3000
 
 
+def test_under_the_brisk_rule_the_nodes_that_are_left_reach_their_optimum(tmp_path):
+    events = [{"round": 30, "leave": "n1"}, {"round": 90, "replace": "n1"}]
+    events += [{"round": 150, "leave": "n3"}]
+    overview, _ = play(tmp_path, *events, method={"rule": "brisk"}, compression={"keep": 1})
+    assert overview.agents[0].learner.method.parameters["eta"] == 0.4
+    assert_at_optimum(overview, tmp_path / "out", ["n0", "n1", "n2"])
+
+
 def test_a_replaced_node_starts_from_its_neighbors_model(tmp_path):
     overview, _ = play(
         tmp_path, {"round": 5, "leave": "n3"}, {"round": 400, "replace": "n3"}, rounds=401

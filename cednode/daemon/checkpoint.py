@@ -16,7 +16,8 @@ from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
 from cednode.vectors import Vector
 
-FORMAT_VERSION = 1
+# 2 has the layout of 1, but its survey may name the brisk rule, which a reader of 1 would miss.
+FORMAT_VERSION = 2
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"

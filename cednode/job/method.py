@@ -10,31 +10,42 @@ from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, Schedule
 from cednode.methods.schedule import SHAPES
 
+RULES = ("safe", "brisk")
+
 
 @dataclass(frozen=True)
 class MethodSpec:
     name: str = "ced-ef"
     given: Mapping[str, float] = field(default_factory=dict)
     schedule: Schedule | None = None
+    rule: str | None = None  # for the parameters that are not given
 
     @property
     def gives_step(self) -> bool:
         return "alpha" in self.given or "lr" in self.given
+
+    def is_brisk(self, usual: str = "safe") -> bool:
+        """A job that gives parameters and no rule has chosen them to go with the safe one."""
+        return (self.rule or ("safe" if self.given.keys() - {"lr"} else usual)) == "brisk"
 
 
 def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    fields = value.fields(("name", "schedule", "lr", *parameters))
+    fields = value.fields(("name", "schedule", "rule", "lr", *parameters))
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
+    if "rule" in fields and name != "ced-ef":
+        fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
+    rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
     limits = {**METHODS[name].limits, "lr": math.inf}
     for key in fields.keys() - limits.keys():
         fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
     if "alpha" in fields and "lr" in fields:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
-    return MethodSpec(name, {key: fields[key].positive(limits[key]) for key in fields}, schedule)
+    given = {key: fields[key].positive(limits[key]) for key in fields}
+    return MethodSpec(name, given, schedule, rule)
 
 
 def _schedule(value: Value, rounds: int) -> Schedule:

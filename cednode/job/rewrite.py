@@ -44,6 +44,8 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given}
+    if method.rule:
+        section["rule"] = method.rule
     if schedule := method.schedule:
         used = {
             "kind": True,

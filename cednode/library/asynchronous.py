@@ -42,6 +42,7 @@ class Parts:
 
     groups: Sequence[int]  # the sizes of slices with their own learning rates; the rest is frozen
     kept: Mapping[str, Vector] = field(default_factory=dict)  # saved and restored, in place
+    rule: str = "safe"  # for CED-EF's parameters, unless the job names a rule or gives some
 
 
 @asynccontextmanager
@@ -81,6 +82,7 @@ class AsyncMember:
         self._node = node
         self._lr = lr
         self._kept = parts.kept
+        self._brisk = job.method.is_brisk(parts.rule)
         self._size = sum(parts.groups)
         self._rates = GivenRates(
             [slice(*ends) for ends in pairwise([0, *accumulate(parts.groups)])]
@@ -167,7 +169,7 @@ class AsyncMember:
                 return setup.encode(
                     Start.of(job.graph, node.name, own, setup.result(Survey, agreed))
                 )
-            survey = Survey.of(job.graph, node.name, own)
+            survey = Survey.of(job.graph, node.name, own, brisk=self._brisk)
             survey.shapes[0] += f" ({self._size:,} trained)" if self._size < own.size else ""
             return setup.encode(survey)
 
@@ -187,6 +189,7 @@ class AsyncMember:
             self._lr = learner.method.base_rate
         node.begin(learner, self._kept)
         log.info("compression: %s", words.compression(job, learner))
+        log.info("method: %s", words.method(job.method, learner))
         await self._journal.open()
 
     async def _finish(self) -> None:

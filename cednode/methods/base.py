@@ -29,6 +29,7 @@ class Conditions:
     spectral_width: float
     curvature: Curvature | None
     blind: bool = False  # whether the compressor is as bad as δ on every vector
+    brisk: bool = False  # whether the nodes have agreed on that rule, and not on the safe one
 
     @property
     def caution(self) -> float:

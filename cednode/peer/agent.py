@@ -59,6 +59,7 @@ class Agent:
             start_loss=max(map(objective.quick_loss, starts), default=0.0),
             curvature=objective.curvature(),
             stochastic=bool(objective.batch),
+            brisk=self.job.method.is_brisk(),
         )
         return setup.encode(survey)
 

@@ -33,6 +33,9 @@ class Survey(msgspec.Struct, frozen=True):
     start_loss: float = 0.0  # the largest at any node
     curvature: Curvature | None = None  # likewise
     stochastic: bool = False
+    # Whether all nodes ask for the brisk rule. A node or a checkpoint of a release that has only
+    # the safe one says nothing here, and so the run keeps to that.
+    brisk: bool = False
 
     def __post_init__(self) -> None:
         curvature = astuple(self.curvature) if self.curvature else ()
@@ -52,7 +55,9 @@ class Survey(msgspec.Struct, frozen=True):
     def conditions(self, compressor: Compressor) -> Conditions:
         if not self.spectrum or not min(self.spectrum):
             raise BadInput("topology: the weights are too small to join the nodes")
-        return Conditions(compressor.delta, *self.spectrum, self.curvature, compressor.blind)
+        return Conditions(
+            compressor.delta, *self.spectrum, self.curvature, compressor.blind, self.brisk
+        )
 
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -64,6 +69,7 @@ class Survey(msgspec.Struct, frozen=True):
             max(part.start_loss for part in parts),
             Curvature(*map(max, zip(*bounds, strict=True))) if len(bounds) == len(parts) else None,
             any(part.stochastic for part in parts),
+            all(part.brisk for part in parts),
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from cednode.errors import listing, quoted
 from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS
+from cednode.job.method import MethodSpec
 from cednode.methods import Schedule
 from cednode.peer.agent import Agent
 from cednode.peer.learner import Learner
@@ -41,7 +42,11 @@ def plan(agent: Agent) -> dict[str, str]:
         if share.table.form:
             topics["data"] = f"{share.table.source}: {share.table.form}"
         topics |= _columns(layout)
-    return topics | {"compression": compression(job, agent.learner), "method": _method(agent)}
+    schedule = "" if agent.schedule == Schedule() else f"; schedule {agent.schedule}"
+    return topics | {
+        "compression": compression(job, agent.learner),
+        "method": method(job.method, agent.learner) + schedule,
+    }
 
 
 def outcome(summary: Summary) -> dict[str, str]:
@@ -88,6 +93,18 @@ def compression(job: Job, learner: Learner) -> str:
     )
 
 
+def method(spec: MethodSpec, learner: Learner) -> str:
+    values = learner.method.parameters
+    given = {"alpha" if name == "lr" else name for name in spec.given}
+    chosen = [name for name in values if name not in given]
+    text = f"{spec.name} with " + ", ".join(f"{name} {value:.4g}" for name, value in values.items())
+    if chosen:
+        text += (
+            f" ({'all' if len(chosen) == len(values) else ', '.join(chosen)} chosen automatically)"
+        )
+    return text
+
+
 def _columns(layout: Layout) -> dict[str, str]:
     fields = layout.fields or []
     classes = f"classes {listing(map(quoted, layout.classes), most=6)}" if layout.classes else ""
@@ -100,15 +117,3 @@ def _columns(layout: Layout) -> dict[str, str]:
         "ignored": listing(f"{quoted(name)} ({why})" for name, why in layout.ignored.items()),
     }
     return {topic: text for topic, text in topics.items() if text}
-
-
-def _method(agent: Agent) -> str:
-    spec, values = agent.job.method, agent.learner.method.parameters
-    given = {"alpha" if name == "lr" else name for name in spec.given}
-    chosen = [name for name in values if name not in given]
-    text = f"{spec.name} with " + ", ".join(f"{name} {value:.4g}" for name, value in values.items())
-    if chosen:
-        text += (
-            f" ({'all' if len(chosen) == len(values) else ', '.join(chosen)} chosen automatically)"
-        )
-    return text if agent.schedule == Schedule() else f"{text}; schedule {agent.schedule}"

@@ -71,6 +71,16 @@ def test_a_lone_uncompressed_node_is_sgd(cluster):
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("method", "eta"), [({"name": "ced-ef"}, 0.4), ({"rule": "safe"}, 0.8), ({"beta": 0.05}, 0.8)]
+)
+def test_the_rule_is_brisk_unless_the_job_says_otherwise(cluster, caplog, method, eta):
+    job = cluster.job(nodes=1, problem=None, method=method)
+    with caplog.at_level("INFO", "cednode"):
+        CedEF(torch.nn.Linear(9, 1), 0.1, job=job, node="n0", out=cluster.out).close()
+    assert f", eta {eta} " in caplog.text
+
+
 SCRIPT = """
     import os, sys, torch
     from torch import nn
