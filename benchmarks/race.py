@@ -1,67 +1,71 @@
 """Time to one test accuracy over 10 Mbit/s links, beside PyTorch DDP and its compression hooks.
 
-Needs root, PyTorch and scikit-learn. Each side first finds its best learning rate, unthrottled.
+Needs root, PyTorch and scikit-learn. Every entrant picks its learning rate and momentum from one
+grid. It is then timed on other seeds, so that a lucky pick gains it nothing.
 """
 
 import json
+import math
 import os
+import statistics
 import sys
 import tempfile
 from contextlib import closing
-from itertools import product
 from pathlib import Path
 
 from hosts import Namespaces, run_on_all
 from timing import ratio, spread
 
-RATES = (0.05, 0.1, 0.2)
-# PowerSGD's rank, and the percentage that cednode keeps
-LEVELS = {"cednode": (2, 5), "plain": (0,), "fp16": (0,), "PowerSGD": (1, 2, 4)}
-TURNS = int(os.environ.get("TURNS", "3"))
+# With PowerSGD's ranks, and the percentages that cednode keeps
+KINDS = {
+    "cednode": (1, 2, 4),
+    "cednode, safe rule": (2, 4),
+    "plain": (0,),
+    "fp16": (0,),
+    "PowerSGD": (1, 2, 4, 8),
+}
+ENTRANTS = [{"kind": kind, "level": level} for kind, levels in KINDS.items() for level in levels]
+# From the middle outwards: a good one early lets the search give up on the others.
+GRID = [
+    {"lr": lr, "momentum": momentum}
+    for place in (1, 2, 0, 3)
+    for momentum, rates in {0.7: (0.2, 0.4, 0.8, 1.6), 0.9: (0.05, 0.1, 0.2, 0.4)}.items()
+    for lr in [rates[place]]
+]
+TUNING_SEEDS, TIMED_SEEDS = [0, 1, 2], [3, 4, 5, 6, 7]
 
 
-def run(settings, rate):
+def on_four_hosts(task, settings, rate=None):
+    """What the first worker returns for each setting."""
     with closing(Namespaces(4, rate)) as hosts, tempfile.TemporaryDirectory() as folder:
-        plan = {
-            "settings": settings,
-            "most": 300,
-            "folder": folder,
-            "topology": hosts.topology(),
-            "rendezvous": f"file://{folder}/rendezvous",
-        }
+        plan = {"task": task, "settings": settings, "folder": folder, "topology": hosts.topology()}
         worker = [sys.executable, Path(__file__).with_name("race_worker.py")]
         environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "eth0"}
         outputs = run_on_all(hosts, lambda rank: [*worker, rank, json.dumps(plan)], env=environment)
-    return list(zip(*map(json.loads, outputs), strict=True))
+    return json.loads(outputs[0])
 
 
 def main():
-    grid = [
-        {"kind": kind, "level": level, "lr": lr, "momentum": 0.9}
-        for kind, levels in LEVELS.items()
-        for level, lr in product(levels, RATES)
-    ]
-    best = {}
-    for setting, (result, *_) in zip(grid, run(grid, rate=None), strict=True):
-        print(setting, "steps:", result["steps"], flush=True)
-        key = setting["kind"], setting["level"]
-        if result["steps"] and result["steps"] < best.get(key, {"steps": 10**9})["steps"]:
-            best[key] = setting | {"steps": result["steps"]}
+    searches = [{"choices": [e | point for point in GRID], "seeds": TUNING_SEEDS} for e in ENTRANTS]
+    tuned = on_four_hosts("tune", searches)
+    # Looking at the test set takes time, so the steps are counted first, and timed without it.
+    runs = [setting | {"seed": seed} for seed in TIMED_SEEDS for setting in tuned]
+    runs = [run | {"steps": n} for run, n in zip(runs, on_four_hosts("count", runs), strict=True)]
+    seconds = on_four_hosts("time", runs, rate="10mbit")
 
-    results = run(list(best.values()) * TURNS, rate="10mbit")
     times = {}
-    for place, (key, setting) in enumerate(best.items()):
-        turns = results[place :: len(best)]
-        times[key] = [max(node["seconds"] for node in turn) for turn in turns]
-        accuracy = min(turn[0]["accuracy"] for turn in turns)
-        print(setting, spread(times[key], unit=" s"), f"accuracy {accuracy:.4f}")
-    fastest = {
-        kind: min((t for key, t in times.items() if key[0] == kind), key=sum, default=None)
-        for kind in LEVELS
-    }
-    for kind, figures in fastest.items():
-        if kind != "cednode" and figures and fastest["cednode"]:
-            print(f"{kind} / cednode: {ratio(figures, fastest['cednode'])}")
+    for place, setting in enumerate(tuned):
+        steps, figures = (
+            [run["steps"] for run in runs[place :: len(tuned)]],
+            seconds[place :: len(tuned)],
+        )
+        times.setdefault(setting["kind"], []).append(figures)
+        each = [1000 * s / n for s, n in zip(figures, steps, strict=True) if n < math.inf]
+        print(setting, f"{spread(steps)} steps, {spread(figures, unit=' s')},", end=" ")
+        print(spread(each or [math.inf], unit=" ms a step"))
+    fastest = {kind: min(levels, key=statistics.median) for kind, levels in times.items()}
+    for kind in list(KINDS)[1:]:
+        print(f"{kind} / cednode: {ratio(fastest[kind], fastest['cednode'])}")
 
 
 if __name__ == "__main__":

@@ -1,69 +1,72 @@
-"""A round of a small model on a 4-node ring, beside bare gRPC and gloo; and its framing."""
+"""A round of a small model on a 4-node ring, beside bare gRPC and gloo.
+
+`launch` has its nodes take turns on the cores. The rivals run both with and without that, and a
+ratio is against their better way.
+"""
 
 import os
+import statistics
 import subprocess
 import sys
-from contextlib import closing
+import tempfile
 from functools import partial
 from pathlib import Path
 
-from runs import SMALL, summary
+from runs import CEDNODE, SMALL, summary
 from timing import in_turn, ratio, spread
 
-sys.path.append(str(Path(__file__).parent.parent))
-from tests.relay import Relay
+from cednode.results.history import read_history
+from cednode.testbed.supervisor import take_turns
 
-ROUNDS = 1000
+ROUNDS, TURNS = 3000, 7
+TOPOLOGY = "topology: {graph: ring, nodes: 4, port: 7410, metrics_port: 7420}\n"
+JOB = f"{SMALL}{TOPOLOGY}rounds: {ROUNDS}\ncheckpoint_every: 1s"
+QUIET = os.environ | {"GRPC_VERBOSITY": "NONE", "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
 
 
-def rival(kind):
+def rival(kind, rounds, in_turns):
     script = [sys.executable, Path(__file__).with_name("swap.py"), kind]
-    quiet = os.environ | {
-        "GRPC_VERBOSITY": "NONE",
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo",
-    }
-    processes = [
-        subprocess.Popen(
-            [*script, str(rank), "7400", str(ROUNDS)], stdout=subprocess.PIPE, env=quiet
-        )
-        for rank in range(4)
-    ]
+    start, processes = partial(subprocess.Popen, stdout=subprocess.PIPE, env=QUIET), []
+    for rank in range(4):
+        processes.append(start([*script, str(rank), "7400", str(rounds)]))
+        if in_turns:
+            take_turns(processes[-1].pid)
     return max(float(process.communicate()[0]) for process in processes)
 
 
-def cednode():
-    topology = "topology: {graph: ring, nodes: 4, port: 7410, metrics_port: 7420}\n"
-    return (
-        summary("launch", f"{SMALL}{topology}rounds: {ROUNDS}\ncheckpoint_every: 1s")["seconds"]
-        / ROUNDS
-    )
+def launched():
+    return summary("launch", JOB)["seconds"] / ROUNDS
 
 
-def overhead(links, rounds):
-    """All that TCP carries between two nodes, set-up included, less the payloads, a message."""
-    nodes = (
-        "{a: {address: '127.0.0.1:7430'}, b: {address: '127.0.0.1:7432', listen: '127.0.0.1:7431'}}"
-    )
-    topology = f"topology: {{nodes: {nodes}, edges: [[a, b]], links: {links}}}\n"
-    with closing(Relay(7432, ("127.0.0.1", 7431))) as relay:
-        sent = summary("launch", f"{SMALL}{topology}rounds: {rounds}")["nodes"].values()
-    return (relay.carried - sum(node["payload_bytes"] for node in sent)) / (2 * rounds)
+def started_one_by_one():
+    with tempfile.TemporaryDirectory() as folder:
+        (job := Path(folder, "job.yaml")).write_text(JOB)
+        run = [*CEDNODE, "run", job, "--out", folder]
+        nodes = [
+            subprocess.Popen([*run, f"--node=n{i}"], stderr=subprocess.DEVNULL) for i in range(4)
+        ]
+        assert [node.wait() for node in nodes] == [0] * 4
+        return (
+            max(read_history(h)[-1].seconds for h in Path(folder).glob("*/history.jsonl")) / ROUNDS
+        )
 
 
 def main():
-    measures = {
-        "cednode": cednode,
-        "gRPC swap": partial(rival, "grpc"),
-        "gloo": partial(rival, "gloo"),
+    ours = {"cednode launch": launched, "cednode run": started_one_by_one}
+    rivals = {
+        kind + " in turns" * in_turns: partial(rival, kind, rounds, in_turns)
+        for kind, rounds in (("grpc", ROUNDS), ("gloo", ROUNDS // 4))
+        for in_turns in (False, True)
     }
-    times = in_turn(measures, 3)
+    times = in_turn(ours | rivals, TURNS)
     for name, figures in times.items():
         print(f"{name:<16}{spread(figures, 1000, ' ms')}")
-    print(f"cednode / swap  {ratio(times['cednode'], times['gRPC swap'])}")
-    print(f"gloo / cednode  {ratio(times['gloo'], times['cednode'])}")
-    print(f"bytes beyond the payload: {overhead('{}', 2000):.1f} a message on loopback,", end=" ")
-    print(f"{overhead('{latency: 20ms}', 500):.1f} with 20 ms links")
+    swap, gloo = (
+        min(times[kind], times[f"{kind} in turns"], key=statistics.median)
+        for kind in ("grpc", "gloo")
+    )
+    for name in ours:
+        print(f"{name} / swap {ratio(times[name], swap)}; gloo / {name} {ratio(gloo, times[name])}")
 
 
 if __name__ == "__main__":
