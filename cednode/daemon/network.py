@@ -74,7 +74,7 @@ class Network:
     async def until(self, condition: Callable[[], bool]) -> None:
         """Waits for the condition, or raises the cause that stops the node."""
         if self.cause is None and not condition():
-            await self._sleep_until(lambda: self.cause is not None or condition())
+            await self._once(lambda: self.cause is not None or condition())
         if self.cause is not None:
             raise self.cause
 
@@ -130,12 +130,9 @@ class Network:
             if link.unreachable_for() >= self._job.peer_timeout and not link.released
         ]
 
-    async def _sleep_until(self, condition: Callable[[], bool]) -> None:
+    def _once(self, condition: Callable[[], bool]) -> asyncio.Future[None]:
         self._waiting = condition, asyncio.get_running_loop().create_future()
-        try:
-            await self._waiting[1]
-        finally:
-            self._waiting = None
+        return self._waiting[1]
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:
         def surface(task: asyncio.Task[None]) -> None:
@@ -202,4 +199,4 @@ class Network:
         if not all_told():
             with suppress(TimeoutError):
                 async with asyncio.timeout(_FAREWELL_SECONDS):
-                    await self._sleep_until(all_told)
+                    await self._once(all_told)

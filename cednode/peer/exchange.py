@@ -100,15 +100,18 @@ class Exchange:
         return neighbor in self._streams and self._streams[neighbor].ready
 
     def next_frame(self, neighbor: str) -> Saved | Echo | Message | None:
-        stream, tape = self._streams[neighbor], self.ledger.accounts[neighbor].tape
+        stream = self._streams[neighbor]
         if stream.told != self._last_saved:
             stream.told = self._last_saved
             return stream.told
         if not stream.ready:
             return None
-        if (round := max(stream.next_echo, tape.first)) < stream.echo_end:
+        if stream.next_echo < stream.echo_end:
+            tape = self.ledger.accounts[neighbor].tape
+            round = max(stream.next_echo, tape.first)
             stream.next_echo = round + 1
-            return Echo(round, tape[round])
+            if round < stream.echo_end:
+                return Echo(round, tape[round])
         if (round := stream.next_message) < self.ledger.own.end:
             stream.next_message += 1
             return Message(round, self.ledger.own[round])

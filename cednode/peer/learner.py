@@ -29,6 +29,8 @@ class Learner:
         self.method = method
         self.compressor = compressor
         self._vector_bytes = method.vectors_sent * compressor.payload_bytes
+        step = compressor.payload_bytes
+        self._parts = [slice(at, at + step) for at in range(0, self._vector_bytes, step)]
         self.payload_bytes = self._vector_bytes + sum(rider.size for rider in riders)
         self.paper_bits = method.vectors_sent * compressor.paper_bits
         self._mixer = Mixer(weights, compressor.size)
@@ -70,9 +72,10 @@ class Learner:
     def decode(self, payload: bytes) -> Decoded:
         if len(payload) != self.payload_bytes:
             raise Malformed(f"a payload has {len(payload):,} bytes, not {self.payload_bytes:,}")
-        step, end = self.compressor.payload_bytes, self._vector_bytes
-        updates = [self.compressor.decode(payload[at : at + step]) for at in range(0, end, step)]
-        return Decoded(updates, payload[end:])
+        updates = []
+        for part in self._parts:
+            updates.append(self.compressor.decode(payload[part]))
+        return Decoded(updates, payload[self._vector_bytes :])
 
     def absorb(self, round: int, messages: Sequence[Decoded]) -> None:
         """The second half. Takes this node's message, then its neighbors' in the graph's order."""
@@ -81,5 +84,5 @@ class Learner:
             if rider.size:
                 rider.hear(round, [message.notes[at : at + rider.size] for message in messages])
                 at += rider.size
-        by_vector = zip(*(message.updates for message in messages), strict=True)
+        by_vector = zip(*[message.updates for message in messages], strict=True)
         self.method.absorb(messages[0].updates, list(map(self._mixer.difference, by_vector)))
