@@ -5,7 +5,7 @@ import click
 
 from cednode.cli.options import PATH, write_new
 from cednode.errors import BadInput, suggest
-from cednode.graph import GENERATORS, Edge, generate
+from cednode.graph import GENERATORS, Edge, generate, undirected
 from cednode.graph.links import LinkModel
 from cednode.job import Topology
 from cednode.job.document import MAX_BYTES, Value, read_all
@@ -66,7 +66,7 @@ def command(
     else:
         raise BadInput(f"{source!r} is no file and no graph family; {suggest(source, GENERATORS)}")
 
-    edges = [(min(edge), max(edge)) for edge in graph.edges]
+    edges = [undirected(*edge) for edge in graph.edges]
     links = {edge: replace(link, latency=latencies.get(edge, link.latency)) for edge in edges}
     text = to_yaml(
         describe_topology(Topology(graph, loopback_hosts(graph, port, metrics_port), links))

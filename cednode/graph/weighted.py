@@ -18,6 +18,11 @@ MAX_NODES = 4096
 _ROUNDING = 1e-9
 
 
+def undirected(a: str, b: str) -> Edge:
+    """The one key that both directions of an edge have."""
+    return min(a, b), max(a, b)
+
+
 class GraphError(BadInput):
     """A graph that breaks Assumption 1. `culprit` lets a reader point at the line."""
 
@@ -55,7 +60,7 @@ class Graph:
 
     @classmethod
     def metropolis(cls, nodes: Iterable[str], edges: Iterable[Edge]) -> "Graph":
-        distinct = {(min(edge), max(edge)) for edge in edges}
+        distinct = {undirected(*edge) for edge in edges}
         degree = Counter(node for edge in distinct for node in edge)
         return cls(nodes, {(a, b): 1 / (1 + max(degree[a], degree[b])) for a, b in distinct})
 

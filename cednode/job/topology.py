@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from hashlib import blake2b
 
 from cednode.errors import BadInput, quoted, suggest
-from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate
+from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate, undirected
 from cednode.graph.links import LinkModel
 from cednode.job.address import Address, read_address
 from cednode.job.document import Value, check_version, read_all
@@ -38,7 +38,7 @@ class Topology:
         return self.hosts[node]
 
     def link(self, a: str, b: str) -> LinkModel | None:
-        return self.links.get((min(a, b), max(a, b)))
+        return self.links.get(undirected(a, b))
 
     @property
     def is_emulated(self) -> bool:
@@ -108,7 +108,7 @@ def _generated(value: Value) -> Topology:
             key.fail(f"unknown node {quoted(node)}; {suggest(node, hosts)}")
         hosts[node] = replace(hosts[node], delay=duration(field))
     link = _default_link(fields)
-    links = {(min(edge), max(edge)): link for edge in graph.edges if link != LinkModel()}
+    links = {undirected(*edge): link for edge in graph.edges if link != LinkModel()}
     return Topology(graph, hosts, links, movable="port" not in fields)
 
 

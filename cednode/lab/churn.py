@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Mapping, Sequence
 
-from cednode.graph import Graph
+from cednode.graph import Graph, undirected
 from cednode.job.events import Event
 from cednode.peer.agent import Agent
 from cednode.peer.elastic import ElasticLearner
@@ -89,7 +89,7 @@ class Churn:
 
     def _is_open(self, a: str, b: str) -> bool:
         there = all(n in self._neighbors and not self._learner(n).converged for n in (a, b))
-        return there and (min(a, b), max(a, b)) not in self._cut
+        return there and undirected(a, b) not in self._cut
 
     def _learner(self, node: str) -> ElasticLearner:
         learner = self._agents[node].learner

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from cednode.errors import BadInput
-from cednode.graph import Edge
+from cednode.graph import Edge, undirected
 from cednode.graph.weighted import natural_order
 from cednode.lab import plots
 from cednode.lab.compare import COMPARISON, Comparison
@@ -67,8 +67,8 @@ def _run(folder: Path) -> list[str]:
         work = {node: r.compute_seconds / r.round for node, r in last.items() if r.round}
         facts["bottleneck"] = bottleneck(work, rtts)
 
-    captions = {(min(edge), max(edge)): "" for edge in links}
-    captions |= {(min(edge), max(edge)): f"{1000 * rtt:.3g} ms" for edge, rtt in rtts.items()}
+    captions = {undirected(*edge): "" for edge in links}
+    captions |= {undirected(*edge): f"{1000 * rtt:.3g} ms" for edge, rtt in rtts.items()}
     nodes = sorted({*histories, *(node for edge in links for node in edge)}, key=natural_order)
     with plots.figure(width=8, height=min(10, 1.2 + 0.2 * len(last))) as (sheet, (axes,)):
         parts = {

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import msgspec
 
+from cednode.graph import undirected
 from cednode.graph.links import LinkModel
 from cednode.job import Job, Topology, load_job
 from cednode.job.rewrite import (
@@ -100,7 +101,7 @@ def _rounds_to(job: Job, target: float) -> tuple[int | None, float]:
 def _with_links(topology: Topology, **given: float | None) -> Topology:
     changes = {name: value for name, value in given.items() if value is not None}
     links = {
-        (min(edge), max(edge)): replace(topology.link(*edge) or LinkModel(), **changes)
+        undirected(*edge): replace(topology.link(*edge) or LinkModel(), **changes)
         for edge in topology.graph.edges
     }
     return replace(topology, links=links)

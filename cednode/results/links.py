@@ -6,6 +6,7 @@ from pathlib import Path
 import msgspec
 
 from cednode.errors import BadInput
+from cednode.graph import undirected
 from cednode.results.files import LINKS, write_json
 
 FORMAT_VERSION = 1
@@ -47,7 +48,7 @@ def bottleneck(compute: Mapping[str, float], rtts: Mapping[tuple[str, str], floa
         return "not known yet"
     by_edge: dict[tuple[str, str], float] = {}
     for (a, b), rtt in rtts.items():
-        edge = (min(a, b), max(a, b))
+        edge = undirected(a, b)
         by_edge[edge] = min(rtt, by_edge.get(edge, rtt))  # a busy end only ever adds to it
     paces = {
         e: (rtt + compute.get(e[0], 0) + compute.get(e[1], 0)) / 2 for e, rtt in by_edge.items()

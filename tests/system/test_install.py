@@ -12,24 +12,24 @@ from tests.system.hosts import shell
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
 def test_the_demo_runs_when_installed(tmp_path, source):
     pip, cednode = (tmp_path / "env/bin" / name for name in ("pip", "cednode"))
     no_compiler = "CC=/bin/false " * (source == "git")
     shell(f"{sys.executable} -m venv {tmp_path}/env")
     if source == "wheel":
         shell(f"{pip} wheel --no-deps --wheel-dir {tmp_path} {CHECKOUT}")
-    shell(
-        f"{no_compiler}{pip} install "
-        + (f"{tmp_path}/*.whl" if source == "wheel" else f"git+file://{CHECKOUT}")
-    )
+    elif source == "sdist":
+        shell(f"{sys.executable} -m build --sdist --outdir {tmp_path} {CHECKOUT}")
+    package = f"git+file://{CHECKOUT}" if source == "git" else f"{tmp_path}/cednode-*"
+    shell(f"{no_compiler}{pip} install {package}")
     assert "to the exact optimum" in shell(f"cd {tmp_path} && {cednode} demo --rounds 50")
     assert "spectral gap" in shell(
         f"cd {tmp_path} && {cednode} init a && {cednode} check a/job.yaml"
     )
     shell(f"cd {tmp_path} && {cednode} deploy compose a/job.yaml --out testbed")
     assert (tmp_path / "testbed/monitoring/grafana/dashboards/cednode.json").exists()
-    assert bool(list(tmp_path.glob("env/**/cednode/kernel/*.so"))) == (source == "wheel")
+    assert bool(list(tmp_path.glob("env/**/cednode/kernel/*.so"))) == (source != "git")
     assert "torch" not in shell(f"{pip} list")
 
 

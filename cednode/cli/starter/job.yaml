@@ -14,6 +14,7 @@ problem:
 
 method:
   name: ced-ef                # alpha, beta, gamma, theta and eta are chosen unless you give them
+  # rule: brisk               # how they are chosen: safe | brisk; a neural network wants brisk
 
 compression:
   kind: topk                  # topk | randk | sign | qsgd | none
