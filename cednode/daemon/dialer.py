@@ -17,14 +17,16 @@ _LONGEST_PAUSE = 0.5
 
 async def keep_dialing(job: Job, peer: Peer, link: Link, identity: Identity | None) -> None:
     pause = _FIRST_PAUSE
-    while not link.released:
+    while True:
         arrival = link.arrival
-        # A new channel resolves the name anew, and so follows a neighbor to another address.
-        async with open_channel(job, link.neighbor, identity) as channel:
-            try:
-                await _call(job, peer, link, channel)
-            except Exception as error:
-                link.report(error)
+        # If this node goes on without a neighbor that has finished, that one may yet return.
+        if not link.released or link.neighbor not in peer.ledger.accounts:
+            # A new channel resolves the name anew, and so follows a neighbor to another address.
+            async with open_channel(job, link.neighbor, identity) as channel:
+                try:
+                    await _call(job, peer, link, channel)
+                except Exception as error:
+                    link.report(error)
         progressed = link.arrival > arrival
         pause = _FIRST_PAUSE if progressed else min(1.5 * pause, _LONGEST_PAUSE)
         await asyncio.sleep(pause)

@@ -50,7 +50,7 @@ class Link:
         self.trouble = "it has not connected"
         self.arrival = 0.0  # of the last message that a barrier waited for
         self.informed = False  # whether the neighbor knows why this node stops
-        self.released = False  # whether the neighbor has finished for good
+        self.released = False  # whether the neighbor has finished, and needs nothing more
         self._owner = owner
         self._emulated = emulated
         self._peer = owner.peer
