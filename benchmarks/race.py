@@ -1,7 +1,7 @@
 """Time to one test accuracy over 10 Mbit/s links, beside PyTorch DDP and its compression hooks.
 
 Needs root, PyTorch and scikit-learn. Every entrant picks its learning rate and momentum from one
-grid. It is then timed on other seeds, so that a lucky pick gains it nothing.
+grid, and is then timed on other seeds. Of each kind, the fastest rank or share counts.
 """
 
 import json
@@ -22,7 +22,8 @@ KINDS = {
     "cednode, safe rule": (2, 4),
     "plain": (0,),
     "fp16": (0,),
-    "PowerSGD": (1, 2, 4, 8),
+    "PowerSGD": (1, 2, 4),
+    "PowerSGD in fp16": (1, 2, 4),
 }
 ENTRANTS = [{"kind": kind, "level": level} for kind, levels in KINDS.items() for level in levels]
 # From the middle outwards: a good one early lets the search give up on the others.

@@ -47,10 +47,14 @@ def ddp(model, setting):
     wrapped = nn.parallel.DistributedDataParallel(model)
     if setting["kind"] == "fp16":
         wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    elif setting["kind"] == "PowerSGD":
+    elif "PowerSGD" in setting["kind"]:
         # It allows no fewer uncompressed steps than two.
         state = powerSGD_hook.PowerSGDState(None, setting["level"], start_powerSGD_iter=2)
-        wrapped.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+        hook = powerSGD_hook.powerSGD_hook
+        if "fp16" in setting["kind"]:
+            state.orthogonalization_epsilon = 1e-4  # a column of zeros would become NaN
+            hook = default_hooks.fp16_compress_wrapper(hook)
+        wrapped.register_comm_hook(state, hook)
     yield wrapped, torch.optim.SGD(model.parameters(), setting["lr"], setting["momentum"])
 
 
