@@ -32,6 +32,16 @@ from tests.support import (
 FOREVER = 10**9
 
 
+def test_launched_daemons_take_turns_in_one_session_and_in_groups_of_their_own(cluster):
+    cluster.job(nodes=2, rounds=10**8)
+    launcher = cluster.launch()
+    cluster.reach(1)
+    nodes = children_of(launcher.pid)
+    found = [(os.sched_getscheduler(pid), os.getsid(pid), os.getpgid(pid)) for pid in nodes]
+    assert len(found) == 2
+    assert found == [(os.SCHED_BATCH, os.getsid(0), pid) for pid in nodes]
+
+
 def test_launch_equals_simulate_bit_for_bit(cluster):
     rng = np.random.default_rng(0)
     write_libsvm(cluster.folder / "rows", rng.standard_normal((300, 40)), rng.integers(0, 2, 300))

@@ -85,14 +85,13 @@ def test_a_script_that_never_closes_still_finishes_cleanly(cluster):
     assert summary(cluster.out)["rounds"] == 20
 
 
-def test_launched_nodes_take_turns_in_one_session_and_in_groups_of_their_own(cluster):
+def test_a_script_has_a_session_of_its_own_and_so_no_terminal_to_wait_for(cluster):
     body = """
     with cednode.join(start, lr=0.1):
-        is_batch = os.sched_getscheduler(0) == os.SCHED_BATCH
-        print("found", is_batch, os.getsid(0), os.getpgid(0) == os.getpid())
+        print("found", os.getsid(0) == os.getpid(), os.sched_getscheduler(0))
     """
     script(cluster, body).ends_with(0)
-    assert f"found True {os.getsid(0)} True" in (cluster.out / "n1/node.log").read_text()
+    assert f"found True {os.sched_getscheduler(0)}" in (cluster.out / "n1/node.log").read_text()
 
 
 def test_loops_of_different_lengths_are_told_so(cluster):
@@ -167,6 +166,33 @@ def test_a_cancelled_step_is_not_tried_again_and_errors_keep_their_cause(cluster
     error, _ = in_this_process(cluster, impatient, idle)
     assert isinstance(error, KeyError)
     assert isinstance(error.__cause__, cednode.BadInput)
+
+
+def test_under_evict_a_node_that_has_finished_is_called_again(cluster):
+    gone, last = asyncio.Event(), []
+
+    async def stays(join):
+        async with join(np.zeros(3)) as member:
+            await member.step(member.x - 1)
+            await gone.wait()
+            while not last or member.round < last[0]:
+                await member.step(member.x - 1)
+            return member.covers
+
+    async def finishes_and_returns(join):
+        async with join(np.zeros(3)) as member:
+            await member.step(member.x)
+        gone.set()
+        shutil.rmtree(cluster.out / "n1")
+        async with join(np.zeros(3)) as member:
+            while not last or member.round < last[0]:
+                await member.step(member.x)
+                if len(member.covers) == 2 and not last:
+                    last.append(member.round + 30)
+            return member.covers
+
+    settings = {"on_peer_loss": "evict", "checkpoint_every": 0}
+    assert in_this_process(cluster, stays, finishes_and_returns, **settings) == [["n0", "n1"]] * 2
 
 
 def test_under_evict_neither_a_wrong_newcomer_nor_a_slow_disk_stops_the_run(cluster, monkeypatch):

@@ -7,10 +7,14 @@ import socket
 import numpy as np
 import pytest
 
+from cednode.compress import Compression
 from cednode.errors import BadInput
 from cednode.graph.links import Lane, LinkModel
 from cednode.job import load_file
+from cednode.job.rewrite import describe_method
+from cednode.lab.bench import Bench
 from cednode.lab.clock import predict_seconds
+from cednode.lab.compare import contestants
 from cednode.results.links import bottleneck, read_links
 from tests.cluster import train_in_this_process, wait_for
 from tests.support import assert_as_simulated, cednode, make_job, refusal, summary
@@ -125,6 +129,15 @@ def test_a_sweep_runs_each_cell_to_the_target(cluster):
     assert fast["loss"] == slow["loss"] <= found["target"]
     assert slow["seconds"] > 0.029 * (slow["rounds"] - 1) > 0
     assert (cluster.out / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_other_levels_of_a_sweep_keep_the_jobs_rule():
+    job = make_job(method={"rule": "brisk", "eta": 0.5})
+    settings = contestants(Bench(job), ["ced-ef", "choco"], [Compression("topk", 1)])
+    assert [describe_method(each.method) for each in settings] == [
+        {"name": "ced-ef", "rule": "brisk"},
+        {"name": "choco"},
+    ]
 
 
 def imported(tmp_path, source, *options):

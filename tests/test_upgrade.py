@@ -2,7 +2,9 @@
 
 import asyncio
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
 import pytest
@@ -11,8 +13,11 @@ import yaml
 import cednode
 from cednode.job import load_job
 from cednode.library.asynchronous import Parts
+from cednode.peer.frames import Ready
+from cednode.peer.peer import Peer
+from cednode.results.summary import Overview
 from tests.cluster import train_in_this_process
-from tests.support import models, run_in_memory
+from tests.support import make_job, models, run_in_memory
 
 STORED = Path(__file__).parent / "fixtures/checkpoint-1"
 
@@ -64,3 +69,27 @@ def test_a_loop_of_format_1_keeps_the_safe_rule_where_a_new_one_would_be_brisk(c
     assert starts == (30, 30)
     np.testing.assert_allclose(resumed, safe, rtol=1e-9)
     assert np.array(resumed) != pytest.approx(np.array(brisk), rel=1e-3)
+
+
+def test_naming_the_safe_rule_resumes_a_safe_run_and_refuses_a_brisk_one(cluster):
+    job = stored_job(cluster, "loop")
+    asyncio.run(loop(job, cluster.folder / "brisk", "brisk"))
+    job.write_text(job.read_text() + "method: {rule: safe}\n")
+    starts, _ = asyncio.run(loop(job, cluster.folder / "loop", "brisk"))
+    assert starts == (30, 30)
+    with pytest.raises(cednode.BadInput, match="began with the brisk rule"):
+        asyncio.run(loop(job, cluster.folder / "brisk", "brisk"))
+
+
+@pytest.mark.parametrize("rule", ["safe", "brisk"])
+def test_a_node_that_knows_no_rules_can_join_only_a_safe_run(rule):
+    job = make_job(method={"rule": rule})
+    overview = Overview(job)
+    peer = Peer(job, "n0")
+    peer.ledger.agreed += overview.agreed
+    peer.begin(overview.agents[0].learner)
+    peer.connect(peer.hello("n1"), Peer(job, "n1").hello("n0"))
+    refused = pytest.raises(cednode.BadInput, match="n1 needs a newer cednode")
+    with refused if rule == "brisk" else nullcontext():
+        peer.receive("n1", Ready(crc32(b"".join(overview.agreed))))
+    assert peer.exchange.is_ready("n1") == (rule == "safe")

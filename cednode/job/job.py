@@ -61,7 +61,7 @@ class Job:
             **{f"problem.{key}": value for key, value in _problem_settings(self.problem).items()},
             "method.name": self.method.name,
             "method.schedule": self.method.schedule,
-            "method.rule": self.method.rule,
+            "method.rule": None if self.method.rule == "safe" else self.method.rule,
             **{f"method.{name}": value for name, value in self.method.given.items()},
             **{f"compression.{name}": getattr(compression, name) for name in options},
             "rounds": self.rounds,

@@ -76,8 +76,9 @@ def contestants(
         if not METHODS[name].compresses:
             compression = Compression("none", values=compression.values)
         own = (name, compression) == (job.method.name, job.compression)
+        rule = job.method.rule if name == job.method.name else None
         setting = Setting(
-            job.method if own else MethodSpec(name, rate, job.method.schedule), compression
+            job.method if own else MethodSpec(name, rate, job.method.schedule, rule), compression
         )
         if setting not in settings:
             settings.append(setting)

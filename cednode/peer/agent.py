@@ -109,6 +109,11 @@ def make_learner(
 ) -> Learner:
     compressor, method = make_compressor(job.compression, start.size), METHODS[job.method.name]
     graph, evicts = job.graph, job.on_peer_loss == "evict"
+    if survey.brisk and job.method.rule == "safe":
+        raise BadInput(
+            "method.rule is safe, but this run began with the brisk rule; "
+            "remove the key, or give all nodes a new --out folder"
+        )
     if job.tolerance:
         # As edges drop, what is left may be a single path.
         hops = len(graph.nodes) - 1

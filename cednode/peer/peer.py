@@ -55,7 +55,7 @@ class Peer:
         if self.membership and isinstance(learner, ElasticLearner):
             self.membership.begin(learner)
             self._join_bytes = learner.method.phi.nbytes
-        self._ready = Ready(reduce(lambda crc, body: crc32(body, crc), self.ledger.agreed, 0))
+        self._ready = self._make_ready(setup.result(setup.Survey, self.ledger.agreed).brisk)
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
 
@@ -160,8 +160,17 @@ class Peer:
             case _:
                 raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
 
+    def _make_ready(self, brisk: bool) -> Ready:
+        """A release without the brisk rule reads past it in the survey, but cannot match this."""
+        bodies = [*self.ledger.agreed, b"brisk" if brisk else b""]
+        return Ready(reduce(lambda crc, body: crc32(body, crc), bodies, 0))
+
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:
         if ready != self._ready:
+            if ready == self._make_ready(brisk=False):
+                raise Refusal(
+                    f"neighbor {neighbor} needs a newer cednode for this run's brisk rule"
+                )
             raise Refusal(
                 f"nodes {self.node} and {neighbor} were set up on different data: "
                 "their state folders come from different runs"

@@ -13,6 +13,7 @@ from cednode.daemon.tls import load_identity
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.problems.model_file import load_model
+from cednode.problems.spec import CustomSpec
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
 from cednode.results.summary import NodeResult, Overview, Summary, save_summary, summarize_run
@@ -62,14 +63,17 @@ class Launch:
         commands = {
             n: [*run, f"--node={n}", "--", str(self.job.path)] for n in self.job.graph.nodes
         }
-        return self._save(overview.summarize(self._run(commands)))
+        is_custom = isinstance(self.job.problem, CustomSpec)
+        return self._save(overview.summarize(self._run(commands, runs_users_code=is_custom)))
 
     def scripts(self, command: Sequence[str]) -> Summary:
         """With a user's program as each node."""
         commands = dict.fromkeys(self.job.graph.nodes, command)
-        return self._save(summarize_run(self.job, self._run(commands)))
+        return self._save(summarize_run(self.job, self._run(commands, runs_users_code=True)))
 
-    def _run(self, commands: Mapping[str, Sequence[str]]) -> dict[str, NodeResult]:
+    def _run(
+        self, commands: Mapping[str, Sequence[str]], runs_users_code: bool
+    ) -> dict[str, NodeResult]:
         self._check_machine()
         environment = dict.fromkeys(_THREAD_VARIABLES, str(self.job.threads)) | {
             "CEDNODE_JOB": str(self.job.path.absolute()),
@@ -77,7 +81,12 @@ class Launch:
             "CEDNODE_PORT": str(self.port or ""),
         }
         programs = {
-            node: Program(command, environment | {"CEDNODE_NODE": node}, self.out / node / LOG)
+            node: Program(
+                command,
+                environment | {"CEDNODE_NODE": node},
+                self.out / node / LOG,
+                runs_users_code=runs_users_code,
+            )
             for node, command in commands.items()
         }
         goes_on = self.job.on_peer_loss == "evict"

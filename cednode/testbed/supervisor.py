@@ -36,6 +36,9 @@ class Program:
     done: bool = False
     error: str = ""
     exit_code: int | None = None
+    # Linux schedules nodes that share a session better. But a user's code needs one of its own:
+    # if it asked the terminal for something, it would be stopped for good.
+    runs_users_code: bool = True
 
     def send(self, number: signal.Signals) -> None:
         if self.process and self.process.returncode is None:
@@ -137,12 +140,13 @@ class Supervisor:
                     env={**os.environ, **program.environment, SUPERVISOR_FD: str(theirs.fileno())},
                     pass_fds=[theirs.fileno()],
                     # Ctrl-C then reaches only this process, which stops the nodes in order.
-                    # In a session of its own, Linux would schedule a node apart, and more slowly.
-                    process_group=0,
+                    start_new_session=program.runs_users_code,
+                    process_group=None if program.runs_users_code else 0,
                 )
             except OSError as error:
                 raise BadInput(f"cannot start {program.command[0]}: {error.strerror}") from None
-        take_turns(program.process.pid)
+        if not program.runs_users_code:
+            take_turns(program.process.pid)
         if self._stopping:
             program.send(signal.SIGTERM)
         reports, program.line = await asyncio.open_connection(sock=ours)
