@@ -9,7 +9,6 @@ from contextlib import suppress
 class Relay:
     def __init__(self, port, target):
         self.target = target
-        self.carried = 0  # bytes, both ways
         self._listener = socket.create_server(("127.0.0.1", port))
         self._other_end = {}
         self._silenced = []
@@ -60,7 +59,6 @@ class Relay:
             return
         with suppress(OSError):
             if data := end.recv(1 << 16):
-                self.carried += len(data)
                 other.sendall(data)
                 return
         for closing in (end, other):
