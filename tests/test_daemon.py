@@ -42,6 +42,21 @@ def test_launched_daemons_take_turns_in_one_session_and_in_groups_of_their_own(c
     assert found == [(os.SCHED_BATCH, os.getsid(0), pid) for pid in nodes]
 
 
+def test_the_last_message_counts_even_if_the_neighbors_arrives_first(cluster):
+    (cluster.folder / "rows").write_text("1 1:1 100000:2\n2 5:1\n3 9:1\n4 1:3\n")
+    problem = {"kind": "least-squares", "data": "rows"}
+    # n0's message is in, and its round over, while most of n1's own pieces are still to be sent.
+    nodes = {f"n{i}": {"address": f"127.0.0.1:{cluster.ports[i]}"} for i in range(2)}
+    nodes["n1"]["delay"] = "1500ms"
+    topology = {"nodes": nodes, "edges": [["n0", "n1"]], "links": {"bandwidth": "10Mbit"}}
+    job = cluster.job(
+        topology=topology, problem=problem, compression={"kind": "none", "values": "fp64"}, rounds=1
+    )
+    asyncio.run(train_in_this_process(load_job(job), cluster.out))
+    first, last = read_history(cluster.out / "n1/history.jsonl")
+    assert last.wire_bytes - first.wire_bytes > last.payload_bytes > 800_000
+
+
 def test_launch_equals_simulate_bit_for_bit(cluster):
     rng = np.random.default_rng(0)
     write_libsvm(cluster.folder / "rows", rng.standard_normal((300, 40)), rng.integers(0, 2, 300))

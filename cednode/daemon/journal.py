@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Mapping
 from functools import partial
 
+from msgspec.structs import replace
+
 from cednode.daemon.node import Node
 from cednode.results import words
 from cednode.results.files import HISTORY, MODEL
@@ -34,6 +36,7 @@ class Journal:
         self._loss = loss
         self._path = node.folder.path / HISTORY
         self._last_recorded = -1
+        self._has_recorded = False
         self._covers = list(node.job.graph.nodes)
         self._next_loss = 0.0
         self._next_log = time.monotonic() + _LOG_EVERY
@@ -64,6 +67,12 @@ class Journal:
     async def close(self) -> None:
         await self._record()
         await self._describe_links()
+
+    async def settle(self) -> None:
+        """Call after `finish`. The last line may predate the sending of that round's message."""
+        if self._has_recorded and (records := read_history(self._path)):
+            records[-1] = replace(records[-1], wire_bytes=self._node.tally.wire_bytes)
+            await self._node.worker.run_aside(partial(write_history, self._path, records))
 
     def announce(self, scores: Mapping[str, float]) -> None:
         node = self._node
@@ -116,7 +125,7 @@ class Journal:
         if ledger.round == self._last_recorded:
             return
         node.loss = await node.worker.run("loss", self._checked_loss)
-        self._last_recorded = ledger.round
+        self._last_recorded, self._has_recorded = ledger.round, True
         record = Record(
             ledger.round,
             node.loss,

@@ -43,3 +43,4 @@ async def train(node: Node) -> None:
     )
     journal.announce(await aside(partial(held_out_scores, list(held_out.values()), agent.x)))
     await node.finish()
+    await journal.settle()

@@ -202,6 +202,7 @@ class AsyncMember:
         )
         self._journal.announce({})
         await node.finish()
+        await self._journal.settle()
 
 
 def _setting(name: str, given: PathLike | None) -> str:
