@@ -27,11 +27,11 @@ KINDS = {
 }
 ENTRANTS = [{"kind": kind, "level": level} for kind, levels in KINDS.items() for level in levels]
 # From the middle outwards: a good one early lets the search give up on the others.
+RATES = [(0.4, 0.1), (0.8, 0.2), (0.2, 0.05), (1.6, 0.4)]  # for momentum 0.7, and for 0.9
 GRID = [
     {"lr": lr, "momentum": momentum}
-    for place in (1, 2, 0, 3)
-    for momentum, rates in {0.7: (0.2, 0.4, 0.8, 1.6), 0.9: (0.05, 0.1, 0.2, 0.4)}.items()
-    for lr in [rates[place]]
+    for rates in RATES
+    for lr, momentum in zip(rates, (0.7, 0.9), strict=True)
 ]
 TUNING_SEEDS, TIMED_SEEDS = [0, 1, 2], [3, 4, 5, 6, 7]
 
@@ -56,10 +56,8 @@ def main():
 
     times = {}
     for place, setting in enumerate(tuned):
-        steps, figures = (
-            [run["steps"] for run in runs[place :: len(tuned)]],
-            seconds[place :: len(tuned)],
-        )
+        steps = [run["steps"] for run in runs[place :: len(tuned)]]
+        figures = seconds[place :: len(tuned)]
         times.setdefault(setting["kind"], []).append(figures)
         each = [1000 * s / n for s, n in zip(figures, steps, strict=True) if n < math.inf]
         print(setting, f"{spread(steps)} steps, {spread(figures, unit=' s')},", end=" ")

@@ -93,9 +93,8 @@ def count_steps(setting, most=MOST_STEPS):
     """Until the worst node's model has the target accuracy."""
     with suppress(Diverged), training(setting) as (model, train_for):
         for step in range(TEST_EVERY, most + 1, TEST_EVERY):
-            own = (
-                -1
-            )  # some nodes may see a divergence only after this test, and must not hang in it
+            # A node that has diverged still takes part in the test, or the others would hang in it.
+            own = -1
             with suppress(Diverged):
                 train_for(TEST_EVERY)
                 own = accuracy(model)
