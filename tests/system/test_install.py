@@ -12,15 +12,18 @@ from tests.system.hosts import shell
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
-@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git", "zip"])
 def test_the_demo_runs_when_installed(tmp_path, source):
     pip, cednode = (tmp_path / "env/bin" / name for name in ("pip", "cednode"))
     no_compiler = "CC=/bin/false " * (source == "git")
     shell(f"{sys.executable} -m venv {tmp_path}/env")
     if source == "wheel":
         shell(f"{pip} wheel --no-deps --wheel-dir {tmp_path} {CHECKOUT}")
+        assert len(list(tmp_path.glob("cednode-*-cp311-abi3-*.whl"))) == 1
     elif source == "sdist":
         shell(f"{sys.executable} -m build --sdist --outdir {tmp_path} {CHECKOUT}")
+    elif source == "zip":  # pip unpacks a link as a text file, as does a clone without symlinks
+        shell(f"git -C {CHECKOUT} archive --prefix cednode/ -o {tmp_path}/cednode-main.zip HEAD")
     package = f"git+file://{CHECKOUT}" if source == "git" else f"{tmp_path}/cednode-*"
     shell(f"{no_compiler}{pip} install {package}")
     assert "to the exact optimum" in shell(f"cd {tmp_path} && {cednode} demo --rounds 50")
@@ -31,6 +34,14 @@ def test_the_demo_runs_when_installed(tmp_path, source):
     assert (tmp_path / "testbed/monitoring/grafana/dashboards/cednode.json").exists()
     assert bool(list(tmp_path.glob("env/**/cednode/kernel/*.so"))) == (source != "git")
     assert "torch" not in shell(f"{pip} list")
+
+
+def test_the_source_archive_runs_its_tests(tmp_path):
+    shell(f"{sys.executable} -m build --sdist --outdir {tmp_path} {CHECKOUT}")
+    shell(f"cd {tmp_path} && tar xf cednode-*.tar.gz --strip-components 1")
+    pytest = f"cd {tmp_path} && {sys.executable} -m pytest -q"
+    shell(f"{pytest} --collect-only tests tests/system tests/long")
+    assert "passed" in shell(f"{pytest} tests/test_upgrade.py tests/test_deploy.py")
 
 
 def test_every_dependency_has_a_wheel_for_arm(tmp_path):

@@ -11,7 +11,9 @@ import cednode
 from cednode.results.files import make_folder, replacing, writing
 from cednode.testbed.deploy.bundle import Files
 
-ASSETS = Path(__file__).parent / "assets"  # a link to the repository's deploy/
+# A build copies the repository's deploy/ into the package. A checkout reads it in place.
+_PACKAGED = Path(__file__).parent / "assets"
+ASSETS = _PACKAGED if _PACKAGED.is_dir() else Path(cednode.__file__).parents[1] / "deploy"
 
 
 def write_files(out: Path, files: Files) -> None:

@@ -1,0 +1,22 @@
+"""The one build step that pyproject.toml cannot express."""
+
+from pathlib import Path
+
+from setuptools import setup
+from setuptools.command.build_py import build_py
+
+
+class BuildWithAssets(build_py):
+    """Copies deploy/ into the package. A link would not survive a zip file, or every clone."""
+
+    def run(self) -> None:
+        super().run()
+        assets = Path(self.build_lib, "cednode/testbed/deploy/assets")
+        for pattern in ("Dockerfile", "*.yml", "grafana/*/*"):
+            for source in Path("deploy").glob(pattern):
+                target = assets / source.relative_to("deploy")
+                self.mkpath(str(target.parent))
+                self.copy_file(str(source), str(target))
+
+
+setup(cmdclass={"build_py": BuildWithAssets})
