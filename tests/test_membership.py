@@ -11,6 +11,7 @@ import yaml
 
 from cednode.job import load_job
 from cednode.peer import exchange
+from cednode.peer.frames import Offer
 from cednode.results.summary import Overview
 from tests.churn import ChurningWorld, assert_balanced
 from tests.cluster import children_of, wait_for
@@ -52,9 +53,32 @@ def test_short_faults_cost_no_edge_and_no_bit():
     job = make_job(on_peer_loss="evict", rounds=12)
     expected = [agent.x.tobytes() for agent in run_in_memory(make_job(rounds=12)).agents]
     assert [agent.x.tobytes() for agent in run_in_memory(job).agents] == expected
+    faults = Counter()
+    for seed in range(100):
+        world = World(job, seed)
+        world.run(faults=6)
+        machines = world.machines.values()
+        assert [len(machine.peer.ledger.accounts) for machine in machines] == [1, 2, 1], seed
+        assert [machine.agent.x.tobytes() for machine in machines] == expected, seed
+        faults += world.faults
+    assert min(faults["cut"], faults["stale checkpoint"]) >= 20, faults
+
+
+@pytest.mark.parametrize("round", [0, 3])
+def test_an_offer_after_the_last_round_is_declined_and_not_malformed(round):
+    job = make_job(topology={"graph": "line", "nodes": 2}, on_peer_loss="evict", rounds=5)
     world = World(job, seed=0)
     world.run(faults=0)
-    assert [machine.agent.x.tobytes() for machine in world.machines.values()] == expected
+    one, other = (machine.peer for machine in world.machines.values())
+    one.membership.drop("n1", "a test")
+    hellos = one.hello("n1"), other.hello("n0")
+    one.connect(*hellos)
+    other.connect(*reversed(hellos))
+    one.next_frame("n1")
+    one.receive("n1", other.next_frame("n0"))
+    one.receive("n1", Offer(round, bonded=False, live=False))
+    assert one.next_frame("n1").round == 0
+    assert not one.awaited()
 
 
 def test_the_default_policy_keeps_nothing_by_edge():

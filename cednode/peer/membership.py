@@ -57,6 +57,7 @@ class Membership:
         self._adopts = False
         self._at_rest = False
         self._fresh_rounds = 0
+        self._is_over = False
 
     def begin(self, learner: ElasticLearner) -> None:
         self._learner = learner
@@ -131,7 +132,7 @@ class Membership:
         self._fresh_rounds += not replayed
         self._at_rest = True
         if self._learner.converged or self._ledger.round >= self._rounds:
-            self._rounds, self._leader = 0, None  # all later offers decline
+            self._is_over, self._leader = True, None
             self._take_back_offers()
         self._proceed()
 
@@ -154,7 +155,7 @@ class Membership:
     def _offer(self, neighbor: str, talk: _Talk) -> None:
         promised = self._talks[self._leader].round if self._leader else None
         round = self._learner.first_join_from((promised or self._ledger.round) + 1)
-        talk.declined = round >= self._rounds
+        talk.declined = self._is_over or round >= self._rounds
         talk.own = Offer(
             0 if talk.declined else round,
             bonded=bool(promised or self._ledger.accounts),
