@@ -1,5 +1,6 @@
 """Hosts in network namespaces of their own, with a real rate limit or a real delay."""
 
+import itertools
 import json
 import os
 import shlex
@@ -9,6 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+_NUMBERS = itertools.count()
+
 
 def shell(command):
     return subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout
@@ -17,9 +20,12 @@ def shell(command):
 class Namespaces:
     """Host i is 10.214.0.(i + 1). `rate` limits what each sends; `delay_ms` is on host 0's link."""
 
-    def __init__(self, count, rate=None, delay_ms=None):
+    def __init__(
+        self, count, rate=None, delay_ms=None, queue="400ms", at_router=False, congestion=None
+    ):
+        """With `at_router`, the rate limits what each host receives, and queues on the way."""
         self.count = count
-        self._switch = f"cednode-bench-{os.getpid()}"
+        self._switch = f"cednode-bench-{os.getpid()}-{next(_NUMBERS)}"
         self._helpers = []
         self._scratch = tempfile.TemporaryDirectory()
         shell(f"ip netns add {self._switch} && ip -n {self._switch} link add hub up type bridge")
@@ -32,9 +38,12 @@ class Namespaces:
             )
             shell(f"{ip} address add {self.address(rank)}/24 dev eth0 && {ip} link set eth0 up")
             shell(f"ip -n {self._switch} link set port{rank} master hub up")
+            if congestion:
+                shell(f"{ip} route replace 10.214.0.0/24 dev eth0 congctl {congestion}")
             if rate:
-                limit = f"qdisc add dev eth0 root tbf rate {rate} burst 4kb latency 400ms"
-                shell(f"tc -n {self._switch}-{rank} {limit}")
+                space, device = ("", f"port{rank}") if at_router else (f"-{rank}", "eth0")
+                limit = f"root tbf rate {rate} burst 4kb latency {queue}"
+                shell(f"tc -n {self._switch}{space} qdisc add dev {device} {limit}")
         if delay_ms:
             self._delay(delay_ms)
 
@@ -48,6 +57,10 @@ class Namespaces:
         return int(
             shell(f"{shlex.join(self.inside(rank))} cat /sys/class/net/eth0/statistics/tx_bytes")
         )
+
+    def cut(self):
+        """Resets host 0's connections."""
+        shell(f"{shlex.join(self.inside(0))} ss --kill --tcp state established")
 
     def topology(self):
         nodes = {f"n{i}": {"address": f"{self.address(i)}:7001"} for i in range(self.count)}

@@ -2,11 +2,14 @@ import io
 import os
 import sys
 
+from cednode.daemon.runtime import ENVIRONMENT
+
 
 def main() -> None:
-    # These are read when gRPC and NumPy load. cednode words gRPC's errors itself, and BLAS gets
-    # its threads from the job.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # A script under `launch` inherits these, so they hold even if it uses gRPC before it joins.
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    # This is read when NumPy loads. BLAS gets its threads from the job.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a narrow locale must not end a run over a δ

@@ -5,10 +5,13 @@ import asyncio
 import grpc
 
 from cednode.daemon.link import Link, read_hello
-from cednode.daemon.options import SERVICE, patience
+from cednode.daemon.liveness import Connection
+from cednode.daemon.options import SERVICE
+from cednode.daemon.resolver import resolve
 from cednode.daemon.tls import Identity, open_channel
 from cednode.errors import Refusal, quoted
 from cednode.job import Job
+from cednode.peer.frames import Hello
 from cednode.peer.peer import Peer
 
 _FIRST_PAUSE = 0.05
@@ -21,30 +24,35 @@ async def keep_dialing(job: Job, peer: Peer, link: Link, identity: Identity | No
         arrival = link.arrival
         # If this node goes on without a neighbor that has finished, that one may yet return.
         if not link.released or link.neighbor not in peer.ledger.accounts:
-            # A new channel resolves the name anew, and so follows a neighbor to another address.
-            async with open_channel(job, link.neighbor, identity) as channel:
-                try:
-                    await _call(job, peer, link, channel)
-                except Exception as error:
-                    link.report(error)
+            try:
+                await _call(job, link, identity)
+            except Exception as error:
+                link.report(error)
         progressed = link.arrival > arrival
         pause = _FIRST_PAUSE if progressed else min(1.5 * pause, _LONGEST_PAUSE)
         await asyncio.sleep(pause)
 
 
-async def _call(job: Job, peer: Peer, link: Link, channel: grpc.aio.Channel) -> None:
-    call = channel.stream_stream(f"/{SERVICE}/Exchange")()
-    try:
-        async with asyncio.timeout(patience(job.peer_timeout)):
-            await call.wait_for_connection()
-            own = peer.hello(link.neighbor)
-            await link.write(call.write, own)
-            # Read the answer before sending more: on a write, a refusal would show as INTERNAL.
-            theirs = await read_hello(call)
-    except grpc.aio.AioRpcError as error:
-        if error.code() != grpc.StatusCode.PERMISSION_DENIED:
-            raise
-        address = job.topology.hosts[link.neighbor].address
-        reason = quoted(error.details() or "")
-        raise Refusal(f"{address}, the address of {link.neighbor}, refuses: {reason}") from None
-    await link.carry(link.open(call, own, theirs, greet=False))
+async def _call(job: Job, link: Link, identity: Identity | None) -> None:
+    address = job.topology.hosts[link.neighbor].address
+    # Anew for each attempt, to follow a neighbor to another address.
+    link.dialed = await resolve(address)
+    connection = Connection(link.dialed, job.peer_timeout)
+    async with open_channel(job, link.neighbor, identity, link.dialed) as channel:
+        call = channel.stream_stream(f"/{SERVICE}/Exchange")()
+        try:
+            own, theirs = await connection.unless_silent(_swap_hellos(link, call))
+        except grpc.aio.AioRpcError as error:
+            if error.code() != grpc.StatusCode.PERMISSION_DENIED:
+                raise
+            reason = quoted(error.details() or "")
+            raise Refusal(f"{address}, the address of {link.neighbor}, refuses: {reason}") from None
+        await link.carry(link.open(call, own, theirs, greet=False, connection=connection))
+
+
+async def _swap_hellos(link: Link, call: grpc.aio.StreamStreamCall) -> tuple[Hello, Hello]:
+    await call.wait_for_connection()
+    own = link.hello()
+    await link.write(call.write, own)
+    # Read the answer before sending more: on a write, a refusal would show as INTERNAL.
+    return own, await read_hello(call)

@@ -2,8 +2,11 @@
 
 import fcntl
 from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
+from cednode.daemon import forks
 from cednode.daemon.checkpoint import Checkpoint, read_checkpoint
 from cednode.errors import BadInput
 from cednode.job import Job
@@ -19,17 +22,20 @@ class StateFolder:
         self.path = out / node
         self.checkpoint = self.path / CHECKPOINT
         make_folder(self.path)
-        with writing(self.path / LOCK):
-            self._lock = (self.path / LOCK).open("a")
-        try:
-            # The kernel drops this lock with the process, so a crash leaves none behind.
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            raise BadInput(f"{self.path} is in use by another cednode process") from None
+        with ExitStack() as stack:
+            with writing(self.path / LOCK):
+                lock = stack.enter_context((self.path / LOCK).open("a"))
+            stack.enter_context(forks.in_children(partial(forks.disown, lock.fileno())))
+            try:
+                # The kernel drops this lock with the process, so a crash leaves none behind.
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise BadInput(f"{self.path} is in use by another cednode process") from None
+            stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)  # a new child may still have its copy
+            self._held = stack.pop_all()
 
     def close(self) -> None:
-        self._lock.close()
+        self._held.close()
 
     def load(self, job: Job) -> Checkpoint | None:
         if not self.checkpoint.exists():

@@ -1,23 +1,30 @@
-"""One edge: its current stream, and for how long it has had none."""
+"""One edge: its pipe, the stream that carries it now, and for how long it has had none."""
 
 import asyncio
 import logging
+import secrets
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 import grpc
 
 from cednode.daemon.checkpoint import Tally
 from cednode.daemon.emulation import DelayedWrites, Write
+from cednode.daemon.liveness import Connection
 from cednode.daemon.measures import LinkMeasures
 from cednode.errors import CednodeError, Malformed, Refusal
 from cednode.graph.links import Lane, LinkModel
+from cednode.job import Address
 from cednode.peer import framing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Frame, Hello, Message, Ping, Pong, Stop
 from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
+from cednode.peer.pipe import Pipe
+from cednode.peer.stall import Stall
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +58,7 @@ class Link:
         self.arrival = 0.0  # of the last message that a barrier waited for
         self.informed = False  # whether the neighbor knows why this node stops
         self.released = False  # whether the neighbor has finished, and needs nothing more
+        self.dialed: list[Address] = []  # where this end last called, if it is the one that does
         self._owner = owner
         self._emulated = emulated
         self._peer = owner.peer
@@ -58,21 +66,47 @@ class Link:
         self._idle: asyncio.Future[None] | None = None  # what the writer waits on
         self._probes: deque[Ping | Pong] = deque(maxlen=4)
         self._farewell: Stop | None = None
-        self._offending_since: float | None = None
+        self._pipe = Pipe()
+        self._stall = Stall()
+        self._connection: Connection | None = None
+        self._received_at_probe = 0
 
     @property
     def connected(self) -> bool:
         return self.down_since is None
 
+    @property
+    def is_sending(self) -> bool:
+        return bool(self._connection and self._connection.traffic().is_sending)
+
     def unreachable_for(self) -> float:
-        return 0.0 if self.down_since is None else time.monotonic() - self.down_since
+        down = 0.0 if self.down_since is None else time.monotonic() - self.down_since
+        return max(down, self._stall.seconds)
+
+    def hello(self) -> Hello:
+        return self._pipe.describe_in(self._peer.hello(self.neighbor), secrets.randbits(64))
+
+    def give_up(self) -> None:
+        """Drops whatever was under way. The next stream starts afresh."""
+        self._stall = Stall()
+        self._close_pipe()
+        for task in self._tasks:
+            task.cancel()
 
     def wake(self) -> None:
         if self._idle and not self._idle.done():
             self._idle.set_result(None)
 
     def probe(self) -> None:
-        if self.connected:
+        """Sends a Ping if bytes have arrived since the last.
+
+        It measures the round trip, and tells a sender behind a proxy that its data is arriving.
+        """
+        if not self._connection:
+            return
+        received = self._connection.traffic().received + self.measures.received_bytes
+        if received != self._received_at_probe:
+            self._received_at_probe = received
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()
 
@@ -81,30 +115,38 @@ class Link:
         self.wake()
 
     async def write(self, write: Write, frame: Frame) -> None:
+        """For the frames that bypass the pipe."""
         for data in framing.serialize(frame):
-            length = framing.wire_length(len(data))
-            self.measures.sent_bytes += length
-            self._owner.tally.wire_bytes += length
-            await write(data)
+            await write(self._counted(data))
 
     def open(
-        self, stream: Stream, own: Hello, theirs: Hello, greet: bool
+        self,
+        stream: Stream,
+        own: Hello,
+        theirs: Hello,
+        greet: bool,
+        connection: Connection | None = None,
     ) -> list[asyncio.Task[None]]:
         """Makes `stream` the current one, in one step, so that no frame of the old one slips in.
 
         With `greet`, `own` has yet to be sent. Pass the result to `carry`.
         """
-        self._peer.connect(own, theirs)
+        if not (resumed := self._pipe.resume(own, theirs)):
+            self._peer.connect(own, theirs)
+            self._pipe = Pipe.between(own, theirs)
         for task in self._tasks:
             task.cancel()
-        if not self._offending_since:
+        now, written = time.monotonic(), self._pipe.written if resumed else None
+        self._stall.judge(own, theirs, written, self.down_since or now, now)
+        if not self._stall.seconds:
             log.info("connected to %s", self.neighbor)
         self.measures.connections += 1
         self.down_since, self.released = None, False
         self.informed = False
+        self._connection = connection
         self._probes.clear()
         write: Write = stream.write
-        jobs = [self._read(stream)]
+        jobs = [self._read(stream), *([connection.watch()] if connection else [])]
         if self._emulated is not None:
             lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
             delayed = DelayedWrites(write, lane)
@@ -120,16 +162,16 @@ class Link:
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             errors = [task.exception() for task in done if not task.cancelled()]
-            if self._tasks is tasks and not self.informed and not self._farewell:
+            if errors and self._tasks is tasks and not self.informed and not self._farewell:
                 self.report(next(filter(None, errors), None) or EOFError("it closed the stream"))
         finally:
             for task in tasks:
                 task.cancel()
             if self._tasks is tasks:
-                self._tasks = []
-                self._peer.disconnect(self.neighbor)
-                # A neighbor that connects only to break the protocol is not thereby reachable.
-                self.down_since = self._offending_since or time.monotonic()
+                self._tasks, self._connection = [], None
+                if not self._pipe.id:
+                    self._close_pipe()
+                self.down_since = time.monotonic()
                 self.informed |= self._farewell is not None
                 self._owner.notice_change()
 
@@ -137,13 +179,12 @@ class Link:
         """Notes why a stream ended or did not start. A repeated reason is logged once."""
         if isinstance(error, Malformed):
             self.measures.malformed_frames += 1
-            self._offending_since = self._offending_since or time.monotonic()
             trouble = f"refused a malformed frame: {error}"
         elif isinstance(error, StaleNeighbor):
             trouble = f"its state is gone: {error}"
         elif isinstance(error, grpc.aio.AioRpcError):
             trouble = (error.details() or error.code().name).rpartition("last error: ")[2]
-        elif isinstance(error, (*BROKEN, TimeoutError, EOFError, Outdated, Refusal)):
+        elif isinstance(error, (*BROKEN, OSError, EOFError, Outdated, Refusal)):
             trouble = str(error) or "no answer"
         else:
             raise error
@@ -157,52 +198,84 @@ class Link:
             log.warning("link to %s: %s", self.neighbor, trouble)
         self.trouble = trouble
 
+    def describe_trouble(self) -> str:
+        stalls = "it connects, but nothing new gets through; " * bool(self._stall.seconds)
+        return stalls + self.trouble
+
+    def _close_pipe(self) -> None:
+        self._pipe = Pipe()
+        self._peer.disconnect(self.neighbor)
+
+    def _counted(self, data: bytes) -> bytes:
+        length = framing.wire_length(len(data))
+        self.measures.sent_bytes += length
+        self._owner.tally.wire_bytes += length
+        return data
+
     async def _read(self, stream: Stream) -> None:
-        assembler = framing.Assembler()
-        peer, ledger = self._peer, self._peer.ledger
-        while isinstance(data := await stream.read(), bytes):
-            self.measures.received_bytes += framing.wire_length(len(data))
-            match frame := assembler.feed(data, peer.frame_limit(self.neighbor)):
-                case Message():
-                    peer.receive(self.neighbor, frame)
-                    if frame.round == ledger.round:
-                        self.arrival = time.monotonic()
-                        self._offending_since = None
-                    self._owner.notice_message()
-                case Ping():
-                    self._probes.append(Pong(frame.token))
-                    self.wake()
-                case Pong():
-                    self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
-                case Stop():
+        with _ending_on_refusal(pipe := self._pipe):
+            while isinstance(data := await stream.read(), bytes):
+                self.measures.received_bytes += framing.wire_length(len(data))
+                frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
+                if isinstance(frame, Stop):
+                    pipe.id = 0  # the neighbor's process is about to end
                     self._owner.notice_stop(self.neighbor, frame)
                     return
-                case None:
-                    pass
-                case _:
-                    peer.receive(self.neighbor, frame)
-                    self._owner.notice_change()
+                if frame is not None:
+                    self._take(frame)
+
+    def _take(self, frame: Frame) -> None:
+        match frame:
+            case Message():
+                self._peer.receive(self.neighbor, frame)
+                if frame.round == self._peer.ledger.round:
+                    self.arrival = time.monotonic()
+                self._owner.notice_message()
+            case Ping():
+                self._probes.append(Pong(frame.token))
+                self.wake()
+            case Pong():
+                self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
+            case _:
+                self._peer.receive(self.neighbor, frame)
+                self._owner.notice_change()
 
     async def _keep_writing(self, stream: Stream, greeting: Hello | None, write: Write) -> None:
         if greeting:
             await self.write(stream.write, greeting)
         loop = asyncio.get_running_loop()
-        while not isinstance(frame := self._next_frame(), Stop):
-            if frame is None:
-                self._idle = loop.create_future()
-                await self._idle
-            else:
-                await self.write(write, frame)
-        await self.write(write, frame)
+        with _ending_on_refusal(self._pipe):
+            while not isinstance(outgoing := self._next_outgoing(), Stop):
+                if outgoing is None:
+                    self._idle = loop.create_future()
+                    await self._idle
+                else:
+                    await write(self._counted(outgoing))
+        await self.write(write, outgoing)
         # Closing now could lose frames in flight. The neighbor closes once it has read them.
         await asyncio.Future()
 
-    def _next_frame(self) -> Frame | None:
-        if self._farewell and self._farewell != Stop(0):
-            return self._farewell
-        if self._probes:
-            return self._probes.popleft()
-        return self._peer.next_frame(self.neighbor) or self._farewell
+    def _next_outgoing(self) -> bytes | Stop | None:
+        pipe = self._pipe
+        # A neighbor that cannot resume a pipe takes nothing between two pieces either.
+        if pipe.id or not pipe.is_mid_frame:
+            if self._farewell and self._farewell != Stop(0):
+                return self._farewell
+            if self._probes:
+                return framing.to_bytes(self._probes.popleft())
+        if not pipe.has_unsent and (frame := self._peer.next_frame(self.neighbor)):
+            pipe.write(frame)
+        return pipe.next_bytes() if pipe.has_unsent else self._farewell
+
+
+@contextmanager
+def _ending_on_refusal(pipe: Pipe) -> Iterator[None]:
+    """A pipe outlives its connection, but not a frame that was refused or no longer holds."""
+    try:
+        yield
+    except (Malformed, Outdated, Refusal):
+        pipe.id = 0
+        raise
 
 
 async def read_hello(stream: Stream) -> Hello:

@@ -8,9 +8,11 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from cednode.daemon import forks, sockets
 from cednode.daemon.checkpoint import Tally
 from cednode.daemon.dialer import keep_dialing
 from cednode.daemon.link import Link
+from cednode.daemon.options import ping_interval
 from cednode.daemon.server import Server
 from cednode.daemon.tls import Identity
 from cednode.errors import Diverged, Leaving, Malformed, PeerLost, Refusal
@@ -70,6 +72,15 @@ class Network:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
             await self.server.stop()
+
+    def disown_sockets(self) -> None:
+        """For a forked child: the server's sockets, the metrics server's, and those dialed."""
+        metrics = self._job.topology.hosts[self.peer.node].metrics
+        ports = {place.port for place in (*self.server.places, metrics) if place}
+        dialed = {sockets.plain(*place) for link in self.links.values() for place in link.dialed}
+        for found in sockets.tcp_sockets():
+            if found.local.port in ports or found.remote in dialed:
+                forks.disown(found.descriptor)
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Waits for the condition, or raises the cause that stops the node."""
@@ -146,9 +157,11 @@ class Network:
         next_probe = 0.0
         while True:
             await asyncio.sleep(min(0.25, self._job.peer_timeout / 4))
-            if time.monotonic() >= next_probe and self.peer.is_in_rounds:
-                # Often at first, so that a short run has its round trips measured too.
-                next_probe = time.monotonic() + min(_PROBE_EVERY, self.tally.seconds / 4)
+            if time.monotonic() >= next_probe:
+                # Often in the first rounds, so that a short run has its round trips measured too.
+                early = self.tally.seconds / 4 if self.peer.is_in_rounds else _PROBE_EVERY
+                usual = min(_PROBE_EVERY, ping_interval(self._job.peer_timeout))
+                next_probe = time.monotonic() + min(early, usual)
                 for link in self.links.values():
                     link.probe()
             if not self.finished and (lost := self.lost()):
@@ -161,13 +174,15 @@ class Network:
             return
         for link in lost:
             self.peer.membership.drop(link.neighbor, f"unreachable for {self._job.peer_timeout:g}s")
+            link.give_up()
         self.wake_links()
 
     def _describe_loss(self, link: Link) -> str:
         address = self._job.topology.hosts[link.neighbor].address
         return (
             f"neighbor {link.neighbor} at {address} has been unreachable for "
-            f"{self._job.peer_timeout:g}s ({link.trouble}); run the same command again to resume"
+            f"{self._job.peer_timeout:g}s ({link.describe_trouble()}); "
+            "run the same command again to resume"
         )
 
     def _farewell(self, error: BaseException | None) -> Stop | None:
@@ -186,17 +201,20 @@ class Network:
         return Stop(error.exit_code, self.peer.node, str(error), linger_ms, newcomer)
 
     async def _spread(self, stop: Stop) -> None:
-        linger_until = time.monotonic() + stop.linger_ms / 1000
+        started = last_sending = time.monotonic()
 
         def all_told() -> bool:
-            late = time.monotonic() >= linger_until
-            return all(
-                link.informed or (late and not link.connected) for link in self.links.values()
-            )
+            nonlocal last_sending
+            late = (now := time.monotonic()) >= started + stop.linger_ms / 1000
+            links = self.links.values()
+            untold = [link for link in links if not link.informed and (link.connected or not late)]
+            if any(link.is_sending for link in untold):  # on a slow link, Stop waits behind data
+                last_sending = now
+            return not untold or now >= last_sending + _FAREWELL_SECONDS
 
         for link in self.links.values():
             link.say_farewell(stop)
         if not all_told():
             with suppress(TimeoutError):
-                async with asyncio.timeout(_FAREWELL_SECONDS):
+                async with asyncio.timeout(max(_FAREWELL_SECONDS, self._job.peer_timeout)):
                     await self._once(all_told)

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from cednode import kernel
+from cednode.daemon import forks
 from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.measures import Durations
@@ -46,6 +47,7 @@ async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
         folder = stack.enter_context(closing(StateFolder(out, name)))
         node = Node(job, folder, folder.load(job), identity)
         stack.callback(node.worker.close)
+        stack.enter_context(forks.in_children(node.network.disown_sockets))
         if host.metrics:
             from cednode.daemon.metrics import serve_metrics  # a tenth of a node's start-up time
 

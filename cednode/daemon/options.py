@@ -1,15 +1,23 @@
 """Every gRPC option that cednode sets, with its reason."""
 
+from cednode.daemon.sockets import counts_traffic
 from cednode.peer.framing import ENVELOPE_BYTES, PIECE_BYTES
 
 SERVICE = "cednode.v1.Node"
 
 Options = list[tuple[str, int | str]]
 
+_LONGEST_QUEUE = 600.0  # seconds that a ping may wait behind data
+
 
 def patience(peer_timeout: float) -> float:
-    """How long a silent connection, or an attempt at one, is given before it is replaced."""
+    """How long a connection may stay silent after a ping, before it is replaced."""
     return min(max(peer_timeout / 6, 2.0), 60.0)
+
+
+def ping_interval(peer_timeout: float) -> float:
+    """gRPC pings a connection on which it has read nothing for this long."""
+    return patience(peer_timeout) / 2
 
 
 def channel_options(peer_timeout: float) -> Options:
@@ -21,8 +29,8 @@ def channel_options(peer_timeout: float) -> Options:
         ("grpc.use_local_subchannel_pool", 1),
         # A retried stream would repeat a stale hello.
         ("grpc.enable_retries", 0),
-        # Asking DNS for a service configuration only delays the connection.
-        ("grpc.service_config_disable_resolution", 1),
+        # Despite its name, this limits the TCP and TLS handshakes. Liveness ends a silent one.
+        ("grpc.min_reconnect_backoff_ms", round(1000 * _LONGEST_QUEUE)),
     ]
 
 
@@ -38,12 +46,13 @@ def server_options(peer_timeout: float) -> Options:
 
 
 def _shared(peer_timeout: float) -> Options:
-    timeout_ms = round(1000 * patience(peer_timeout))
+    # A ping waits behind the data, so it decides only where the kernel does not count bytes.
+    timeout_ms = round(1000 * (_LONGEST_QUEUE if counts_traffic() else patience(peer_timeout)))
     return [
         ("grpc.max_receive_message_length", PIECE_BYTES + ENVELOPE_BYTES),
-        # Pings find a half-open connection. gRPC's own threads answer them, so a neighbor that is
-        # deep in a gradient step still counts as alive.
-        ("grpc.keepalive_time_ms", timeout_ms // 2),
+        # Pings keep a live connection from falling silent. gRPC's own threads send and answer
+        # them, so a neighbor that is deep in a gradient step still counts as alive.
+        ("grpc.keepalive_time_ms", round(1000 * ping_interval(peer_timeout))),
         ("grpc.keepalive_timeout_ms", timeout_ms),
         ("grpc.http2.ping_timeout_ms", timeout_ms),
         ("grpc.keepalive_permit_without_calls", 1),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import uvloop
 
+from cednode.daemon import forks
 from cednode.daemon.node import open_node
 from cednode.daemon.training import train
 from cednode.errors import Interrupted, Leaving
@@ -31,4 +32,13 @@ async def _run(job: Job, name: str, out: Path) -> None:
         pause = Interrupted("paused by SIGHUP; run the same command again to resume", signal.SIGHUP)
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, node.network.halt, pause)
-        await train(node)
+        with forks.in_children(_restore_signals):
+            await train(node)
+
+
+def _restore_signals() -> None:
+    """Otherwise a signal to an objective's worker would reach the node's loop and stop it."""
+    signal.set_wakeup_fd(-1)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.SIG_DFL)

@@ -1,6 +1,5 @@
 """The gRPC service of a node: the answering end of its edges, status, health and reflection."""
 
-import asyncio
 import errno
 import logging
 import socket
@@ -12,7 +11,10 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from cednode.daemon.link import BROKEN, Link, read_hello
-from cednode.daemon.options import SERVICE, patience, server_options
+from cednode.daemon.liveness import Connection
+from cednode.daemon.options import SERVICE, server_options
+from cednode.daemon.resolver import caller_address, look_up
+from cednode.daemon.runtime import starting_grpc
 from cednode.daemon.tls import Identity, is_certified_as
 from cednode.errors import BadInput, Malformed, Refusal, quoted
 from cednode.job import Address, Job
@@ -35,12 +37,14 @@ class Server:
         status: Callable[[], node_pb2.StatusReply],
     ) -> None:
         self.refused_streams = 0
+        self.places: list[Address] = []  # where it listens
         self._job = job
         self._peer = peer
         self._callers = callers
         self._identity = identity
         self._status = status
-        self._server = grpc.aio.server(options=server_options(job.peer_timeout))
+        with starting_grpc():
+            self._server = grpc.aio.server(options=server_options(job.peer_timeout))
 
     async def start(self) -> None:
         handlers = {
@@ -57,12 +61,13 @@ class Server:
             [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
         )
         listen = self._job.topology.hosts[self._peer.node].listen
-        require_free(listen, f"node {self._peer.node}")
+        self.places = require_free(listen, f"node {self._peer.node}")
         try:
-            if self._identity:
-                server.add_secure_port(str(listen), self._identity.server_credentials())
-            else:
-                server.add_insecure_port(str(listen))
+            for place in map(str, self.places):
+                if self._identity:
+                    server.add_secure_port(place, self._identity.server_credentials())
+                else:
+                    server.add_insecure_port(place)
         except RuntimeError:
             raise BadInput(f"node {self._peer.node} cannot listen on {listen}") from None
         await server.start()
@@ -74,10 +79,10 @@ class Server:
         return self._status().SerializeToString()
 
     async def _exchange(self, requests: object, context: grpc.aio.ServicerContext) -> None:
-        await context.send_initial_metadata(())
+        connection = Connection([caller_address(context.peer())], self._job.peer_timeout)
         try:
-            async with asyncio.timeout(patience(self._job.peer_timeout)):
-                theirs = await read_hello(context)
+            await context.send_initial_metadata(())
+            theirs = await connection.unless_silent(read_hello(context))
             reason = self._reason_to_refuse(theirs, context)
         except Malformed as error:
             reason = str(error)
@@ -91,17 +96,16 @@ class Server:
             await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
 
         link = self._callers[theirs.node]
-        own = self._peer.hello(theirs.node)
+        own = link.hello()
         try:
-            tasks = link.open(context, own, theirs, greet=True)
+            tasks = link.open(context, own, theirs, greet=True, connection=connection)
         except (Refusal, StaleNeighbor, Outdated, Malformed) as error:
             # With this hello the caller finds the same fault. It hangs up once it has.
             try:
                 with suppress(*BROKEN, TimeoutError):
-                    async with asyncio.timeout(patience(self._job.peer_timeout)):
-                        await link.write(context.write, own)
-                        if not isinstance(error, Outdated):
-                            await context.read()
+                    await connection.unless_silent(link.write(context.write, own))
+                    if not isinstance(error, Outdated):
+                        await connection.unless_silent(context.read())
             finally:  # the hang-up may arrive as a cancellation
                 link.report(error)
         else:
@@ -117,25 +121,28 @@ class Server:
         return None
 
 
-def require_free(address: Address, user: str) -> None:
-    """Binds the address for a moment, because gRPC does not say why it cannot."""
+def require_free(address: Address, user: str) -> list[Address]:
+    """Returns the numeric addresses to listen on. It tries each: gRPC does not say what fails."""
     try:
-        places = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+        places = look_up(address)
     except OSError as error:
         raise BadInput(f"{user} cannot listen on {address}: {error.strerror}") from None
-    failures = []
-    for family, kind, _, _, place in places:
+    free, failures = [], []
+    for place in places:
         try:
+            family, kind, _, _, local = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)[0]
             with socket.socket(family, kind) as probe:
                 probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind(place)
+                probe.bind(local)
+            free.append(place)
         except OSError as error:
             failures.append(error)
     if any(failure.errno == errno.EADDRINUSE for failure in failures):
         raise BadInput(f"{user} cannot listen on {address}: the port is already in use")
-    if len(failures) == len(places):
+    if not free:
         foreign = failures[0].errno == errno.EADDRNOTAVAIL
         hint = "no address of this machine; behind NAT, give the node a `listen` address"
         raise BadInput(
             f"{user} cannot listen on {address}: {hint if foreign else failures[0].strerror}"
         )
+    return free

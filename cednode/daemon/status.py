@@ -7,6 +7,7 @@ from pathlib import Path
 import grpc
 
 from cednode.daemon.options import SERVICE
+from cednode.daemon.resolver import resolve
 from cednode.daemon.tls import Identity, node_files, open_channel, read_identity
 from cednode.job import Job
 from cednode.wire.node_pb2 import StatusReply
@@ -20,7 +21,11 @@ async def ask_all(job: Job, nodes: Sequence[str], timeout: float) -> dict[str, S
 
 
 async def _ask(job: Job, node: str, identity: Identity | None, timeout: float) -> StatusReply | str:
-    async with open_channel(job, node, identity) as channel:
+    try:
+        places = await asyncio.wait_for(resolve(job.topology.hosts[node].address), timeout)
+    except OSError as error:
+        return str(error) or "no answer from the name service"
+    async with open_channel(job, node, identity, places) as channel:
         call = channel.unary_unary(
             f"/{SERVICE}/Status", response_deserializer=StatusReply.FromString
         )

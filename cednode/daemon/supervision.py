@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
+from cednode.daemon import forks
 from cednode.errors import CednodeError, Interrupted
 
 if TYPE_CHECKING:
@@ -37,11 +38,17 @@ async def supervised(node: "Node") -> AsyncIterator[None]:
     loop.add_reader(line, orphaned)
     reporting = asyncio.create_task(_keep_reporting(node))
     try:
-        yield
+        with forks.in_children(_leave_line):
+            yield
     finally:
         reporting.cancel()
         _report(**_state(node))
         loop.remove_reader(line)
+
+
+def _leave_line() -> None:
+    if line := os.environ.pop(SUPERVISOR_FD, None):
+        forks.disown(int(line))
 
 
 async def _keep_reporting(node: "Node") -> None:

@@ -1,6 +1,7 @@
 """Mutual TLS, with each certificate bound to one node id."""
 
 import ssl
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import sha256
@@ -9,8 +10,9 @@ from pathlib import Path
 import grpc
 
 from cednode.daemon.options import channel_options
+from cednode.daemon.resolver import grpc_target, look_up
 from cednode.errors import BadInput
-from cednode.job import Job
+from cednode.job import Address, Job
 
 
 def certified_name(node: str) -> str:
@@ -70,11 +72,15 @@ def read_identity(folder: Path, node: str) -> Identity:
     return identity
 
 
-def open_channel(job: Job, node: str, identity: Identity | None) -> grpc.aio.Channel:
-    """A channel that only `node` can answer, wherever its address leads."""
-    target = f"dns:///{job.topology.hosts[node].address}"
+def open_channel(
+    job: Job, node: str, identity: Identity | None, places: Sequence[Address] = ()
+) -> grpc.aio.Channel:
+    """A channel that only `node` can answer. Without `places`, this blocks to look them up."""
+    address = job.topology.hosts[node].address
+    target = grpc_target(places or look_up(address))
     options = channel_options(job.peer_timeout)
     if identity is None:
+        options.append(("grpc.default_authority", str(address)))
         return grpc.aio.insecure_channel(target, options)
     options.append(("grpc.ssl_target_name_override", certified_name(node)))
     keys = grpc.ssl_channel_credentials(identity.authority, identity.key, identity.certificate)

@@ -19,6 +19,12 @@ class Hello(Struct, frozen=True):
     received: int
     received_digest: int
     bond: int
+    nonce: int = 0
+    pipe: int = 0
+    read: int = 0
+    kept: int = 0
+    restarts: int = 0
+    first_round: int = 0
 
 
 class Summary(Struct, frozen=True):
@@ -77,6 +83,8 @@ class Stop(Struct, frozen=True):
     linger_ms: int = 0
     newcomer: bool = False
     leaving: bool = False
+    fault: str = ""
+    round: int = 0
 
 
 class Piece(Struct, frozen=True):

@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 from msgspec.structs import asdict
 
 from cednode.errors import Malformed
-from cednode.peer.frames import Frame, Message, Piece
+from cednode.peer.frames import Frame, Message, Piece, Ping, Pong, Stop
 from cednode.wire import node_pb2
 
 PIECE_BYTES = 256 << 10
@@ -21,19 +21,20 @@ _GRPC_PREFIX = 5
 _HTTP2_HEADER = 9
 _HTTP2_FRAME = 16384
 
+_BESIDE_THE_PIPE = (Ping, Pong, Stop)
 _KINDS = {kind.__name__.lower(): kind for kind in get_args(Frame)}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
 def serialize(frame: Frame) -> Iterator[bytes]:
-    """The gRPC messages that carry a frame."""
-    data = _to_bytes(frame)
+    """The fewest gRPC messages that carry a frame."""
+    data = to_bytes(frame)
     if len(data) <= PIECE_BYTES:
         yield data
         return
     for start in range(0, len(data), PIECE_BYTES):
         end = start + PIECE_BYTES
-        yield _to_bytes(Piece(data[start:end], last=end >= len(data)))
+        yield to_bytes(Piece(data[start:end], last=end >= len(data)))
 
 
 def parse(data: bytes) -> Frame:
@@ -51,20 +52,25 @@ def parse(data: bytes) -> Frame:
 
 
 class Assembler:
-    """Puts the pieces of one stream back together."""
+    """Puts the pieces of one pipe back together."""
 
     def __init__(self) -> None:
+        self.read = 0  # bytes of the pipe's frames
         self._pieces = bytearray()
 
     def feed(self, data: bytes, limit: int) -> Frame | None:
         frame = parse(data)
+        if isinstance(frame, _BESIDE_THE_PIPE):
+            return frame
         if not isinstance(frame, Piece):
             if self._pieces:
                 raise Malformed("a frame interrupts the pieces of another")
+            self.read += len(data)
             return frame
         if len(self._pieces) + len(frame.data) > limit:
             raise Malformed(f"a frame is longer than the limit of {limit:,} bytes")
         self._pieces += frame.data
+        self.read += len(frame.data)
         if not frame.last:
             return None
         whole, self._pieces = bytes(self._pieces), bytearray()
@@ -81,7 +87,7 @@ def message_wire_length(round: int, payload: bytes) -> int:
     return sum(wire_length(len(data)) for data in serialize(Message(round, payload)))
 
 
-def _to_bytes(frame: Frame) -> bytes:
+def to_bytes(frame: Frame) -> bytes:
     outer = node_pb2.Frame()
     if isinstance(frame, Message):  # every round sends one, so spare it the copy
         message = outer.message

@@ -45,7 +45,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -64,6 +64,12 @@ class Hello(_message.Message):
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_DIGEST_FIELD_NUMBER: _ClassVar[int]
     BOND_FIELD_NUMBER: _ClassVar[int]
+    NONCE_FIELD_NUMBER: _ClassVar[int]
+    PIPE_FIELD_NUMBER: _ClassVar[int]
+    READ_FIELD_NUMBER: _ClassVar[int]
+    KEPT_FIELD_NUMBER: _ClassVar[int]
+    RESTARTS_FIELD_NUMBER: _ClassVar[int]
+    FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -75,7 +81,13 @@ class Hello(_message.Message):
     received: int
     received_digest: int
     bond: int
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ...) -> None: ...
+    nonce: int
+    pipe: int
+    read: int
+    kept: int
+    restarts: int
+    first_round: int
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")
@@ -148,20 +160,24 @@ class Pong(_message.Message):
     def __init__(self, token: _Optional[int] = ...) -> None: ...
 
 class Stop(_message.Message):
-    __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer", "leaving")
+    __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer", "leaving", "fault", "round")
     EXIT_CODE_FIELD_NUMBER: _ClassVar[int]
     ORIGIN_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     LINGER_MS_FIELD_NUMBER: _ClassVar[int]
     NEWCOMER_FIELD_NUMBER: _ClassVar[int]
     LEAVING_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
     exit_code: int
     origin: str
     reason: str
     linger_ms: int
     newcomer: bool
     leaving: bool
-    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ..., newcomer: bool = ..., leaving: bool = ...) -> None: ...
+    fault: str
+    round: int
+    def __init__(self, exit_code: _Optional[int] = ..., origin: _Optional[str] = ..., reason: _Optional[str] = ..., linger_ms: _Optional[int] = ..., newcomer: bool = ..., leaving: bool = ..., fault: _Optional[str] = ..., round: _Optional[int] = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("data", "last")
