@@ -2,12 +2,33 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class FaultKind(StrEnum):
+    GRADIENT = "gradient"  # one is not finite, in a run that was going well
+    BLOW_UP = "blow-up"
+    RATES = "rates"  # the nodes' learning rates differ
+    REPLAY = "replay"  # a round is done again with another learning rate
+
+
+class Fault(NamedTuple):
+    """What went wrong in the training itself. It decides which state all nodes go on from."""
+
+    kind: FaultKind
+    round: int
 
 
 class CednodeError(Exception):
     """A failure whose message is written for the user."""
 
     exit_code = 1
+    fault: Fault | None = None
+
+    def __init__(self, *args: object, fault: Fault | None = None) -> None:
+        super().__init__(*args)
+        self.fault = fault
 
 
 class BadInput(CednodeError):
@@ -20,10 +41,18 @@ class Refusal(BadInput):
     """Two nodes cannot work together, so the neighbors should hear the reason too."""
 
 
+class RunOver(BadInput):
+    """A loop asks for a step after the last one. The model is saved all the same."""
+
+
 class Diverged(CednodeError):
     """The iterates are blowing up."""
 
     exit_code = 3
+
+
+class BadGradient(Diverged):
+    """A gradient is not finite."""
 
 
 class PeerLost(CednodeError):

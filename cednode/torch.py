@@ -12,6 +12,7 @@ import torch
 from cednode.errors import BadInput
 from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
+from cednode.peer.gradients import checked_norm
 from cednode.vectors import Vector
 
 
@@ -111,7 +112,6 @@ class CedEF(torch.optim.Optimizer):
             loss = closure() if closure else None
         if any(p.grad is not None and p.requires_grad for p in self._frozen):
             raise BadInput("a parameter was frozen when CedEF was built, and cannot join it later")
-        _gather(self._buffers(), self._buffer_copy)
         rates = [float(group["lr"]) for group in self.param_groups]
         shown = None if loss is None else float(torch.as_tensor(loss).detach())
         x = self._member.step_in_place(self._direction, rates, shown)
@@ -135,8 +135,8 @@ class CedEF(torch.optim.Optimizer):
         kind: type[BaseException] | None,
         error: BaseException | None,
         trace: TracebackType | None,
-    ) -> None:
-        self._member.close(error)
+    ) -> bool:
+        return self._member.__exit__(kind, error, trace)
 
     def _buffers(self) -> list[torch.Tensor]:
         buffers = self._module.buffers() if self._module is not None else ()
@@ -144,16 +144,21 @@ class CedEF(torch.optim.Optimizer):
 
     def _direction(self) -> Vector:
         """The flat gradient, with weight decay and momentum."""
-        for place, p in enumerate(self._trained):
-            group, part = self.param_groups[self._group_of[place]], self._gradients[place]
+        groups = [self.param_groups[number] for number in self._group_of]
+        for p, group, part in zip(self._trained, groups, self._gradients, strict=True):
             if p.grad is None:
                 part.zero_()
                 continue
             part.copy_(p.grad.detach().to_dense())
             if group["weight_decay"]:
                 part.add_(p.detach().to(part), alpha=group["weight_decay"])
-            if group["momentum"] and self._velocities:
-                part.copy_(self._velocities[place].mul_(group["momentum"]).add_(part))
+        if self._velocities or self._buffer_copy.size:
+            checked_norm(self._gradient)  # a bad batch must not reach what a checkpoint keeps
+        _gather(self._buffers(), self._buffer_copy)
+        for place, velocity in enumerate(self._velocities):
+            if (momentum := groups[place]["momentum"]) and self._trained[place].grad is not None:
+                part = self._gradients[place]
+                part.copy_(velocity.mul_(momentum).add_(part))
         return self._gradient
 
 

@@ -7,6 +7,7 @@ from cednode.cli.display import describe_graph, describe_plan, progress, show
 from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
 from cednode.results import words
+from cednode.results.files import DIVERGENCE
 from cednode.results.summary import Overview
 from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, saved_rounds, spare_ports
 
@@ -46,6 +47,8 @@ def launch_and_show(
     if saved := saved_rounds(job, out, overview):
         over = "; the run is complete, so no round is left to do" * (min(saved) >= job.rounds)
         show({"resuming": f"from round {min(saved):,}{over}"})
+    elif any((out / node / DIVERGENCE).exists() for node in job.graph.nodes):
+        show({"resuming": "from the last good model before the divergence, if there was one"})
     port = port or spare_ports(job)
     moved = f", on ports from {port} (`cednode status` needs --port {port})" if port else ""
     show({"processes": f"{len(job.graph.nodes)}, each a gRPC service{moved}"})

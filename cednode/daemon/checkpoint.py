@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 
 from cednode.errors import BadInput, Diverged
+from cednode.peer.gradients import Trend
 from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
 from cednode.vectors import Vector
@@ -35,6 +36,7 @@ class Tally(msgspec.Struct):
     wire_bytes: int = 0
     waited_for: dict[str, float] = {}  # seconds, by neighbor
     events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
+    gradients: Trend = msgspec.field(default_factory=Trend)
 
 
 class Header(msgspec.Struct):

@@ -1,18 +1,21 @@
 """A node's state folder, held by one process at a time."""
 
 import fcntl
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from cednode.daemon import forks
 from cednode.daemon.checkpoint import Checkpoint, read_checkpoint
+from cednode.daemon.divergence import Divergence, read_divergence, write_divergence
+from cednode.daemon.fallbacks import Fallbacks, Snapshot
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.peer.peer import describe_differences
-from cednode.results.files import CHECKPOINT, LOCK, make_folder, sync_folder, writing
+from cednode.results.files import CHECKPOINT, DIVERGENCE, LOCK, make_folder, sync_folder, writing
 
+SCRIPT = "script."  # starts the keys of a script's choices
 _START_ANEW = "go back to that, or give all nodes a new --out folder"
 
 
@@ -21,6 +24,10 @@ class StateFolder:
         self.node = node
         self.path = out / node
         self.checkpoint = self.path / CHECKPOINT
+        self.fallbacks = Fallbacks(self.checkpoint)
+        self.divergence: Divergence | None = None  # of the last process, until the run is past it
+        self.is_restart = False  # whether it is back at a good model, and has not saved since
+        self._settings: dict[str, str] = {}
         make_folder(self.path)
         with ExitStack() as stack:
             with writing(self.path / LOCK):
@@ -37,8 +44,14 @@ class StateFolder:
     def close(self) -> None:
         self._held.close()
 
-    def load(self, job: Job) -> Checkpoint | None:
-        if not self.checkpoint.exists():
+    def load(self, job: Job, choices: Mapping[str, str] | None = None) -> Checkpoint | None:
+        """The checkpoint to resume. `choices` are settings that a script makes, outside the job."""
+        self._settings = _lasting(job.settings()) | dict(choices or {})
+        if divergence := read_divergence(self.path / DIVERGENCE):
+            self.divergence = divergence
+            before = divergence.settings if choices is not None else _of_job(divergence.settings)
+            self.is_restart = divergence.blew_up or before != self._settings
+        if self.is_restart or not self.checkpoint.exists():
             return None
         # The last process may have died between renaming the file and syncing its folder.
         with writing(self.path):
@@ -56,17 +69,65 @@ class StateFolder:
                 f"{job.path}: rounds is {job.rounds:,}, but {self.checkpoint} has reached "
                 f"round {reached:,}; a run can be extended, not shortened"
             )
+        self.fallbacks.resume(header.ledger)
         return checkpoint
+
+    def load_good(self, job: Job) -> Checkpoint | None:
+        """In a restart: the last good checkpoint, if its model can serve this job."""
+        if not self.is_restart or not self.fallbacks.good_file.exists():
+            return None
+        header = (good := read_checkpoint(self.fallbacks.good_file)).header
+        fits = header.node == self.node and _problem(header.settings) == _problem(job.settings())
+        return good if fits and header.ledger.round < job.rounds else None
+
+    def replace_checkpoint(
+        self, write: Callable[[], None], snapshot: Snapshot, confirmed: bool
+    ) -> None:
+        fallbacks = self.fallbacks
+        if fallbacks.newest is None and not self.is_restart:
+            self._remove(fallbacks.good_file)  # of a run whose checkpoint the user has deleted
+        fallbacks.make_way(confirmed)
+        write()
+        fallbacks.newest = snapshot
+        if confirmed:
+            fallbacks.confirm(snapshot)
+        if self.divergence and (self.is_restart or snapshot.round > self.divergence.round):
+            self._remove(self.path / DIVERGENCE)
+            self.divergence, self.is_restart = None, False
+
+    def note_divergence(self, round: int, blew_up: bool, restarts: int) -> None:
+        # The checkpoint in a folder that has not saved since a restart is still the older run's.
+        blew_up = blew_up or self.is_restart
+        write_divergence(
+            self.path / DIVERGENCE, Divergence(round, blew_up, restarts, self._settings)
+        )
+        if blew_up:
+            self.set_aside()
 
     def require_same_data(self, checkpoint: Checkpoint | None, fingerprint: str) -> None:
         if checkpoint and checkpoint.header.data != fingerprint:
             raise BadInput(f"{self.checkpoint} was trained on other data; {_START_ANEW}")
 
     def set_aside(self) -> None:
-        """After a divergence, so that a corrected job can start in the same folder."""
+        """Nothing reads the file again. It shows what the blow-up looked like."""
         if self.checkpoint.exists():
             with writing(self.checkpoint):
                 self.checkpoint.replace(self.checkpoint.with_suffix(".diverged"))
+
+    def _remove(self, path: Path) -> None:
+        with writing(path):
+            path.unlink(missing_ok=True)
+            sync_folder(self.path)
+
+
+def _of_job(settings: Mapping[str, str]) -> dict[str, str]:
+    return {key: value for key, value in settings.items() if not key.startswith(SCRIPT)}
+
+
+def _problem(settings: Mapping[str, str]) -> dict[str, str]:
+    """The settings without those that only decide how the optimum is approached."""
+    free = ("method.", "compression.", "rounds", "tolerance", "problem.batch", "on_peer_loss")
+    return {key: value for key, value in settings.items() if not key.startswith(free)}
 
 
 def _lasting(settings: Mapping[str, str]) -> dict[str, str]:

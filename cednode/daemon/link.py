@@ -15,7 +15,7 @@ from cednode.daemon.checkpoint import Tally
 from cednode.daemon.emulation import DelayedWrites, Write
 from cednode.daemon.liveness import Connection
 from cednode.daemon.measures import LinkMeasures
-from cednode.errors import CednodeError, Malformed, Refusal
+from cednode.errors import CednodeError, Diverged, Malformed, Refusal
 from cednode.graph.links import Lane, LinkModel
 from cednode.job import Address
 from cednode.peer import framing
@@ -184,12 +184,13 @@ class Link:
             trouble = f"its state is gone: {error}"
         elif isinstance(error, grpc.aio.AioRpcError):
             trouble = (error.details() or error.code().name).rpartition("last error: ")[2]
-        elif isinstance(error, (*BROKEN, OSError, EOFError, Outdated, Refusal)):
+        elif isinstance(error, (*BROKEN, OSError, EOFError, Outdated, Refusal, Diverged)):
             trouble = str(error) or "no answer"
         else:
             raise error
         # Once rounds run, the newcomer is the one at fault, and must not take this node with it.
-        if isinstance(error, Refusal) and not self._peer.is_in_rounds:
+        is_at_fault = isinstance(error, Refusal) and not self._peer.is_in_rounds
+        if isinstance(error, CednodeError) and (is_at_fault or error.fault):
             self.informed = True
             self._owner.halt(error)
         elif isinstance(error, Outdated):

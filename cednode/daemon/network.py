@@ -15,7 +15,7 @@ from cednode.daemon.link import Link
 from cednode.daemon.options import ping_interval
 from cednode.daemon.server import Server
 from cednode.daemon.tls import Identity
-from cednode.errors import Diverged, Leaving, Malformed, PeerLost, Refusal
+from cednode.errors import Diverged, Fault, FaultKind, Leaving, Malformed, PeerLost, Refusal
 from cednode.job import Job
 from cednode.peer.frames import Stop
 from cednode.peer.peer import Peer
@@ -128,7 +128,12 @@ class Network:
         if self.cause is None:
             self._heard = stop
             text = f"stopped by node {stop.origin}: {stop.reason}"[:1000]
-            self.halt(kinds[0]("".join(filter(str.isprintable, text))))
+            cause = kinds[0]("".join(filter(str.isprintable, text)), fault=_fault_in(stop))
+            self.halt(cause)
+            # This node may be deep in a step, and every node's next run depends on hearing this.
+            if cause.fault and (farewell := self._farewell(cause)):
+                for other in self.links.values():
+                    other.say_farewell(farewell)
 
     def word_behind(self, error: BaseException) -> Stop | None:
         """What a neighbor said, if that is where the error came from."""
@@ -196,9 +201,12 @@ class Network:
             # Each hop lingers less, so word of an old refusal cannot circle among restarting nodes.
             linger_ms = min(heard.linger_ms, round(1000 * _LINGER_SECONDS)) * 3 // 4
             return replace(heard, linger_ms=linger_ms)
-        newcomer = isinstance(error, Refusal) and not self.peer.is_in_rounds
-        linger_ms = round(1000 * _LINGER_SECONDS) if newcomer else 0
-        return Stop(error.exit_code, self.peer.node, str(error), linger_ms, newcomer)
+        newcomer = isinstance(error, Refusal) and not error.fault and not self.peer.is_in_rounds
+        linger_ms = round(1000 * _LINGER_SECONDS) if newcomer or error.fault else 0
+        stop = Stop(error.exit_code, self.peer.node, str(error), linger_ms, newcomer)
+        return (
+            replace(stop, fault=error.fault.kind, round=error.fault.round) if error.fault else stop
+        )
 
     async def _spread(self, stop: Stop) -> None:
         started = last_sending = time.monotonic()
@@ -218,3 +226,10 @@ class Network:
             with suppress(TimeoutError):
                 async with asyncio.timeout(max(_FAREWELL_SECONDS, self._job.peer_timeout)):
                     await self._once(all_told)
+
+
+def _fault_in(stop: Stop) -> Fault | None:
+    if stop.fault in list(FaultKind):
+        return Fault(FaultKind(stop.fault), stop.round)
+    # A release that names no fault has set its checkpoint aside.
+    return Fault(FaultKind.BLOW_UP, 0) if stop.exit_code == Diverged.exit_code else None

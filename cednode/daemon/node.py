@@ -13,6 +13,7 @@ import numpy as np
 
 from cednode import kernel
 from cednode.daemon import forks
+from cednode.daemon.aftermath import diagnose, prepare_next_run
 from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.measures import Durations
@@ -21,13 +22,23 @@ from cednode.daemon.saver import Saver
 from cednode.daemon.supervision import supervised
 from cednode.daemon.tls import Identity, load_identity
 from cednode.daemon.worker import Worker
-from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost, Refusal, listing
+from cednode.errors import (
+    BadInput,
+    CednodeError,
+    Diverged,
+    FaultKind,
+    Interrupted,
+    PeerLost,
+    Refusal,
+    listing,
+)
 from cednode.job import Job
 from cednode.methods import Gradient
 from cednode.peer import setup
-from cednode.peer.agent import explain_divergence
+from cednode.peer.gradients import checked_norm
 from cednode.peer.learner import Learner
 from cednode.peer.peer import Peer
+from cednode.peer.setup import Restart
 from cednode.vectors import Vector
 from cednode.wire import node_pb2
 
@@ -39,13 +50,18 @@ _EVENTS_KEPT = 200
 
 
 @asynccontextmanager
-async def open_node(job: Job, name: str, out: Path) -> AsyncIterator["Node"]:
-    """Listens and dials. On the way out it saves, and tells the neighbors why it stops."""
+async def open_node(
+    job: Job, name: str, out: Path, choices: Mapping[str, str] | None = None
+) -> AsyncIterator["Node"]:
+    """Listens and dials. On the way out it saves, and tells the neighbors why it stops.
+
+    `choices` are as for `StateFolder.load`.
+    """
     host = job.topology.host(name)
     identity = load_identity(job, name)
     with ExitStack() as stack:
         folder = stack.enter_context(closing(StateFolder(out, name)))
-        node = Node(job, folder, folder.load(job), identity)
+        node = Node(job, folder, folder.load(job, choices or {}), identity)
         stack.callback(node.worker.close)
         stack.enter_context(forks.in_children(node.network.disown_sockets))
         if host.metrics:
@@ -77,9 +93,18 @@ class Node:
         self.phase = "starting"
         self.loss: float | None = None
         self.round_times = Durations()
+        self.good = folder.load_good(job)  # until set-up is over
         self.tally = restored.header.tally if restored else Tally()
-        ledger = restored.header.ledger if restored else None
-        self.peer = Peer(job, self.name, ledger)
+        confirmed = folder.fallbacks.confirmed
+        self.peer = Peer(
+            job,
+            self.name,
+            restored.header.ledger if restored else None,
+            saved=confirmed.round if confirmed else None,
+            restarts=folder.divergence.restarts + 1
+            if folder.divergence and folder.is_restart
+            else 0,
+        )
         self.ledger = self.peer.ledger
         self.network = Network(job, self.peer, self.tally, identity, self.status)
         self.worker = Worker()
@@ -93,6 +118,7 @@ class Node:
         self._saver: Saver | None = None
         self._torn = False  # whether a half of a round has started and not ended
         self._round_started: float | None = None
+        self.failure: CednodeError | None = None  # of a step, even if the caller has caught it
 
     @property
     def is_done(self) -> bool:
@@ -116,6 +142,14 @@ class Node:
         self.folder.require_same_data(self._restored, fingerprint)
         self._data = fingerprint
 
+    def restart(self, data: str, model: Vector | None = None) -> Restart:
+        """What to bring to set-up. `model` is that of `good`, where x is not all of it."""
+        if not self.good or self.good.header.data != data:
+            self.good = None
+            return Restart(self.peer.restarts)
+        model = self.good.arrays.get("x") if model is None else model
+        return Restart(self.peer.restarts, self.good.header.ledger.round, model)
+
     async def agree(
         self, summarize: Callable[[Sequence[bytes]], bytes], then: Callable[[Sequence[bytes]], T]
     ) -> T:
@@ -129,16 +163,24 @@ class Node:
                 raise
             raise Refusal(str(error)) from None  # it concerns all nodes, so spare them the wait
 
-    def begin(self, learner: Learner, kept: Mapping[str, Vector] | None = None) -> None:
-        """`kept` are arrays of the caller's to save and restore along with the learner's."""
+    def begin(
+        self, learner: Learner, kept: Mapping[str, Vector] | None = None, own_rates: bool = False
+    ) -> None:
+        """`kept` are arrays of the caller's to save and restore along with the learner's.
+
+        With `own_rates`, the caller sets each step's learning rate, and may get it wrong.
+        """
         self.learner = learner
-        arrays = learner.arrays() | {KEPT + name: array for name, array in (kept or {}).items()}
+        kept = {KEPT + name: array for name, array in (kept or {}).items()}
+        arrays = learner.arrays() | kept
         if self._restored:
             self._restore(arrays, self._restored)
             self._restored = None
             log.info("resuming at round %s", f"{self.ledger.round:,}")
         network = self.network
         self.peer.begin(learner)
+        if not self.resumed:
+            self._take_over_from_good(kept)
         self._saver = Saver(
             self.job,
             self.folder,
@@ -148,6 +190,7 @@ class Node:
             self.tally,
             on_saved=network.notice_change,
             on_failure=network.halt,
+            rounds_to_confirm=self.peer.greatest_lead() if own_rates else None,
         )
         self.phase = "training"
         network.notice_change()
@@ -159,7 +202,11 @@ class Node:
                 "an earlier step was cancelled or is still running; join again to resume"
             )
         self._stepping = True
-        await self._step(gradient)
+        try:
+            await self._step(gradient)
+        except CednodeError as error:
+            self.failure = error
+            raise
         self._stepping = False
 
     async def _step(self, gradient: Gradient) -> None:
@@ -190,17 +237,28 @@ class Node:
             finally:  # no frame may change the learner under the checkpoint of a node that stops
                 membership.go_on()
         if self._saver.is_due(now):
-            await self._saver.start()
+            await self._saver.attend(now)
 
     async def _propose(self, gradient: Gradient) -> None:
         exchange = self.peer.exchange
         if (first_sent := exchange.first_sent()) is None and self._delay:
             await asyncio.sleep(self._delay)
         self._torn = True
-        propose = partial(self.learner.propose, self.ledger.round, gradient, first_sent)
+        checked = partial(self._checked_gradient, gradient)
+        propose = partial(self.learner.propose, self.ledger.round, checked, first_sent)
         exchange.send(await self.worker.run("propose", propose))
         self._torn = False
         self.network.wake_links()
+
+    def _checked_gradient(self, gradient: Gradient, x: Vector) -> Vector:
+        assert self._saver
+        try:
+            self.tally.gradients.observe(checked_norm(g := gradient(x)))
+        except Exception:
+            self._torn = not self.learner.method.takes_given_gradients
+            raise
+        self._saver.notice_gradient()
+        return g
 
     async def _until_neighbors(self, allow: Callable[[], bool]) -> None:
         exchange, membership = self.peer.exchange, self.peer.membership
@@ -255,24 +313,38 @@ class Node:
     async def close(self, error: BaseException | None) -> CednodeError | None:
         """Returns a better error to raise, if there is one."""
         self.phase = "stopping"
-        better: CednodeError | None = None
-        if self._saver:
-            await self._saver.idle()
-        if self._saver and not self._torn and not isinstance(error, Diverged | BadInput):
-            try:
-                if error or not self.network.finished:
-                    await self._saver.save()
-                    log.info("saved round %s", f"{self.ledger.round:,}")
-            except CednodeError as failure:
-                error = better = failure
-        if isinstance(error, Diverged):
-            self.folder.set_aside()
-            if not self.network.word_behind(error):
-                error = better = explain_divergence(
-                    error, self.name, self.ledger.round, self.learner
-                )
-        await self.network.close(error)
-        return better
+        saver, network = self._saver, self.network
+        if saver:
+            await saver.idle()
+        # A fault in the training decides the next run, whatever the caller has made of it.
+        known = (self.failure, error, network.cause)
+        reason = next(filter(_is_training_fault, known), error)
+        is_error = reason is error
+        if isinstance(reason, Diverged) and not reason.fault:
+            trend = self.tally.gradients
+            reason = diagnose(reason, self.ledger.round, self.learner, trend, self.folder)
+        fault = reason.fault if isinstance(reason, CednodeError) else None
+        better = reason if is_error and reason is not error else None
+        try:
+            if not fault or fault.kind is FaultKind.GRADIENT:
+                await self._save_on_leaving(reason)
+            if fault:
+                prepare_next_run(self.folder, fault, self.peer.restarts)
+        except CednodeError as failure:
+            if isinstance(reason, Diverged | BadInput):
+                log.warning("%s", failure)
+            else:
+                reason = better = failure
+        await network.close(reason)
+        return better if isinstance(better, CednodeError) else None
+
+    async def _save_on_leaving(self, reason: BaseException | None) -> None:
+        if not self._saver or self._torn or (self.network.finished and not reason):
+            return
+        # A node that was refused must not leave a checkpoint of the job that it was refused for.
+        if self._saver.has_news or not isinstance(reason, Diverged | BadInput):
+            await self._saver.save(confirm=False)
+            log.info("saved round %s", f"{self.ledger.round:,}")
 
     def status(self) -> node_pb2.StatusReply:
         awaited = self.peer.awaited() if self.phase in ("starting", "training") else []
@@ -314,6 +386,19 @@ class Node:
             network.notice_change()
             await network.until(lambda: len(agreed) > stage)
 
+    def _take_over_from_good(self, kept: Mapping[str, Vector]) -> None:
+        good, self.good = self.good, None
+        if not self.peer.first_round:
+            return
+        log.warning("going on from the last good model, of round %s", f"{self.ledger.round:,}")
+        if good:
+            self.ledger.messages = good.header.ledger.messages
+            for total in Tally.__struct_fields__:
+                setattr(self.tally, total, getattr(good.header.tally, total))
+            for name, array in kept.items():
+                if name in good.arrays and good.arrays[name].shape == array.shape:
+                    np.copyto(array, good.arrays[name])
+
     def _note_event(self, text: str) -> None:
         log.warning("round %s: %s", f"{self.ledger.round:,}", text)
         self.tally.events[:] = [*self.tally.events[1 - _EVENTS_KEPT :], (self.ledger.round, text)]
@@ -336,3 +421,7 @@ class Node:
         for name, link in self.network.links.items():
             link.measures.waits.observe(wait := max(0.0, link.arrival - sent))
             waited_for[name] = waited_for.get(name, 0.0) + wait
+
+
+def _is_training_fault(error: BaseException | None) -> bool:
+    return isinstance(error, Diverged) or (isinstance(error, CednodeError) and bool(error.fault))

@@ -21,15 +21,19 @@ ENVIRONMENT = {
 _started_by: int | None = None  # a process id
 
 
-@contextmanager
-def starting_grpc() -> Iterator[None]:
-    """Make gRPC's server in this block. The user's settings win, and ours leave no trace."""
-    global _started_by
+def require_own_grpc() -> None:
     if _started_by not in (None, os.getpid()):
         raise BadInput(
             "this process was forked from one that had joined a run, so gRPC cannot work in it; "
             "fork before joining, or use multiprocessing's start method 'spawn'"
         )
+
+
+@contextmanager
+def starting_grpc() -> Iterator[None]:
+    """Make gRPC's server in this block. The user's settings win, and ours leave no trace."""
+    global _started_by
+    require_own_grpc()
     added = {} if _started_by else {k: v for k, v in ENVIRONMENT.items() if k not in os.environ}
     if "GRPC_ENABLE_FORK_SUPPORT" in added and _has_grpc_threads():
         os.register_at_fork(before=_warn_of_fork)

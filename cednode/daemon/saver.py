@@ -3,10 +3,11 @@
 import asyncio
 import copy
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from functools import partial
 
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, stage_checkpoint, write_checkpoint
+from cednode.daemon.fallbacks import Snapshot
 from cednode.daemon.folder import StateFolder
 from cednode.errors import CednodeError
 from cednode.job import Job
@@ -32,46 +33,77 @@ class Saver:
         tally: Tally,
         on_saved: Callable[[], None],
         on_failure: Callable[[CednodeError], None],
+        rounds_to_confirm: int | None = None,
     ) -> None:
+        """With `rounds_to_confirm`, the neighbors hear of a checkpoint that many rounds later."""
         self._interval = job.checkpoint_every
         self._settings = job.settings()
         self._folder = folder
+        self._fallbacks = folder.fallbacks
         self._peer = peer
         self._arrays = arrays
         self._data = data
         self._tally = tally
         self._on_saved = on_saved
         self._on_failure = on_failure
+        self._rounds_to_confirm = rounds_to_confirm
         self._due = time.monotonic() + self._interval
         self._writing: asyncio.Task[None] | None = None
         self._failure: CednodeError | None = None
+        self._last_taken = self._fallbacks.newest or Snapshot.of(peer.ledger)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether any half of a round has been done since the last checkpoint."""
+        ledger, last = self._peer.ledger, self._last_taken
+        return (ledger.round, ledger.proposed) != (last.round, last.proposed)
+
+    def notice_gradient(self) -> None:
+        """The first gradient after a checkpoint is the one at its model."""
+        if self._last_taken.is_good is None:
+            self._last_taken.is_good = self._tally.gradients.is_model_good
 
     def is_due(self, now: float) -> bool:
-        return self._writing is None and (now >= self._due or self._peer.exchange.needs_checkpoint)
+        return self._writing is None and (self._needs_checkpoint(now) or bool(self._to_confirm()))
 
-    async def start(self) -> None:
-        """Returns once the state may change again."""
+    async def attend(self, now: float) -> None:
+        """Does what is due. Returns once the state may change again."""
+        if self._needs_checkpoint(now):
+            await self.start()
+        else:
+            self._in_background(self._confirm(self._to_confirm()))
+
+    async def start(self, confirm: bool = False) -> None:
+        """Takes a checkpoint. Returns once the state may change again."""
         self._due = time.monotonic() + self._interval
         ledger, tally = self._peer.ledger.copy(), copy.deepcopy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
-        path, jumps = self._folder.checkpoint, self._peer.exchange.jumps
+        previous, snapshot = self._last_taken, Snapshot.of(ledger, self._peer.exchange.jumps)
+        if ledger.proposed:
+            snapshot.is_good = tally.gradients.is_model_good
+        self._last_taken = snapshot
+        has_no_fallback = self._folder.is_restart or snapshot.jumps != previous.jumps
+        confirm = confirm or has_no_fallback or self._is_ripe(snapshot)
+        path = self._folder.checkpoint
         if sum(array.nbytes for array in self._arrays.values()) <= _MOST_COPIED:
-            copies = Checkpoint(
-                header, {name: array.copy() for name, array in self._arrays.items()}
-            )
-            self._writing = asyncio.create_task(
-                self._write(partial(write_checkpoint, path, copies), ledger.round, jumps)
+            copies = Checkpoint(header, {name: a.copy() for name, a in self._arrays.items()})
+            self._in_background(
+                self._write(partial(write_checkpoint, path, copies), snapshot, confirm)
             )
             return
         staging = asyncio.create_task(
             asyncio.to_thread(stage_checkpoint, path, Checkpoint(header, dict(self._arrays)))
         )
-        self._writing = asyncio.create_task(self._write(staging, ledger.round, jumps))
+
+        async def seal() -> None:
+            await self._write(await staging, snapshot, confirm)
+
+        self._in_background(seal())
         await asyncio.wait([staging])
 
-    async def save(self) -> None:
+    async def save(self, confirm: bool = True) -> None:
         await self.idle()
-        await self.start()
+        await self.start(confirm)
         await self.idle()
         if self._failure:
             raise self._failure
@@ -81,14 +113,44 @@ class Saver:
         if self._writing:
             await asyncio.wait([self._writing])
 
-    async def _write(self, work: Work | Awaitable[Work], round: int, jumps: int) -> None:
-        try:
-            await asyncio.to_thread(work if callable(work) else await work)
-        except CednodeError as error:
-            self._failure = error
-            self._on_failure(error)
-        else:
-            self._peer.exchange.mark_saved(round, jumps)
-            self._on_saved()
-        finally:
-            self._writing = None
+    def _needs_checkpoint(self, now: float) -> bool:
+        return now >= self._due or (
+            self._peer.exchange.needs_checkpoint and not self._fallbacks.confirmed
+        )
+
+    def _is_ripe(self, snapshot: Snapshot) -> bool:
+        wait = self._rounds_to_confirm
+        return wait is None or self._peer.ledger.round >= snapshot.rounds_begun + wait
+
+    def _to_confirm(self) -> Snapshot | None:
+        fallbacks = self._fallbacks
+        if not fallbacks.confirmed:
+            return None
+        return next(filter(self._is_ripe, filter(None, (fallbacks.newest, fallbacks.next))), None)
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        async def guarded() -> None:
+            try:
+                await work
+            except CednodeError as error:
+                self._failure = error
+                self._on_failure(error)
+            finally:
+                self._writing = None
+
+        self._writing = asyncio.create_task(guarded())
+
+    async def _write(self, write: Work, snapshot: Snapshot, confirm: bool) -> None:
+        await self._confirm(self._to_confirm())
+        await asyncio.to_thread(self._folder.replace_checkpoint, write, snapshot, confirm)
+        if confirm:
+            self._announce(snapshot)
+
+    async def _confirm(self, snapshot: Snapshot | None) -> None:
+        if snapshot:
+            await asyncio.to_thread(self._fallbacks.confirm, snapshot)
+            self._announce(snapshot)
+
+    def _announce(self, snapshot: Snapshot) -> None:
+        self._peer.exchange.mark_saved(snapshot.round, snapshot.jumps)
+        self._on_saved()

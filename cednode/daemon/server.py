@@ -16,7 +16,7 @@ from cednode.daemon.options import SERVICE, server_options
 from cednode.daemon.resolver import caller_address, look_up
 from cednode.daemon.runtime import starting_grpc
 from cednode.daemon.tls import Identity, is_certified_as
-from cednode.errors import BadInput, Malformed, Refusal, quoted
+from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
 from cednode.job import Address, Job
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
@@ -99,7 +99,7 @@ class Server:
         own = link.hello()
         try:
             tasks = link.open(context, own, theirs, greet=True, connection=connection)
-        except (Refusal, StaleNeighbor, Outdated, Malformed) as error:
+        except (Refusal, Diverged, StaleNeighbor, Outdated, Malformed) as error:
             # With this hello the caller finds the same fault. It hangs up once it has.
             try:
                 with suppress(*BROKEN, TimeoutError):

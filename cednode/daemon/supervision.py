@@ -20,7 +20,7 @@ _REPORT_EVERY = 0.2
 
 def report_error(error: BaseException) -> None:
     if isinstance(error, CednodeError):
-        _report(error=str(error), exit_code=error.exit_code)
+        _report(error=str(error), exit_code=error.exit_code, is_fault=bool(error.fault))
 
 
 @asynccontextmanager

@@ -19,8 +19,8 @@ async def train(node: Node) -> None:
     job, aside, wanted = node.job, node.worker.run_aside, [node.name]
     spec = job.require_problem()
     (share,) = await aside(partial(load_shares, spec, job.seed, job.graph.nodes, wanted))
-    node.bind_data(await aside(share.fingerprint))
-    agent = Agent(job, node.name, share)
+    node.bind_data(fingerprint := await aside(share.fingerprint))
+    agent = Agent(job, node.name, share, node.restart(fingerprint))
     await node.agree(agent.summarize, then=partial(agent.begin, resumed=node.resumed))
     held_out = await aside(partial(load_held_out, agent.objective, wanted))
     del agent.start  # a whole model, which a daemon has no more use for

@@ -14,11 +14,13 @@ from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_seconds
 from cednode.peer.agent import Agent, explain_divergence
 from cednode.peer.framing import message_wire_length
+from cednode.peer.gradients import checked_norm
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
 from cednode.results.links import LinkRecord, Links, write_links
 from cednode.results.model import save_model
 from cednode.results.summary import NodeResult, Overview, Summary, save_summary
+from cednode.vectors import Vector
 
 
 class Simulation:
@@ -47,7 +49,7 @@ class Simulation:
         with np.errstate(all="ignore"):  # overflow is reported as divergence
             for agent in running:
                 with self._blaming(agent):
-                    payload = agent.learner.propose(self.round, partial(agent.gradient, self.round))
+                    payload = agent.learner.propose(self.round, partial(self._gradient, agent))
                 messages[agent.node] = agent.learner.decode(payload)
             length = message_wire_length(self.round, payload)
             for agent in running:
@@ -74,6 +76,10 @@ class Simulation:
             paper_bits=self.round * agent.learner.paper_bits,
             sketch=sketch(agent.x),
         )
+
+    def _gradient(self, agent: Agent, x: Vector) -> Vector:
+        checked_norm(gradient := agent.gradient(self.round, x))
+        return gradient
 
     @contextmanager
     def _blaming(self, agent: Agent) -> Iterator[None]:

@@ -14,16 +14,17 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cednode.daemon.folder import SCRIPT
 from cednode.daemon.journal import Journal
 from cednode.daemon.node import Node, open_node
 from cednode.daemon.supervision import report_error
-from cednode.errors import BadInput, Interrupted
+from cednode.errors import BadInput, Interrupted, RunOver
 from cednode.job import load_job
 from cednode.methods import METHODS, Schedule
 from cednode.peer import setup
 from cednode.peer.agent import make_learner
 from cednode.peer.riders import GivenRates
-from cednode.peer.setup import Start, Survey
+from cednode.peer.setup import Restart, Start, Survey
 from cednode.problems.census import Census
 from cednode.problems.moments import Moments
 from cednode.results import words
@@ -60,12 +61,29 @@ async def join_async(
         model = as_model(start)
         loaded = load_job(Path(_setting("job", job)))
         loaded = loaded.on_ports_from(int(os.environ.get("CEDNODE_PORT") or 0))
-        async with open_node(loaded, _setting("node", node), Path(_setting("out", out))) as running:
-            member = AsyncMember(running, lr, parts or Parts([model.size]))
+        parts = parts or Parts([model.size])
+        choices = {"lr": lr, "model": (model.size, model.dtype.name, *parts.groups)}
+        async with open_node(
+            loaded,
+            _setting("node", node),
+            Path(_setting("out", out)),
+            {SCRIPT + name: str(choice) for name, choice in choices.items()},
+        ) as running:
+            member = AsyncMember(running, lr, parts)
             await member._set_up(model)
             del model, start
-            yield member
+            overrun = None
+            try:
+                yield member
+            except RunOver as error:
+                if error is not member._overrun:
+                    raise
+                overrun = error
             await member._finish()
+        if overrun and not running.learner.converged:
+            raise overrun
+        if overrun:
+            log.warning("%s; the rest of the `with` block is skipped", overrun)
     except BaseException as error:
         report_error(error)
         raise
@@ -88,6 +106,7 @@ class AsyncMember:
             [slice(*ends) for ends in pairwise([0, *accumulate(parts.groups)])]
         )
         self._loss: float | None = None
+        self._overrun: RunOver | None = None
         self._journal = Journal(node, lambda: self._loss, lambda: self._loss)
 
     @property
@@ -136,7 +155,11 @@ class AsyncMember:
         """
         node = self._node
         if self.done:
-            raise BadInput(f"the run is over after {self.round:,} rounds; stop when `done` is true")
+            why = "within the tolerance" if node.learner.converged else "as the job's `rounds` says"
+            self._overrun = RunOver(
+                f"the run is over after {self.round:,} rounds, {why}; stop when `done` is true"
+            )
+            raise self._overrun
         if not all(0 <= rate < math.inf for rate in rates):
             raise ValueError(f"a learning rate is negative or not finite: {list(rates)}")
         pace = (node.job.method.schedule or Schedule()).pace(self.round)
@@ -161,15 +184,15 @@ class AsyncMember:
 
     async def _set_up(self, own: Vector) -> None:
         node, job = self._node, self._node.job
+        restart = self._restart(own)
 
         def summarize(agreed: Sequence[bytes]) -> bytes:
             if not agreed:
                 return setup.encode(Census(Moments(0)))
             if setup.STAGES[len(agreed)] is Start:
-                return setup.encode(
-                    Start.of(job.graph, node.name, own, setup.result(Survey, agreed))
-                )
-            survey = Survey.of(job.graph, node.name, own, brisk=self._brisk)
+                survey = setup.result(Survey, agreed)
+                return setup.encode(Start.of(job.graph, node.name, own, survey, restart))
+            survey = Survey.of(job.graph, node.name, own, restart, brisk=self._brisk)
             survey.shapes[0] += f" ({self._size:,} trained)" if self._size < own.size else ""
             return setup.encode(survey)
 
@@ -187,15 +210,27 @@ class AsyncMember:
         learner = make_learner(job, node.name, start[: self._size], survey, given, [self._rates])
         if self._lr is None and job.method.gives_step:
             self._lr = learner.method.base_rate
-        node.begin(learner, self._kept)
+        node.begin(learner, self._kept, own_rates=True)
         log.info("compression: %s", words.compression(job, learner))
         log.info("method: %s", words.method(job.method, learner))
         await self._journal.open()
 
+    def _restart(self, own: Vector) -> Restart:
+        """The good model is the trained part of a checkpoint, and that run's frozen part."""
+        good = self._node.good
+        x = good.arrays.get("x") if good else None
+        if not good or x is None or (x.size, x.dtype) != (self._size, own.dtype):
+            return self._node.restart(data="")
+        frozen = setup.common_start(good.header.ledger.agreed, own, resumed=True)[self._size :]
+        return self._node.restart(setup.digest(frozen), np.concatenate([x, frozen]))
+
     async def _finish(self) -> None:
         node = self._node
-        if node.network.cause or node.is_mid_round:  # the loop has caught an error from `step`
-            raise node.network.cause or BadInput(f"round {self.round:,} was begun and not ended")
+        # The loop may have caught an error from `step`.
+        if error := node.failure or node.network.cause:
+            raise error
+        if node.is_mid_round:
+            raise BadInput(f"round {self.round:,} was begun and not ended")
         await self._journal.close()
         await node.worker.run_aside(
             partial(save_model, node.folder.path / MODEL, self.x, {}, node.learner.covers)

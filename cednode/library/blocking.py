@@ -1,6 +1,7 @@
 """A node for an ordinary program. Its network runs in a thread, so it answers while you compute."""
 
 import asyncio
+import os
 import signal
 import sys
 import threading
@@ -13,13 +14,16 @@ from typing import TypeVar
 import uvloop
 from numpy.typing import ArrayLike
 
-from cednode.errors import BadInput, CednodeError, Interrupted
+from cednode.daemon.runtime import require_own_grpc
+from cednode.daemon.supervision import report_error
+from cednode.errors import BadInput, CednodeError, Interrupted, RunOver
 from cednode.library.asynchronous import AsyncMember, Parts, PathLike, join_async
 from cednode.vectors import Vector
 
 T = TypeVar("T")
 
 _starting = threading.Lock()
+_open_members: list["Member"] = []
 
 
 def join(
@@ -38,6 +42,7 @@ def join(
         CEDNODE_OUT, which `cednode launch` sets. With a checkpoint in `out`, the node resumes.
     lr: the learning rate, unless the job or each step gives one.
     """
+    require_own_grpc()  # in a forked child, the loop's thread is gone
     stack = AsyncExitStack()
     joining = join_async(start, job=job, node=node, out=out, lr=lr, parts=parts)
     future = asyncio.run_coroutine_threadsafe(stack.enter_async_context(joining), _loop())
@@ -56,8 +61,9 @@ class Member:
         self.in_mid_loop = False
         self._member = member
         self._stack: AsyncExitStack | None = stack
-        # `atexit` would be too late: by then, the threads that write checkpoints are gone.
-        getattr(threading, "_register_atexit", lambda _: None)(self._close_at_exit)
+        self._process = os.getpid()
+        self._converged: RunOver | None = None  # from a step past the tolerance
+        _open_members.append(self)
 
     @property
     def round(self) -> int:
@@ -89,14 +95,18 @@ class Member:
         """Saves the model, and leaves once no neighbor needs this node.
 
         After an `error` it only saves a checkpoint, and the neighbors wait for it to come back.
+        In a forked child it does nothing.
         """
-        if stack := self._stack:
+        if (stack := self._stack) and os.getpid() == self._process:
             self._stack = None
+            _open_members.remove(self)
             if not isinstance(cause := error, Exception | None):
                 # Thrown into the event loop, KeyboardInterrupt or SystemExit would end it.
                 cause = Interrupted("the program was interrupted", signal.SIGINT)
             leaving = stack.__aexit__(type(cause) if cause else None, cause, None)
-            asyncio.run_coroutine_threadsafe(leaving, _loop()).result()
+            is_handled = asyncio.run_coroutine_threadsafe(leaving, _loop()).result()
+            if is_handled and isinstance(error, RunOver):
+                self._converged = error
 
     def __enter__(self) -> "Member":
         return self
@@ -106,12 +116,15 @@ class Member:
         kind: type[BaseException] | None,
         error: BaseException | None,
         trace: TracebackType | None,
-    ) -> None:
+    ) -> bool:
         self.close(error)
+        return error is not None and error is self._converged
 
     def _wait(self, step: Callable[[], Coroutine[None, None, T]]) -> T:
         if self._stack is None:
             raise BadInput("this node has left the run")
+        if os.getpid() != self._process:
+            raise BadInput("only the process that joined the run can take a step, not its children")
         future = asyncio.run_coroutine_threadsafe(step(), _loop())
         try:
             return future.result()
@@ -124,11 +137,15 @@ class Member:
                 self.close(error)
             raise
 
-    def _close_at_exit(self) -> None:
+
+def _close_at_exit() -> None:
+    error = getattr(sys, "last_value", None)
+    if isinstance(error, RunOver):
+        report_error(error)  # starting the script again would end in the same way
+    for member in reversed(_open_members.copy()):
         with suppress(CednodeError):
             # sys.exit() leaves no trace, so only a loop that says so is known to be cut short.
-            cut_short = SystemExit() if self.in_mid_loop else None
-            self.close(getattr(sys, "last_value", cut_short))
+            member.close(error or (SystemExit() if member.in_mid_loop else None))
 
 
 def _loop() -> asyncio.AbstractEventLoop:
@@ -141,4 +158,6 @@ def _loop() -> asyncio.AbstractEventLoop:
 def _started_loop() -> asyncio.AbstractEventLoop:
     loop = uvloop.new_event_loop()
     threading.Thread(target=loop.run_forever, name="cednode", daemon=True).start()
+    # `atexit` would be too late: by then, the threads that write checkpoints are gone.
+    getattr(threading, "_register_atexit", lambda _: None)(_close_at_exit)
     return loop

@@ -13,7 +13,7 @@ from cednode.peer import setup
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.learner import Learner
 from cednode.peer.riders import Rider, Scheduled, Tolerance
-from cednode.peer.setup import Start, Survey
+from cednode.peer.setup import NO_RESTART, Restart, Start, Survey
 from cednode.problems.census import Census
 from cednode.problems.objective import LocalObjective, Share
 from cednode.vectors import Vector
@@ -30,10 +30,11 @@ class Agent:
     schedule: Schedule
     learner: Learner
 
-    def __init__(self, job: Job, node: str, share: Share) -> None:
+    def __init__(self, job: Job, node: str, share: Share, restart: Restart = NO_RESTART) -> None:
         self.job = job
         self.node = node
         self.share = share
+        self.restart = restart
         self._batches = Dice(job.seed, "batch", node)
 
     @property
@@ -47,15 +48,15 @@ class Agent:
         self._prepare(agreed)
         graph, objective = self.job.graph, self.objective
         if setup.STAGES[len(agreed)] is Start:
-            return setup.encode(
-                Start.of(graph, self.node, self.start, setup.result(Survey, agreed))
-            )
+            survey = setup.result(Survey, agreed)
+            return setup.encode(Start.of(graph, self.node, self.start, survey, self.restart))
         # A warm start may be so good that mere noise would look like a blow-up beside it.
         starts = (self.start, objective.initial()) if objective.has_natural_scale else ()
         survey = Survey.of(
             graph,
             self.node,
             self.start,
+            self.restart if self._is_progress(self.restart.model) else Restart(self.restart.count),
             start_loss=max(map(objective.quick_loss, starts), default=0.0),
             curvature=objective.curvature(),
             stochastic=bool(objective.batch),
@@ -74,6 +75,7 @@ class Agent:
         riders = [] if self.schedule == Schedule() else [Scheduled(self.schedule)]
         self.learner = make_learner(job, self.node, self.start, survey, job.method.given, riders)
         self._start_loss = survey.start_loss
+        self.restart = NO_RESTART  # it holds a whole model
 
     def gradient(self, round: int, x: Vector) -> Vector:
         objective = self.objective
@@ -87,6 +89,12 @@ class Agent:
         if not math.isfinite(loss):
             raise Diverged(f"its loss is {loss}")
         return loss
+
+    def _is_progress(self, model: Vector | None) -> bool:
+        start, loss = self.start, self.objective.quick_loss
+        if model is None or (model.shape, model.dtype) != (start.shape, start.dtype):
+            return False
+        return loss(model) < loss(start)
 
     def _prepare(self, agreed: Sequence[bytes]) -> None:
         if not hasattr(self, "objective"):

@@ -40,9 +40,10 @@ class _Stream:
 
 
 class Exchange:
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, saved: int | None = None) -> None:
+        """`saved` is the round that the neighbors may count on, if that is before the ledger's."""
         self.ledger = ledger
-        self.saved = ledger.round
+        self.saved = ledger.round if saved is None else saved
         self.finished_neighbors: set[str] = set()
         self._last_saved = Saved(self.saved)
         self.window = MAX_WINDOW
@@ -58,6 +59,16 @@ class Exchange:
     def begin(self, learner: Learner) -> None:
         self._decode = learner.decode
         self.window = min(MAX_WINDOW, max(_MIN_WINDOW, _TAPE_BYTES // learner.payload_bytes))
+
+    def start_at(self, round: int) -> None:
+        """For a run that goes on from an earlier one's model. No message may have been made yet."""
+        ledger = self.ledger
+        ledger.round, ledger.own = round, Tape(round)
+        for account in ledger.accounts.values():
+            account.tape, account.saved, account.start = Tape(round), round, round
+        self.saved, self._last_saved = round, Saved(round)
+        for name, stream in self._streams.items():
+            self._streams[name] = _Stream(round, round, round, self._last_saved, stream.ready)
 
     # Streams
 

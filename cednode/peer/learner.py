@@ -59,8 +59,11 @@ class Learner:
         A replayed round keeps the payload that it `first_sent`, since neighbors have applied it.
         The recursion holds for any q, so the gradient need not come out as it did then.
         """
-        notes = [rider.before(round, self.method) for rider in self._riders]
-        vectors = self.method.propose(gradient)
+        method = self.method
+        # The gradient comes first where it can, so that nothing has changed if it fails.
+        g = gradient(method.x) if method.takes_given_gradients else None
+        notes = [rider.before(round, method) for rider in self._riders]
+        vectors = method.propose(gradient if g is None else lambda x: g)
         if first_sent is not None:
             return first_sent
         parts = [

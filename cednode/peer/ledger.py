@@ -27,6 +27,12 @@ class Ledger(Struct):
         accounts = {name: replace(a, tape=a.tape.copy()) for name, a in self.accounts.items()}
         return replace(self, accounts=accounts, agreed=self.agreed.copy(), own=self.own.copy())
 
+    def drop_unapplied(self) -> None:
+        """Their senders may have taken these messages back. If not, they send them again."""
+        self.own.truncate(self.round + self.proposed)
+        for account in self.accounts.values():
+            account.tape.truncate(self.round)
+
     @property
     def settled(self) -> bool:
         """Whether every neighbor has saved all rounds so far, and so needs nothing from here."""

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from functools import reduce
 from zlib import crc32
 
-from cednode.errors import Malformed, Refusal, quoted
+from msgspec.structs import replace
+
+from cednode.errors import Diverged, Fault, FaultKind, Malformed, Refusal, quoted
 from cednode.job import Job
 from cednode.peer import setup
 from cednode.peer.agreement import Agreement
@@ -32,12 +34,23 @@ _ANOTHER_PAST = "the two ends remember different runs"
 
 
 class Peer:
-    def __init__(self, job: Job, node: str, ledger: Ledger | None = None) -> None:
-        graph = job.graph
+    def __init__(
+        self,
+        job: Job,
+        node: str,
+        ledger: Ledger | None = None,
+        saved: int | None = None,
+        restarts: int = 0,
+    ) -> None:
+        """`saved` is as for `Exchange`. `restarts` is what this node will bring to set-up."""
+        graph = self._graph = job.graph
         self.node = node
         self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]})
+        self.ledger.drop_unapplied()
+        self.restarts = restarts
+        self.first_round = 0
         self.agreement = Agreement(graph, node, self.ledger.agreed, setup.check)
-        self.exchange = Exchange(self.ledger)
+        self.exchange = Exchange(self.ledger, saved)
         self.membership: Membership | None = None
         if job.on_peer_loss == "evict":
             membership = self.membership = Membership(graph, node, self.exchange, job.rounds)
@@ -47,9 +60,11 @@ class Peer:
         self._payload_bytes = self._join_bytes = 0
         self._told_ready: set[str] = set()
         self._early_ready: dict[str, Ready] = {}
+        self._follow_set_up()
 
     def begin(self, learner: Learner) -> None:
         """Ends set-up."""
+        self._follow_set_up()
         self.exchange.begin(learner)
         self._payload_bytes = learner.payload_bytes
         if self.membership and isinstance(learner, ElasticLearner):
@@ -72,6 +87,16 @@ class Peer:
     def is_set_up(self) -> bool:
         return len(self.ledger.agreed) == len(setup.STAGES)
 
+    def greatest_lead(self) -> int:
+        """How many more rounds this node may finish, once some edge has refused one.
+
+        It is capped, so that a checkpoint which waits this long still comes within the window.
+        """
+        edges_away = max(0, len(self._graph.nodes) - 2)
+        if not self.membership:  # as edges drop, what is left may be a single path
+            edges_away = min(edges_away, 2 * max(self._graph.depths.values()))
+        return min(edges_away, self.exchange.window // 4)
+
     def hello(self, neighbor: str) -> Hello:
         """Make it only when no frame of an earlier stream can still be passed to `receive`."""
         account = self.ledger.accounts.get(neighbor) or Account(bond=0)
@@ -87,6 +112,8 @@ class Peer:
             received=account.tape.end,
             received_digest=account.tape.digest(account.tape.end),
             bond=account.bond,
+            restarts=self.restarts,
+            first_round=self.first_round,
         )
 
     def connect(self, own: Hello, theirs: Hello) -> None:
@@ -103,6 +130,9 @@ class Peer:
             theirs.settings, f"at {neighbor}", self._settings, f"at {self.node}"
         ):
             raise Refusal(f"neighbor {neighbor} runs another job: {differences}")
+        self._require_same_restart(theirs)
+        self._follow_set_up(theirs.first_round)
+        own, theirs = self._from_first_round(own), self._from_first_round(theirs)
         if self.membership:
             self._connect_if_bonded(self.membership, own, theirs)
         else:
@@ -141,6 +171,8 @@ class Peer:
         """If the frame is Malformed, nothing has changed, and the stream should be closed."""
         if self.membership:
             self.membership.check(neighbor)
+        if not self._ready:
+            self._follow_set_up()
         ready = self.exchange.is_ready(neighbor)
         match frame:
             case Message() if ready:
@@ -160,9 +192,44 @@ class Peer:
             case _:
                 raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
 
+    def _follow_set_up(self, neighbors_first_round: int = 0) -> None:
+        """Moves to the run's first round, as soon as the survey or a neighbor has named it."""
+        first_round = neighbors_first_round
+        if len(self.ledger.agreed) > setup.STAGES.index(setup.Survey):
+            survey = setup.result(setup.Survey, self.ledger.agreed)
+            self.restarts, first_round = survey.restarts, survey.first_round
+        if first_round and not self.first_round:
+            self.first_round = first_round
+            if not self.ledger.own.end:
+                self.exchange.start_at(first_round)
+
+    def _from_first_round(self, hello: Hello) -> Hello:
+        """A hello that was made before its sender knew that round, as it would be made now."""
+        if hello.first_round or not (first := self.first_round):
+            return hello
+        return replace(hello, saved=first, sent=first, received=first)
+
+    def _require_same_restart(self, theirs: Hello) -> None:
+        is_neighbor_set_up = theirs.agreed >= len(setup.STAGES)
+        if is_neighbor_set_up and theirs.restarts < self.restarts:
+            # Under `evict`, a node that has diverged by itself just joins the others again.
+            if self.is_set_up or not self.membership:
+                raise StaleNeighbor("it has not heard that the run diverged")
+        elif (
+            self.is_set_up
+            and theirs.restarts > self.restarts
+            and (is_neighbor_set_up or not self.membership)
+        ):
+            raise Diverged(
+                f"neighbor {theirs.node} has gone back to the last good model; "
+                "run the same command again to do the same",
+                fault=Fault(FaultKind.BLOW_UP, self.ledger.round),
+            )
+
     def _make_ready(self, brisk: bool) -> Ready:
-        """A release without the brisk rule reads past it in the survey, but cannot match this."""
-        bodies = [*self.ledger.agreed, b"brisk" if brisk else b""]
+        """An older release ignores these two in the survey, so the checksum keeps it out."""
+        marks = b"brisk" * brisk + b"restart" * bool(self.first_round)
+        bodies = [*self.ledger.agreed, marks]
         return Ready(reduce(lambda crc, body: crc32(body, crc), bodies, 0))
 
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:

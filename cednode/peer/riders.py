@@ -7,7 +7,7 @@ from zlib import crc32
 
 import numpy as np
 
-from cednode.errors import Refusal
+from cednode.errors import Fault, FaultKind, Refusal
 from cednode.methods import Method, Schedule
 from cednode.vectors import Vector
 
@@ -72,10 +72,19 @@ class GivenRates(Rider):
         return self._checksum()
 
     def hear(self, round: int, notes: Sequence[bytes]) -> None:
-        if set(notes) != {self._checksum()}:
+        if notes[0] != self._checksum():
+            raise Refusal(
+                f"round {round:,} is done again, with different learning rates than before. Keep "
+                "them until the round at which the run stopped, and advance a scheduler to the "
+                "round at which a node resumes",
+                fault=Fault(FaultKind.REPLAY, round),
+            )
+        if len(set(notes)) > 1:
             raise Refusal(
                 f"the nodes use different learning rates in round {round:,}. A scheduler must "
-                "depend on the round alone, and be advanced to that round when a node resumes"
+                "depend on the round alone, and be advanced to that round when a node resumes. "
+                "Correct that, and run the same command again",
+                fault=Fault(FaultKind.RATES, round),
             )
 
     def arrays(self) -> dict[str, Vector]:

@@ -2,12 +2,13 @@
 
 First comes a census of the rows. It fixes their encoding, and with it each node's objective. Then
 comes a survey of the objectives, from which the method's parameters follow. Last, if the survey
-shows that the nodes would start from different models, the root sends its own.
+shows that the nodes would start from different models, the root sends its own. After a blow-up,
+the node with the latest good model sends that, and the rounds go on from there.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from hashlib import blake2b
 from typing import Any, TypeVar
 
@@ -17,11 +18,24 @@ import numpy as np
 from cednode.compress import Compressor
 from cednode.errors import BadInput, Malformed
 from cednode.graph import Graph
+from cednode.job.job import MAX_ROUNDS
 from cednode.methods import Conditions, Curvature
 from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
 
 MAX_SUMMARY_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class Restart:
+    """What a node brings to set-up from the run that diverged in its folder."""
+
+    count: int = 0  # of the restarts so far, this one included
+    round: int = 0
+    model: Vector | None = None  # its last good one, of that round
+
+
+NO_RESTART = Restart()
 
 
 class Survey(msgspec.Struct, frozen=True):
@@ -36,6 +50,9 @@ class Survey(msgspec.Struct, frozen=True):
     # Whether all nodes ask for the brisk rule. A node or a checkpoint of a release that has only
     # the safe one says nothing here, and so the run keeps to that.
     brisk: bool = False
+    restarts: int = 0
+    first_round: int = 0  # of the latest good model
+    good_model_at: str = ""
 
     def __post_init__(self) -> None:
         curvature = astuple(self.curvature) if self.curvature else ()
@@ -43,13 +60,23 @@ class Survey(msgspec.Struct, frozen=True):
             0 <= n < math.inf for n in [self.start_loss, *curvature, *(self.spectrum or ())]
         ):
             raise ValueError("a bound is negative or not finite")
+        if not (0 <= self.restarts < 2**31 and 0 <= self.first_round <= MAX_ROUNDS):
+            raise ValueError("a count is out of range")
 
     @classmethod
-    def of(cls, graph: Graph, node: str, start: Vector, **objective: Any) -> "Survey":
+    def of(
+        cls, graph: Graph, node: str, start: Vector, restart: Restart = NO_RESTART, **objective: Any
+    ) -> "Survey":
         is_root = graph.parents[node] is None
         spectrum = (graph.spectral_gap, graph.spectral_width) if is_root else None
         return cls(
-            [f"{start.size:,} {start.dtype} parameters"], [digest(start)], spectrum, **objective
+            [f"{start.size:,} {start.dtype} parameters"],
+            [digest(start)],
+            spectrum,
+            restarts=restart.count,
+            first_round=restart.round,
+            good_model_at=node if restart.round else "",
+            **objective,
         )
 
     def conditions(self, compressor: Compressor) -> Conditions:
@@ -62,6 +89,7 @@ class Survey(msgspec.Struct, frozen=True):
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
         bounds = [astuple(part.curvature) for part in parts if part.curvature]
+        latest = max(parts, key=lambda part: part.first_round)
         return cls(
             first_two(shape for part in parts for shape in part.shapes),
             first_two(start for part in parts for start in part.starts),
@@ -70,6 +98,9 @@ class Survey(msgspec.Struct, frozen=True):
             Curvature(*map(max, zip(*bounds, strict=True))) if len(bounds) == len(parts) else None,
             any(part.stochastic for part in parts),
             all(part.brisk for part in parts),
+            max(part.restarts for part in parts),
+            latest.first_round,
+            latest.good_model_at,
         )
 
 
@@ -77,17 +108,22 @@ class Start(msgspec.Struct, frozen=True):
     model: bytes = b""
 
     @classmethod
-    def of(cls, graph: Graph, node: str, start: Vector, survey: Survey) -> "Start":
+    def of(
+        cls, graph: Graph, node: str, start: Vector, survey: Survey, restart: Restart = NO_RESTART
+    ) -> "Start":
         if len(survey.shapes) > 1:
             raise BadInput(
                 f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
             )
-        needed = graph.parents[node] is None and len(survey.starts) > 1
-        return cls(_little_endian(start).tobytes() if needed else b"")
+        if survey.first_round:
+            model = restart.model if node == survey.good_model_at else None
+        else:
+            model = start if graph.parents[node] is None and len(survey.starts) > 1 else None
+        return cls(b"" if model is None else _little_endian(model).tobytes())
 
     @classmethod
     def merge(cls, parts: Sequence["Start"]) -> "Start":
-        return parts[0]
+        return max(parts, key=lambda part: len(part.model))
 
 
 STAGES = (Census, Survey, Start)
@@ -127,9 +163,13 @@ def check(stage: int, body: bytes) -> None:
 
 def common_start(agreed: Sequence[bytes], own: Vector, resumed: bool) -> Vector:
     """The model that all nodes start from. On a resume, a checkpoint is about to replace it."""
-    sent = result(Start, agreed).model
+    sent, survey = result(Start, agreed).model, result(Survey, agreed)
     start = np.frombuffer(sent, _little_endian(own).dtype) if len(sent) == own.nbytes else own
-    if not resumed and [digest(start)] != result(Survey, agreed).starts[:1]:
+    if survey.first_round:
+        is_agreed = start is not own and bool(np.isfinite(start).all())
+    else:
+        is_agreed = [digest(start)] == survey.starts[:1]
+    if not (resumed or is_agreed):
         raise BadInput("this node's starting model is not the one that it had at set-up")
     return start
 

@@ -32,5 +32,8 @@ class Tape(Struct):
             del self.payloads[: before - self.first]
             self.first = before
 
+    def truncate(self, end: int) -> None:
+        del self.payloads[max(0, end - self.first) :]
+
     def copy(self) -> "Tape":
         return Tape(self.first, self.forgotten_digest, self.payloads.copy())

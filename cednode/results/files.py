@@ -11,6 +11,7 @@ import msgspec
 from cednode.errors import BadInput
 
 CHECKPOINT = "checkpoint"
+DIVERGENCE = "diverged.json"
 HISTORY = "history.jsonl"
 LINKS = "links.json"
 LOCK = "lock"

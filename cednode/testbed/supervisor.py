@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+import re
 import signal
 import socket
 from collections.abc import Callable, Mapping, Sequence
@@ -36,6 +37,7 @@ class Program:
     done: bool = False
     error: str = ""
     exit_code: int | None = None
+    is_fault: bool = False  # whether the error is one that all nodes must hear of
     # Linux schedules nodes that share a session better. But a user's code needs one of its own:
     # if it asked the terminal for something, it would be stopped for good.
     runs_users_code: bool = True
@@ -52,10 +54,18 @@ class Program:
                 self.line.write_eof()
 
     def last_words(self) -> str:
-        with suppress(OSError, IndexError), self.log.open("rb") as file:
-            file.seek(max(0, self.log.stat().st_size - 300))
-            return file.read().decode(errors="replace").splitlines()[-1]
-        return ""
+        return next(reversed(self._last_lines(300)), "")
+
+    def fatal_words(self) -> str:
+        """What gRPC logged before it aborted the process. A stack trace follows that line."""
+        fatal = (line for line in reversed(self._last_lines(8000)) if re.match(r"F\d{4} ", line))
+        return next(fatal, "")
+
+    def _last_lines(self, length: int) -> list[str]:
+        with suppress(OSError), self.log.open("rb") as file:
+            file.seek(max(0, self.log.stat().st_size - length))
+            return file.read().decode(errors="replace").splitlines()
+        return []
 
 
 class Supervisor:
@@ -98,6 +108,8 @@ class Supervisor:
                     self._do_without(node, "has left")
                     return
                 how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+                if -code == signal.SIGABRT and (words := program.fatal_words()):
+                    how += f" ({words})"
                 if code >= 0 and program.round is None:  # starting it again would change nothing
                     raise BadInput(
                         f"node {node} {how} before it joined the run: {program.last_words()} "
@@ -114,7 +126,7 @@ class Supervisor:
             raise PeerLost(f"node {node} {how} after {self._restarts} restarts; see {program.log}")
         except CednodeError as error:
             self._failures.append(error)
-            delay = 0 if isinstance(error, BadInput) else _SPREAD_SECONDS
+            delay = 0 if isinstance(error, BadInput) and not program.is_fault else _SPREAD_SECONDS
             asyncio.get_running_loop().call_later(delay, self._stop)
 
     def _do_without(self, node: str, what: str) -> None:
