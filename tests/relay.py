@@ -1,14 +1,20 @@
 """A TCP relay between two nodes that a test can cut, or silence without closing."""
 
+import math
 import select
 import socket
 import threading
+from collections import Counter
 from contextlib import suppress
 
 
 class Relay:
-    def __init__(self, port, target):
+    def __init__(self, port, target, budget=math.inf):
+        """A connection is cut once it has carried `budget` bytes in one direction."""
         self.target = target
+        self.budget = budget
+        self.carried = self.connections = 0
+        self._sent_by = Counter()
         self._listener = socket.create_server(("127.0.0.1", port))
         self._other_end = {}
         self._silenced = []
@@ -52,15 +58,19 @@ class Relay:
         for end in (near, far):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._other_end |= {near: far, far: near}
+        self.connections += 1
         return None
 
     def _forward(self, end):
         if (other := self._other_end.get(end)) is None:
             return
         with suppress(OSError):
-            if data := end.recv(1 << 16):
+            if data := end.recv(min(1 << 16, max(1, self.budget - self._sent_by[end]))):
                 other.sendall(data)
-                return
+                self.carried += len(data)
+                self._sent_by[end] += len(data)
+                if self._sent_by[end] < self.budget:
+                    return
         for closing in (end, other):
             del self._other_end[closing]
             closing.close()

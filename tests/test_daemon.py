@@ -153,6 +153,13 @@ def test_divergence_stops_every_node_and_a_corrected_job_starts_afresh(cluster):
     assert_as_simulated(job, cluster.out)
 
 
+def test_launch_shows_why_grpc_aborts(cluster):
+    cluster.job(nodes=1)
+    plain = {name: value for name, value in os.environ.items() if name != "GRPC_VERBOSITY"}
+    launch = cluster.launch("--restarts", 0, env=plain | {"GRPC_POLL_STRATEGY": "none-such"})
+    assert "could be initialized from none-such" in launch.ends_with(4)
+
+
 def test_a_neighbor_with_another_job_is_refused_by_name(cluster):
     cednode("simulate", cluster.job(), "--out", cluster.out)
     before = {path: path.read_bytes() for path in cluster.out.rglob("*.*")}

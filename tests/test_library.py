@@ -68,8 +68,8 @@ def test_asyncio_members_share_a_process_and_stop_at_a_tolerance(cluster):
         print(*await asyncio.gather(*map(train, ["n0", "n1", "n2"])))
     asyncio.run(main())
     """
-    quiet = os.environ | {"GRPC_VERBOSITY": "NONE"}  # gRPC may log a neighbor's leaving
-    program = cluster.spawn(sys.executable, "-c", HEAD + textwrap.dedent(body), env=quiet)
+    plain = {name: value for name, value in os.environ.items() if name != "GRPC_VERBOSITY"}
+    program = cluster.spawn(sys.executable, "-c", HEAD + textwrap.dedent(body), env=plain)
     rounds = program.ends_with(0).split()
     assert len(rounds) == 3 > len(set(rounds)) == 1
     np.testing.assert_allclose(list(models(cluster.out).values()), 1, atol=1e-6)
@@ -83,6 +83,28 @@ def test_a_script_that_never_closes_still_finishes_cleanly(cluster):
     """
     script(cluster, body).ends_with(0)
     assert summary(cluster.out)["rounds"] == 20
+
+
+def test_good_runs_print_nothing_and_their_members_are_freed(cluster):
+    body = """
+    import gc, weakref, grpc
+    environment, alive = dict(os.environ), []
+    for run in range(4):
+        with cednode.join(start, out=f"{sys.argv[1]}/{run}", lr=0.1) as member:
+            member.step(member.x)
+        alive += map(weakref.ref, (member, member._member._node.learner))
+    del member
+    gc.collect()
+    print(sum(each() is not None for each in alive), environment == os.environ)
+    """
+    job = cluster.job(nodes=2, problem=None, rounds=None)
+    plain = {name: value for name, value in os.environ.items() if name != "GRPC_VERBOSITY"}
+    command = [sys.executable, "-c", HEAD + textwrap.dedent(body), cluster.out]
+    nodes = [
+        cluster.spawn(*command, env=plain | {"CEDNODE_JOB": str(job), "CEDNODE_NODE": node})
+        for node in ("n0", "n1")
+    ]
+    assert [node.ends_with(0) for node in nodes] == ["0 True\n"] * 2
 
 
 def test_a_script_has_a_session_of_its_own_and_so_no_terminal_to_wait_for(cluster):

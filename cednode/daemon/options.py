@@ -1,6 +1,6 @@
 """Every gRPC option that cednode sets, with its reason."""
 
-from cednode.daemon.sockets import counts_traffic
+from cednode.daemon import sockets
 from cednode.peer.framing import ENVELOPE_BYTES, PIECE_BYTES
 
 SERVICE = "cednode.v1.Node"
@@ -47,7 +47,9 @@ def server_options(peer_timeout: float) -> Options:
 
 def _shared(peer_timeout: float) -> Options:
     # A ping waits behind the data, so it decides only where the kernel does not count bytes.
-    timeout_ms = round(1000 * (_LONGEST_QUEUE if counts_traffic() else patience(peer_timeout)))
+    timeout_ms = round(
+        1000 * (_LONGEST_QUEUE if sockets.counts_traffic() else patience(peer_timeout))
+    )
     return [
         ("grpc.max_receive_message_length", PIECE_BYTES + ENVELOPE_BYTES),
         # Pings keep a live connection from falling silent. gRPC's own threads send and answer

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from cednode.errors import BadInput
+from cednode.errors import BadInput, Diverged
 from cednode.torch import CedEF
 
 DIGITS = Path(__file__).parents[2] / "examples/digits"
@@ -138,3 +138,56 @@ def test_exiting_in_mid_loop_does_not_count_as_finishing(cluster):
     assert {path.name for path in cluster.out.glob("n0/*")} & {"checkpoint", "model.npz"} == {
         "checkpoint"
     }
+
+
+WORKERS = """
+    import os, sys, torch
+    from cednode.torch import CedEF
+
+    model, marker = torch.nn.Linear(8, 1), os.environ["CEDNODE_OUT"] + "/killed"
+    optimizer = CedEF(model, lr=0.1)
+    persistent = optimizer.rank == 1
+    loader = torch.utils.data.DataLoader(
+        torch.randn(64, 8), 16, num_workers=2, persistent_workers=persistent
+    )
+    while optimizer.round < 16:
+        for rows in loader:
+            if (optimizer.rank, optimizer.round) == (1, 10) and not os.path.exists(marker):
+                open(marker, "w").close()
+                os.kill(os.getpid(), 9)
+            if optimizer.round < 16:
+                optimizer.zero_grad()
+                model(rows).square().mean().backward()
+                optimizer.step()
+"""
+
+
+def test_data_loader_workers_persistent_or_not_and_a_kill_while_they_live(cluster):
+    cluster.job(nodes=2, problem=None, rounds=None)
+    output = cluster.launch("--", sys.executable, "-c", textwrap.dedent(WORKERS)).ends_with(0)
+    assert output.count("warning") == output.count("restart 1 of 5") == 1
+    assert (cluster.out / "n0/node.log").read_text() == ""
+
+
+def test_a_nan_batch_reaches_neither_the_momentum_nor_the_saved_buffers(cluster):
+    job = cluster.job(nodes=1, problem=None, rounds=None)
+
+    def train(out, bad_step=None):
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1))
+        batches = torch.randn(10, 8, 3)
+        with CedEF(model, lr=0.05, momentum=0.5, job=job, node="n0", out=out) as optimizer:
+            first = optimizer.round
+            for step in optimizer.steps(10):
+                optimizer.zero_grad()
+                model(
+                    batches[step] * (torch.nan if step == bad_step else 1)
+                ).square().mean().backward()
+                optimizer.step()
+        return first, model.state_dict()
+
+    with pytest.raises(Diverged, match="its gradient is not finite"):
+        train(cluster.out, bad_step=6)
+    (first, resumed), (_, calm) = train(cluster.out), train(cluster.folder / "calm")
+    assert first == 6
+    torch.testing.assert_close(resumed, calm, rtol=0, atol=0)

@@ -52,6 +52,19 @@ class Hosts:
             rank, f"nft 'table inet faults {{ chain input {{ {chain}{rule}counter drop; }}; }}'"
         )
 
+    def drop_large(self, rank):
+        """As on a path whose MTU is smaller than both ends believe."""
+        chain = "type filter hook input priority 0; meta length gt 1000 counter drop;"
+        self.run(rank, f"nft 'table inet faults {{ chain input {{ {chain} }}; }}'")
+
+    def limit(self, rank, rate, queue):
+        """Limits what a host sends."""
+        self.run(rank, "ip link set eth0 gso_max_segs 1")
+        self.run(rank, f"tc qdisc add dev eth0 root tbf rate {rate} burst 4kb latency {queue}")
+
+    def sent_bytes(self, rank):
+        return int(self.run(rank, "cat /sys/class/net/eth0/statistics/tx_bytes"))
+
     def dropped(self, rank):
         return int(self.run(rank, "nft list ruleset").split("packets ")[1].split()[0])
 

@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from cednode.results.history import read_history
 from tests.cluster import wait_for
 from tests.support import assert_as_simulated, cednode
@@ -66,3 +68,57 @@ def test_a_full_disk_destroys_nothing(cluster, root):
     finally:
         cluster.close()
         shell(f"umount {cluster.out}")
+
+
+def start_pair(cluster, hosts, message_bytes, tls="certs", **settings):
+    nodes = {f"n{i}": {"address": f"host-{i}:7001"} for i in range(2)}
+    synthetic = {"rows": 1, "features": message_bytes // 2}
+    problem = {"kind": "least-squares", "synthetic": synthetic}
+    topology = {"nodes": nodes, "edges": [["n0", "n1"]]}
+    job = cluster.job(topology=topology, problem=problem, compression="none", tls=tls, **settings)
+    if tls != "off":
+        cednode("certs", job)
+    return [cluster.run(f"n{rank}", prefix=hosts.inside(rank)) for rank in range(2)]
+
+
+@pytest.mark.parametrize("queue", ["50ms", "5s"])
+def test_a_message_that_takes_25_seconds_needs_one_connection(cluster, hosts, queue):
+    for rank in range(2):
+        hosts.limit(rank, "64kbit", queue)
+    outputs = finish(cluster, start_pair(cluster, hosts, 200_000, rounds=1))
+    assert [output.count("connected to") for output in outputs] == [1, 1]
+    assert hosts.sent_bytes(0) < 1.3 * 200_000
+
+
+def test_a_message_that_outlasts_every_connection_arrives(cluster, hosts):
+    for rank in range(2):
+        hosts.limit(rank, "128kbit", "50ms")
+    nodes = start_pair(cluster, hosts, 300_000, rounds=1)
+    for _ in range(30):
+        time.sleep(4)
+        if any(node.poll() is not None for node in nodes):
+            break
+        hosts.run(0, "ss --kill --tcp state established")
+    assert nodes[0].poll() is not None or nodes[1].poll() is not None
+    connections = finish(cluster, nodes)[0].count("connected to")
+    if connections == 1:
+        pytest.skip("this kernel cannot kill a socket")
+    assert hosts.sent_bytes(0) < 1.5 * 300_000
+
+
+def test_a_black_hole_in_mid_message_is_noticed(cluster, hosts):
+    for rank in range(2):
+        hosts.limit(rank, "128kbit", "5s")
+    nodes = start_pair(cluster, hosts, 2_000_000, rounds=1, peer_timeout="12s")
+    wait_for(lambda: hosts.sent_bytes(0) > 50_000)
+    for rank in range(2):
+        hosts.drop(rank, percent=100)
+    assert all("silent for 3s" in node.ends_with(4) for node in nodes)
+
+
+def test_a_path_that_passes_only_small_packets_is_unreachable(cluster, hosts):
+    nodes = start_pair(cluster, hosts, 100_000, rounds=10**6, peer_timeout="6s", tls="off")
+    reach(cluster, 3)
+    for rank in range(2):
+        hosts.drop_large(rank)
+    assert "nothing new gets through" in "".join(node.ends_with(4) for node in nodes)
