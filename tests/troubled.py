@@ -1,4 +1,4 @@
-"""A loop and an objective for test_stops.py. The file `trouble` says what goes wrong."""
+"""A loop and an objective for the tests of stops. The file `trouble` says what goes wrong."""
 
 import os
 import resource

@@ -143,10 +143,13 @@ class Link:
         self.measures.connections += 1
         self.down_since, self.released = None, False
         self.informed = False
+        if self._connection:
+            self._connection.make_way_for(connection)
         self._connection = connection
         self._probes.clear()
         write: Write = stream.write
-        jobs = [self._read(stream), *([connection.watch()] if connection else [])]
+        # The watch comes first, so that its error is reported and not those that it causes.
+        jobs = [*([connection.watch()] if connection else []), self._read(stream)]
         if self._emulated is not None:
             lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
             delayed = DelayedWrites(write, lane)
@@ -160,8 +163,8 @@ class Link:
     async def carry(self, tasks: list[asyncio.Task[None]]) -> None:
         """Returns when the stream has ended or been replaced."""
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            errors = [task.exception() for task in done if not task.cancelled()]
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            errors = [task.exception() for task in tasks if task.done() and not task.cancelled()]
             if errors and self._tasks is tasks and not self.informed and not self._farewell:
                 self.report(next(filter(None, errors), None) or EOFError("it closed the stream"))
         finally:

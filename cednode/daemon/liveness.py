@@ -37,6 +37,15 @@ class Connection:
             any(count.is_sending for count in counts),
         )
 
+    def abort(self) -> None:
+        for found in self._sockets:
+            found.abort()
+
+    def make_way_for(self, successor: "Connection | None") -> None:
+        """What is still queued here would only compete with it for the link."""
+        if successor and successor._remotes != self._remotes:
+            self.abort()
+
     async def watch(self) -> None:
         """Raises TimeoutError once the connection is silent. It never returns."""
         if not sockets.counts_traffic():  # gRPC's pings then decide
@@ -55,6 +64,7 @@ class Connection:
                 # buy it time.
                 deadline = max(deadline, now + silence - interval - 2 * tick)
             elif now >= deadline:
+                self.abort()
                 raise TimeoutError(f"silent for {silence:g}s")
             last = traffic
 

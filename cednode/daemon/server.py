@@ -1,5 +1,6 @@
 """The gRPC service of a node: the answering end of its edges, status, health and reflection."""
 
+import asyncio
 import errno
 import logging
 import socket
@@ -10,6 +11,7 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from cednode.daemon import sockets
 from cednode.daemon.link import BROKEN, Link, read_hello
 from cednode.daemon.liveness import Connection
 from cednode.daemon.options import SERVICE, server_options
@@ -25,6 +27,8 @@ from cednode.peer.peer import Peer
 from cednode.wire import node_pb2
 
 log = logging.getLogger(__name__)
+
+_FLUSH_SECONDS = 1.0  # for the last writes, which a dead or slow link would hold up for minutes
 
 
 class Server:
@@ -73,7 +77,14 @@ class Server:
         await server.start()
 
     async def stop(self) -> None:
-        await self._server.stop(grace=None)
+        stopping = asyncio.create_task(self._server.stop(grace=None))
+        await asyncio.wait([stopping], timeout=_FLUSH_SECONDS)
+        if not stopping.done():
+            ports = {place.port for place in self.places}
+            for found in sockets.tcp_sockets():
+                if found.remote and found.local.port in ports:
+                    found.abort()
+        await stopping
 
     async def _answer_status(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:
         return self._status().SerializeToString()

@@ -5,7 +5,7 @@ import socket
 import stat
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from cednode.job import Address
 
 # The fields of Linux's `struct tcp_info` that `Traffic` needs. An old kernel lacks the last ones.
 _TCP_INFO = struct.Struct("24x I 92x Q Q 8x I 4x I 36x I")
+_DISCARD_UNSENT = struct.pack("ii", 1, 0)  # a `struct linger`
 
 
 class Traffic(NamedTuple):
@@ -30,11 +31,20 @@ class Found(NamedTuple):
 
     def traffic(self) -> Traffic | None:
         """None once the socket is closed."""
-        with suppress(OSError):
-            if os.fstat(self.descriptor).st_ino == self.inode:
-                with _borrowed(self.descriptor) as borrowed:
-                    return _traffic(borrowed)
+        with suppress(OSError), self._borrowed() as borrowed:
+            return _traffic(borrowed)
         return None
+
+    def abort(self) -> None:
+        """Fails a write that is stuck. gRPC would wait for it before it closes the socket."""
+        with suppress(OSError), self._borrowed() as borrowed:
+            borrowed.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD_UNSENT)
+            borrowed.shutdown(socket.SHUT_RDWR)
+
+    def _borrowed(self) -> AbstractContextManager[socket.socket]:
+        if os.fstat(self.descriptor).st_ino != self.inode:
+            raise OSError("the descriptor belongs to another file by now")
+        return _borrowed(self.descriptor)
 
 
 def tcp_sockets() -> Iterator[Found]:

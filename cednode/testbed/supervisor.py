@@ -57,8 +57,8 @@ class Program:
         return next(reversed(self._last_lines(300)), "")
 
     def fatal_words(self) -> str:
-        """What gRPC logged before it aborted the process. A stack trace follows that line."""
-        fatal = (line for line in reversed(self._last_lines(8000)) if re.match(r"F\d{4} ", line))
+        """What gRPC logged before it aborted the process. A stack trace may follow that line."""
+        fatal = (line for line in reversed(self._last_lines(8000)) if re.match(r"[EF]\d{4} ", line))
         return next(fatal, "")
 
     def _last_lines(self, length: int) -> list[str]:

@@ -166,7 +166,7 @@ def test_data_loader_workers_persistent_or_not_and_a_kill_while_they_live(cluste
     cluster.job(nodes=2, problem=None, rounds=None)
     output = cluster.launch("--", sys.executable, "-c", textwrap.dedent(WORKERS)).ends_with(0)
     assert output.count("warning") == output.count("restart 1 of 5") == 1
-    assert (cluster.out / "n0/node.log").read_text() == ""
+    assert all(line.startswith("link to n1") for line in (cluster.out / "n0/node.log").open())
 
 
 def test_a_nan_batch_reaches_neither_the_momentum_nor_the_saved_buffers(cluster):
