@@ -30,7 +30,7 @@ system-packages:
 	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
 
 fuzz: .venv/has-fuzz
-	for target in payload frames summary job rows graph checkpoint; do \
+	for target in payload frames summary job rows graph checkpoint divergence; do \
 		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression, make_compressor
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
+from cednode.daemon.divergence import Divergence, read_divergence
 from cednode.errors import BadInput, Malformed
 from cednode.job import Topology, load_file
 from cednode.job.rewrite import describe_topology, to_yaml
@@ -125,6 +126,12 @@ def checkpoint(data):
         parse_checkpoint(data + hashlib.sha256(data).digest())
 
 
+def divergence(data):
+    FILE.write_bytes(data)
+    with suppress(BadInput):
+        read_divergence(FILE)
+
+
 def _stream(begun, *sent):
     pieces = [piece for frame in sent for piece in framing.serialize(frame)]
     return bytes([begun]) + b"".join(bytes([len(p) % 256]) + p for p in pieces)
@@ -170,9 +177,11 @@ def seeds(name):
             b"</graph></graphml>",
         ],
         "checkpoint": [FILE.read_bytes()[:-32]],
+        "divergence": [msgspec.json.encode(Divergence(7, True, 0, {"seed": "0"}))],
     }[name]
 
 
 TARGETS = {
-    target.__name__: target for target in (payload, frames, summary, job, rows, graph, checkpoint)
+    target.__name__: target
+    for target in (payload, frames, summary, job, rows, graph, checkpoint, divergence)
 }

@@ -93,3 +93,9 @@ def test_a_node_that_knows_no_rules_can_join_only_a_safe_run(rule):
     with refused if rule == "brisk" else nullcontext():
         peer.receive("n1", Ready(crc32(b"".join(overview.agreed))))
     assert peer.exchange.is_ready("n1") == (rule == "safe")
+
+
+def test_a_run_that_blew_up_goes_on_from_its_stored_note(cluster):
+    shutil.copytree(STORED.with_name("divergence-1"), cluster.folder / "out")
+    starts, _ = asyncio.run(loop(stored_job(cluster, "loop"), cluster.folder / "out", "safe"))
+    assert starts == (20, 20)
