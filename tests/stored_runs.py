@@ -1,0 +1,105 @@
+"""Small runs of every kind, for the fixtures of stored checkpoints.
+
+Their gradients need no sum of two numbers, so their bits are the same on every processor. To store
+a new format, run `python -m tests.stored_runs FOLDER` with the code that writes it.
+"""
+
+import asyncio
+import json
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import cednode
+from cednode.job import load_job
+from cednode.library.asynchronous import Parts
+from tests.cluster import train_in_this_process
+from tests.support import models, write_libsvm
+
+STORED_ROUND, LAST_ROUND, SIZE = 30, 60, 8
+NODES = ("n0", "n1")
+PROBLEM = {
+    "kind": "least-squares",
+    "data": "rows",
+    "standardize": False,
+    "intercept": False,
+    "batch": 1,
+}
+RIVALS = ("ed", "choco", "deepsqueeze", "cedas", "beer", "motef")
+JOBS = {
+    "safe": {"problem": PROBLEM, "tolerance": 1e-12},
+    "safe-randk": {"problem": PROBLEM, "compression": {"kind": "randk", "keep": 2}},
+    "brisk": {"problem": PROBLEM, "method": {"rule": "brisk"}},
+    "evict": {"problem": PROBLEM, "on_peer_loss": "evict", "tolerance": 1e-12},
+    **{name: {"problem": PROBLEM, "method": name} for name in RIVALS},
+    "loop": {},
+    "optimizer": {},
+}
+
+
+def run(name, folder, rounds, port):
+    """Resumes what is in `folder/name`. Returns each node's model, in hexadecimal."""
+    job = {"topology": {"graph": "line", "nodes": 2, "port": port}, "rounds": rounds}
+    job |= {} if name == "ed" else {"compression": {"keep": 2}}
+    (path := folder / "job.yaml").write_text(yaml.safe_dump(job | JOBS[name]))
+    write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
+    if name == "loop":
+        asyncio.run(_loops(path, folder / name))
+    elif name == "optimizer":
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda node: _optimize(path, node, folder / name), NODES))
+    else:
+        asyncio.run(train_in_this_process(load_job(path), folder / name))
+    return {node: x.tobytes().hex() for node, x in models(folder / name).items()}
+
+
+async def _loops(job, out):
+    async def train(node):
+        parts = Parts([SIZE], rule="brisk")
+        joining = cednode.join_async(np.zeros(SIZE), job=job, node=node, out=out, lr=0.03, parts=parts)
+        async with joining as member:
+            while not member.done:
+                gradient = member.x - np.arange(SIZE) ** member.rank
+                await member.step(gradient, lr=3 / (100 + member.round))
+
+    await asyncio.gather(*map(train, NODES))
+
+
+def _optimize(job, node, out):
+    import torch
+
+    from cednode.torch import CedEF
+
+    weights = torch.nn.Parameter(torch.zeros(SIZE))
+    with CedEF([weights], lr=0.03, momentum=0.5, job=job, node=node, out=out) as optimizer:
+        for _ in optimizer.steps(LAST_ROUND):
+            weights.grad = weights.detach() - torch.arange(SIZE) ** optimizer.rank
+            optimizer.step()
+
+
+def resume(stored, name, folder, port):
+    """Returns what the run ends with now, and what it did with the code that stored it."""
+    shutil.copytree(stored / name, folder / name)
+    expected = json.loads((stored / "models.json").read_text())[name]
+    return run(name, folder, LAST_ROUND, port), expected
+
+
+def store(stored, scratch, names):
+    expected = {}
+    for name in names:
+        run(name, scratch, STORED_ROUND, port=7001)
+        for node in NODES:
+            (stored / name / node).mkdir(parents=True)
+            shutil.copy(scratch / name / node / "checkpoint", stored / name / node)
+        expected[name] = run(name, scratch, LAST_ROUND, port=7001)
+    (stored / "models.json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    (scratch := Path(sys.argv[1], "scratch")).mkdir(parents=True)
+    store(Path(sys.argv[1]), scratch, sys.argv[2:] or JOBS)
+    shutil.rmtree(scratch)
