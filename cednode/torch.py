@@ -12,6 +12,7 @@ import torch
 from cednode.errors import BadInput
 from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
+from cednode.methods import RULE_FOR_NETWORKS
 from cednode.peer.gradients import checked_norm
 from cednode.vectors import Vector
 
@@ -43,6 +44,7 @@ class CedEF(torch.optim.Optimizer):
             raise ValueError("lr, momentum and weight_decay cannot be negative")
         module = params if isinstance(params, torch.nn.Module) else None
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay}
+        self._has_joined = False  # the base class calls `add_param_group`
         super().__init__(module.parameters() if module is not None else params, defaults)
         groups = [[p for p in group["params"] if p.requires_grad] for group in self.param_groups]
         trained = [p for group in groups for p in group]
@@ -66,8 +68,11 @@ class CedEF(torch.optim.Optimizer):
 
         start = np.empty(sum(p.numel() for p in trained + self._frozen), dtype)
         _gather(trained + self._frozen, start)
-        parts = Parts(sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule="brisk")
+        parts = Parts(
+            sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule=RULE_FOR_NETWORKS
+        )
         self._member = join(start, job=job, node=node, out=out, lr=lr, parts=parts)
+        self._has_joined = True
         _scatter(self._member.x, trained)
         _scatter(self._member.frozen, self._frozen)
         if self.round:
@@ -123,7 +128,7 @@ class CedEF(torch.optim.Optimizer):
         self._member.close()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if hasattr(self, "_member"):
+        if self._has_joined:
             raise BadInput("the nodes have agreed on the model; CedEF cannot take more parameters")
         super().add_param_group(param_group)
 

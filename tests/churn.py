@@ -1,7 +1,5 @@
 """The make-believe network of faults.py, with nodes that leave and links that stay down."""
 
-from collections import Counter
-
 import numpy as np
 
 from cednode.errors import Malformed
@@ -10,14 +8,11 @@ from cednode.peer.framing import parse
 from cednode.peer.membership import Outdated
 from tests.faults import World
 
-TIMEOUT = 25  # ticks
-
 
 class ChurningWorld(World):
     def __init__(self, job, seed):
         super().__init__(job, seed, repeatable=False)
         self.down = set()  # links
-        self.silent_for = Counter()
 
     def run(self, faults):
         """Until the faults are over and every part has gone on for a while."""
@@ -35,7 +30,7 @@ class ChurningWorld(World):
         since = None
         for tick in range(3000):
             self.tick()
-            rounds = {node: m.peer.ledger.round for node, m in self.present().items()}
+            rounds = {node: m.peer.round for node, m in self.present().items()}
             if not rounds and tick > 200:
                 return
             same = since and since.keys() == rounds.keys()
@@ -44,13 +39,11 @@ class ChurningWorld(World):
                 rounds[node] > since[node] + 2 * len(self.machines) for node in rounds
             ):
                 return
-        awaited = {
-            node: (m.peer.ledger.round, m.peer.awaited()) for node, m in self.present().items()
-        }
+        awaited = {node: (m.peer.round, m.peer.awaited()) for node, m in self.present().items()}
         raise AssertionError(f"deadlock: {awaited}")
 
     def present(self):
-        """A blank node that can reach nobody is not: a real one would exit."""
+        """A blank node that can reach nobody is not."""
         return {node: m for node, m in self.machines.items() if not m.gone and m.begun}
 
     def open_neighbors(self, node):
@@ -82,29 +75,18 @@ class ChurningWorld(World):
     def line_up(self, part):
         """Stops the nodes of a part between the same two rounds, and returns their methods."""
         machines = [self.machines[node] for node in part]
-        last = max(machine.peer.ledger.round for machine in machines) + 1
+        last = max(machine.peer.round for machine in machines) + 1
         for machine in machines:
-            machine.compute = lambda m=machine, plain=machine.compute: (
-                m.peer.ledger.round < last and plain()
-            )
+            machine.paused_at = last
         for _ in range(1000):
-            if all(machine.peer.ledger.round == last for machine in machines):
+            if all(machine.peer.round == last for machine in machines):
                 return [machine.agent.learner for machine in machines]
             self.tick()
         raise AssertionError("the part does not reach one round")
 
-    def tick(self):
-        super().tick()
-        for node, machine in self.machines.items():
-            for name in self.job.graph.neighbors[node]:
-                heard = name in machine.ends and machine.ends[name].established
-                self.silent_for[node, name] = 0 if heard else self.silent_for[node, name] + 1
-                if (
-                    self.silent_for[node, name] > TIMEOUT
-                    and machine.peer.is_set_up
-                    and not machine.gone
-                ):
-                    machine.peer.membership.drop(name, "timeout")
+    def give_up(self, machine, neighbor):
+        if not machine.peer.give_up_on(neighbor, "timeout"):
+            self.reboot(machine)  # a node that is not set up exits, and is started again
 
     def dial(self, machine, neighbor):
         if frozenset((machine.node, neighbor)) not in self.down:
@@ -128,7 +110,7 @@ class ChurningWorld(World):
         self.evict_one_sidedly()
         for _ in range(60):
             self.tick()
-            if joining := [m for m in self.present().values() if m.peer.membership.awaited()]:
+            if joining := list(filter(_is_joining, self.present().values())):
                 self.faults["crash in a join"] += 1
                 self.reboot(self.random.choice(joining))
                 return
@@ -173,9 +155,13 @@ class ChurningWorld(World):
         for machine in self.random.sample(
             list(self.present().values()), min(1, len(self.present()))
         ):
-            if bonded := list(machine.peer.ledger.accounts):
+            if bonded := list(filter(machine.peer.is_attached, self.machines)):
                 self.faults["one-sided cut"] += 1
-                machine.peer.membership.drop(self.random.choice(bonded), "only this end noticed")
+                machine.peer.give_up_on(self.random.choice(bonded), "only this end noticed")
+
+
+def _is_joining(machine):
+    return not all(map(machine.peer.is_attached, machine.peer.awaited()))
 
 
 def assert_balanced(world, part):

@@ -1,21 +1,38 @@
 """Peers on a make-believe network and disk, where a seed decides all that goes wrong."""
 
+import math
 import random
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from cednode.peer import setup
-from cednode.peer.agent import Agent
+from cednode.peer.actions import (
+    Apply,
+    Begin,
+    Compute,
+    Finish,
+    Idle,
+    MaySave,
+    Merge,
+    Save,
+    Summarize,
+    Wait,
+)
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
 from cednode.peer.framing import parse, serialize
 from cednode.peer.ledger import Ledger
 from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
+from cednode.peer.preparation import NO_RESTART
+from cednode.peer.trainer import ProblemPreparation
 from cednode.problems.sources import load_shares
+
+TIMEOUT = 25  # ticks
 
 
 @dataclass(eq=False)
@@ -34,70 +51,90 @@ class End:
         self.other.inbox.extend(serialize(frame))
 
 
+class Checkpoint(NamedTuple):
+    ledger: bytes
+    arrays: dict
+    round: int
+    token: int
+
+
 class Machine:
-    def __init__(self, job, node, share, noise):
-        self.job, self.node, self.share, self.noise = job, node, share, noise
+    """A driver of the peer's actions, like the daemon's."""
+
+    def __init__(self, job, node, share, noise, restart=NO_RESTART):
+        self.job, self.node, self.share, self.noise, self.restart = job, node, share, noise, restart
         self.disk = None
         self.gone = False  # has exited for good
+        self.last_round = math.inf  # of its own loop, which may end before the job does
+        self.paused_at = math.inf
         self.boot()
 
     def boot(self):
-        ledger = msgspec.msgpack.decode(self.disk[0], type=Ledger) if self.disk else None
-        self.peer = Peer(self.job, self.node, ledger)
-        self.agent = Agent(self.job, self.node, self.share)
+        ledger = msgspec.msgpack.decode(self.disk.ledger, type=Ledger) if self.disk else None
+        self.peer = Peer(self.job, self.node, ledger, restarts=self.restart.number)
+        self.preparation = ProblemPreparation(self.job, self.node, self.share, self.restart)
+        self.agent = None
         self.ends = {}
-        self.begun = self.resting = self.replayed = False
-        self.reported = -1
         self.writing = None
+        self.saving_for = None
+        self.silent_for = Counter()
 
     @property
-    def finished(self):
-        return self.begun and (
-            self.peer.ledger.round == self.job.rounds or self.agent.learner.converged
-        )
+    def begun(self):
+        return self.agent is not None
 
     def compute(self):
-        ledger, exchange, membership = self.peer.ledger, self.peer.exchange, self.peer.membership
-        if (stage := len(ledger.agreed)) < len(setup.STAGES):
-            children = self.peer.agreement.children_summaries()
-            if children is not None and self.reported < stage:
-                own = self.agent.summarize(ledger.agreed)
-                self.peer.agreement.report(stage, setup.merge(stage, [own, *children]))
-                self.reported = stage
-        elif not self.begun:
-            self.agent.begin(ledger.agreed)
-            for name, array in self.disk[1].items() if self.disk else ():
-                self.agent.learner.arrays()[name][:] = array
-            self.peer.begin(self.agent.learner)
-            self.begun = True
-        elif self.resting:
-            if not membership.awaited():
-                membership.go_on()
-                self.resting = False
-                if exchange.needs_checkpoint:
-                    self.start_checkpoint()
-        elif self.finished:
-            self.gone = ledger.settled and exchange.saved == ledger.round and not self.unsent()
-        elif ledger.proposed and exchange.may_absorb():
-            if membership:
-                membership.catch_up()
-            self.agent.learner.absorb(ledger.round, messages := exchange.messages())
-            exchange.advance(len(messages))
-            if membership:
-                membership.rest(self.replayed)
-                self.resting = True
-            elif exchange.needs_checkpoint:
+        """Goes on to the end of the next action that takes time."""
+        while self.perform(action := self.peer.next_action()):
+            if isinstance(action, Summarize | Begin | Compute | Apply):
+                return
+
+    def perform(self, action):
+        """Returns whether it is done."""
+        peer, result = self.peer, None
+        match action:
+            case Summarize(agreed):
+                result = self.preparation.summarize(agreed)
+            case Merge(stage, summaries):
+                result = setup.merge(stage, summaries)
+            case Begin(agreed):
+                self.agent = self.preparation.conclude(agreed)
+                for name, array in self.disk.arrays.items() if self.disk else ():
+                    self.agent.learner.arrays()[name][:] = array
+                result = self.agent.learner
+            case Idle():
+                if peer.round >= self.paused_at:
+                    return False
+                result = not peer.is_at_end and peer.round < self.last_round
+            case Compute(round, first_sent):
+                result = self.agent.learner.propose(round, self.gradient, first_sent)
+            case Apply(round, messages):
+                self.agent.learner.absorb(round, messages)
+            case Wait(_, is_over) if not is_over():
+                return False
+            case MaySave(needed=True):
                 self.start_checkpoint()
-        elif not ledger.proposed and exchange.may_propose():
-            if membership:
-                membership.catch_up()
-            self.replayed = exchange.first_sent() is not None
-            exchange.send(
-                self.agent.learner.propose(ledger.round, self.gradient, exchange.first_sent())
-            )
+            case Save() if not self.save(action):
+                return False
+            case Finish():
+                # A real node's last frames are lost too, if it has no stream to send them on.
+                self.gone = not self.unsent()
+                return False
+        peer.done(action, result)
+        return True
+
+    def save(self, action):
+        if self.writing:
+            return False
+        enough = math.inf if action.unless_saved is None else action.unless_saved
+        if self.saving_for is action or self.peer.saved_round >= enough:
+            return True
+        self.start_checkpoint()
+        self.saving_for = action
+        return False
 
     def gradient(self, x):
-        gradient = self.agent.gradient(self.peer.ledger.round, x)
+        gradient = self.agent.gradient(self.peer.round, x)
         return gradient + self.noise.standard_normal(x.size) if self.noise else gradient
 
     def unsent(self):
@@ -115,23 +152,15 @@ class Machine:
     def start_checkpoint(self):
         if self.begun and not self.writing:
             arrays = {name: a.copy() for name, a in self.agent.learner.arrays().items()}
-            ledger = self.peer.ledger
-            self.writing = (
-                msgspec.msgpack.encode(ledger.copy()),
-                arrays,
-                ledger.round,
-                self.peer.exchange.jumps,
-            )
+            ledger, token = self.peer.snapshot()
+            self.writing = Checkpoint(msgspec.msgpack.encode(ledger), arrays, ledger.round, token)
 
     def turn_disk(self):
         """A checkpoint first lands, and only later is known to have."""
-        if self.writing is None:
-            if self.finished and self.peer.exchange.saved < self.peer.ledger.round:
-                self.start_checkpoint()
-        elif self.disk is not self.writing:
+        if self.writing and self.disk is not self.writing:
             self.disk = self.writing
-        else:
-            self.peer.exchange.mark_saved(*self.writing[2:])
+        elif self.writing:
+            self.peer.mark_saved(self.writing.round, self.writing.token)
             self.writing = None
 
     def hang_up(self, end):
@@ -159,24 +188,27 @@ class Machine:
 
 
 class World:
-    def __init__(self, job, seed, repeatable=True):
+    def __init__(self, job, seed, repeatable=True, restarts=None):
         self.job = job
         self.random = random.Random(seed)
         self.faults = Counter()
         nodes = job.graph.nodes
         noise = None if repeatable else np.random.default_rng(seed)
         shares = load_shares(job.problem, job.seed, nodes, nodes)
-        self.machines = {n: Machine(job, n, t, noise) for n, t in zip(nodes, shares, strict=True)}
+        self.machines = {
+            node: Machine(job, node, share, noise, (restarts or {}).get(node, NO_RESTART))
+            for node, share in zip(nodes, shares, strict=True)
+        }
         self.ends = []
 
     def run(self, faults):
-        """Until every node has its last round on its disk."""
+        """Until every node has exited, with its last round on its disk."""
         rate = self.random.choice([0.005, 0.02, 0.1])
         for _ in range(20_000):
-            if all(
-                m.finished and m.disk and m.disk[2] == m.peer.ledger.round
-                for m in self.machines.values()
-            ):
+            if all(machine.gone for machine in self.machines.values()):
+                for node, machine in self.machines.items():
+                    on_disk = machine.disk and machine.disk.round
+                    assert on_disk == machine.peer.round, f"{node} exited with work unsaved"
                 return
             if faults and self.random.random() < rate:
                 faults -= 1
@@ -213,6 +245,25 @@ class World:
                 self.deliver(machine, end, repeat)
             if end.other.closed and chance() < 0.1:
                 machine.hang_up(end)
+        self.time_out()
+
+    def time_out(self):
+        for node, machine in self.machines.items():
+            if machine.gone:
+                for end in list(machine.ends.values()):
+                    machine.hang_up(end)
+                continue
+            for name in self.job.graph.neighbors[node]:
+                heard = name in machine.ends and machine.ends[name].established
+                machine.silent_for[name] = 0 if heard else machine.silent_for[name] + 1
+                if machine.silent_for[name] > TIMEOUT:
+                    self.give_up(machine, name)
+
+    def give_up(self, machine, neighbor):
+        """Here the timeout is longer than any fault, so it ends only the wait for one that left."""
+        if self.machines[neighbor].gone:
+            goes_on = machine.peer.give_up_on(neighbor, "timeout")
+            assert goes_on, f"{neighbor} exited while {machine.node} needed it"
 
     def deliver(self, machine, end, repeat):
         machine.read(end, repeat)
@@ -231,11 +282,11 @@ class World:
         machines = [machine for machine in self.machines.values() if not machine.gone]
         count = self.random.choice([1, 1, 2, len(machines)])
         for machine in self.random.sample(machines, min(count, len(machines))):
-            saved = machine.disk[2] if machine.disk else 0
+            saved = machine.disk.round if machine.disk else 0
             self.faults["crash in set-up"] += not machine.begun
             self.faults["crash in a checkpoint"] += machine.writing is not None
-            self.faults["crash at the end"] += machine.peer.ledger.round >= self.job.rounds - 1
-            self.faults["stale checkpoint"] += saved < machine.peer.ledger.round
+            self.faults["crash at the end"] += machine.peer.round >= self.job.rounds - 1
+            self.faults["stale checkpoint"] += saved < machine.peer.round
             for end in self.ends:
                 end.closed |= end.node == machine.node
             machine.boot()

@@ -60,7 +60,9 @@ def run(name, folder, rounds, port):
 async def _loops(job, out):
     async def train(node):
         parts = Parts([SIZE], rule="brisk")
-        joining = cednode.join_async(np.zeros(SIZE), job=job, node=node, out=out, lr=0.03, parts=parts)
+        joining = cednode.join_async(
+            np.zeros(SIZE), job=job, node=node, out=out, lr=0.03, parts=parts
+        )
         async with joining as member:
             while not member.done:
                 gradient = member.x - np.arange(SIZE) ** member.rank

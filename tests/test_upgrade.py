@@ -1,21 +1,30 @@
 """What an earlier release stored. Never rewrite these fixtures; add a folder for each format."""
 
 import asyncio
+import json
 import shutil
 from contextlib import nullcontext
 from pathlib import Path
 from zlib import crc32
 
+import msgspec
 import numpy as np
 import pytest
 import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import cednode
 from cednode.job import load_job
 from cednode.library.asynchronous import Parts
+from cednode.methods import METHODS, Conditions, Curvature, Schedule
+from cednode.peer import legacy, planning, preparation
 from cednode.peer.frames import Ready
 from cednode.peer.peer import Peer
+from cednode.peer.plan import Defaults
+from cednode.peer.trainer import ProblemPreparation
 from cednode.results.summary import Overview
+from tests import stored_runs
 from tests.cluster import train_in_this_process
 from tests.support import make_job, models, run_in_memory
 
@@ -99,3 +108,79 @@ def test_a_run_that_blew_up_goes_on_from_its_stored_note(cluster):
     shutil.copytree(STORED.with_name("divergence-1"), cluster.folder / "out")
     starts, _ = asyncio.run(loop(stored_job(cluster, "loop"), cluster.folder / "out", "safe"))
     assert starts == (20, 20)
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """As a later release might have them."""
+    usual = planning.CURRENT_DEFAULTS
+
+    def parameters(*question):
+        return {name: 0.75 * value for name, value in usual.parameters(*question).items()}
+
+    other = Defaults(parameters, lambda delta: Schedule("sqrt", 7), lambda hops, delta: hops + 3)
+    monkeypatch.setattr(preparation, "CURRENT_DEFAULTS", other)
+
+
+WITHOUT_TORCH = [name for name in stored_runs.JOBS if name != "optimizer"]
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [("checkpoint-2", name) for name in WITHOUT_TORCH]
+    + [("checkpoint-3", name) for name in ("brisk", "evict", "loop")],
+)
+def test_a_stored_run_ends_in_its_own_bits_whatever_the_defaults(
+    cluster, other_defaults, folder, name
+):
+    stored, port = STORED.with_name(folder), cluster.ports[0]
+    found, expected = stored_runs.resume(stored, name, cluster.folder, port)
+    assert found == expected
+    shutil.rmtree(cluster.folder / name)
+    assert stored_runs.run(name, cluster.folder, stored_runs.LAST_ROUND, port) != expected
+
+
+@pytest.mark.parametrize("name", WITHOUT_TORCH)
+def test_a_new_run_has_the_bits_that_the_release_gave(cluster, name):
+    expected = json.loads(STORED.with_name("checkpoint-2").joinpath("models.json").read_text())
+    found = stored_runs.run(name, cluster.folder, stored_runs.LAST_ROUND, cluster.ports[0])
+    assert found == expected[name]
+
+
+@given(
+    st.sampled_from(list(METHODS)),
+    st.sets(st.sampled_from(["alpha", "lr", "beta", "gamma", "theta", "eta", "momentum"])),
+    st.builds(
+        Conditions,
+        *[st.floats(0.001, 1)] * 3,
+        st.builds(Curvature, *[st.floats(0.01, 100)] * 3),
+        st.booleans(),
+        st.booleans(),
+    ),
+)
+@settings(max_examples=400)
+def test_the_released_defaults_are_still_todays(method, names, conditions):
+    """When a default changes, this test goes, and the stored runs above keep watch."""
+    given = {name: 0.1 + len(name) / 11 for name in names & {"lr", *METHODS[method].limits}}
+    chosen = legacy.RELEASED_DEFAULTS.parameters(method, given, conditions)
+    assert list(chosen.items()) == list(METHODS[method].choose(given, conditions).items())
+
+
+def test_new_defaults_wait_until_every_node_reads_plans(other_defaults):
+    overview = Overview(job := make_job())
+    root, agreed = ProblemPreparation(job, "n0", overview.agents[0].share), overview.agreed
+    survey = msgspec.msgpack.decode(agreed[1])
+    del survey["reads_plans"], survey["rule"]  # as an older node passes it on
+    mixed = [agreed[0], msgspec.msgpack.encode(survey)]
+    etas = [
+        dict(root.conclude([*each, root.summarize(each)]).plan.parameters)["eta"]
+        for each in (agreed[:2], mixed)
+    ]
+    assert etas == [0.75 * 0.8, 0.8]
+
+    peer = Peer(job, "n0")
+    peer.ledger.agreed += agreed
+    peer.begin(overview.agents[0].learner)
+    peer.connect(peer.hello("n1"), Peer(job, "n1").hello("n0"))
+    with pytest.raises(cednode.BadInput, match="n1 needs a newer cednode"):
+        peer.receive("n1", Ready(crc32(b"".join(agreed))))

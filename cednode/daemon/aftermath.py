@@ -2,9 +2,8 @@
 
 from cednode.daemon.folder import StateFolder
 from cednode.errors import BadGradient, Diverged, Fault, FaultKind
-from cednode.peer.agent import explain_divergence
 from cednode.peer.gradients import Trend
-from cednode.peer.learner import Learner
+from cednode.peer.learner import Learner, explain_divergence
 
 
 def diagnose(

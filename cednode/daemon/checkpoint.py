@@ -17,8 +17,9 @@ from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
 from cednode.vectors import Vector
 
-# 2 has the layout of 1, but its survey may name the brisk rule, which a reader of 1 would miss.
-FORMAT_VERSION = 2
+# All three have one layout, but each adds to set-up's results what an older reader would skip: 2
+# the rule for default parameters, and 3 the plan. peer/legacy.py makes up for what is missing.
+FORMAT_VERSION = 3
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"

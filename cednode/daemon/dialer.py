@@ -23,7 +23,7 @@ async def keep_dialing(job: Job, peer: Peer, link: Link, identity: Identity | No
     while True:
         arrival = link.arrival
         # If this node goes on without a neighbor that has finished, that one may yet return.
-        if not link.released or link.neighbor not in peer.ledger.accounts:
+        if not link.released or not peer.is_attached(link.neighbor):
             try:
                 await _call(job, link, identity)
             except Exception as error:

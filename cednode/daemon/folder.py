@@ -41,6 +41,11 @@ class StateFolder:
             stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)  # a new child may still have its copy
             self._held = stack.pop_all()
 
+    @property
+    def restarts(self) -> int:
+        """The count to bring to set-up. A run that resumes has its own in the checkpoint."""
+        return self.divergence.restarts + 1 if self.divergence and self.is_restart else 0
+
     def close(self) -> None:
         self._held.close()
 

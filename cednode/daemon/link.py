@@ -232,7 +232,7 @@ class Link:
         match frame:
             case Message():
                 self._peer.receive(self.neighbor, frame)
-                if frame.round == self._peer.ledger.round:
+                if frame.round == self._peer.round:
                     self.arrival = time.monotonic()
                 self._owner.notice_message()
             case Ping():

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import (
@@ -16,11 +15,10 @@ from prometheus_client.registry import Collector
 
 from cednode.daemon.link import Link
 from cednode.daemon.measures import BUCKETS, Durations
+from cednode.daemon.network import Network
+from cednode.daemon.state import NodeState
 from cednode.errors import BadInput
 from cednode.job import Address
-
-if TYPE_CHECKING:
-    from cednode.daemon.node import Node
 
 _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
     ("peer_up", "1 while the stream to a neighbor is open.", lambda link: link.connected),
@@ -37,15 +35,15 @@ _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
 
 
 @contextmanager
-def serve_metrics(node: "Node", address: Address) -> Iterator[None]:
+def serve_metrics(node: NodeState, network: Network, address: Address) -> Iterator[None]:
     registry = CollectorRegistry()  # its own, so that a second node in this process cannot clash
-    registry.register(_NodeCollector(node))
+    registry.register(_NodeCollector(node, network))
     ProcessCollector(registry=registry)
     try:
         server, _ = start_http_server(address.port, address.host, registry)
     except OSError as error:
         raise BadInput(
-            f"node {node.name} cannot serve its metrics on {address}: {error.strerror}"
+            f"node {node.peer.node} cannot serve its metrics on {address}: {error.strerror}"
         ) from None
     try:
         yield
@@ -55,21 +53,22 @@ def serve_metrics(node: "Node", address: Address) -> Iterator[None]:
 
 
 class _NodeCollector(Collector):
-    def __init__(self, node: "Node") -> None:
+    def __init__(self, node: NodeState, network: Network) -> None:
         self._node = node
+        self._network = network
 
     def collect(self) -> Iterator[Metric]:
         node = self._node
         for name, about, value in [
-            ("round", "Rounds completed.", node.ledger.round),
+            ("round", "Rounds completed.", node.peer.round),
             ("rounds", "Rounds that the job asks for.", node.job.rounds),
-            ("saved_round", "The round of the last checkpoint.", node.peer.exchange.saved),
+            ("saved_round", "The round of the last checkpoint.", node.peer.saved_round),
             ("uncompressed_bytes_total", "What whole fp16 vectors would have taken.", _whole(node)),
             ("loss", "This node's loss on its own rows.", node.loss),
             (
                 "refused_streams_total",
                 "Strangers turned away.",
-                node.network.server.refused_streams,
+                self._network.server.refused_streams,
             ),
         ]:
             if value is not None:
@@ -79,8 +78,8 @@ class _NodeCollector(Collector):
         rounds.add_metric([], *_histogram(node.round_times))
         yield rounds
 
-        if node.peer.membership:
-            covers = set(node.covers)
+        if node.job.on_peer_loss == "evict":
+            covers = set(node.peer.covers)
             yield GaugeMetricFamily(
                 "cednode_covered_nodes", "Nodes that the model learns from.", len(covers)
             )
@@ -91,7 +90,7 @@ class _NodeCollector(Collector):
                 members.add_metric([member], float(member in covers))
             yield members
 
-        links = node.network.links
+        links = self._network.links
         for name, about, measure in _BY_PEER:
             family = _family(name)(f"cednode_{name}", about, labels=["peer"])
             for neighbor, link in links.items():
@@ -106,10 +105,9 @@ class _NodeCollector(Collector):
         yield waits
 
 
-def _whole(node: "Node") -> int | None:
-    if not hasattr(node, "learner"):
-        return None
-    return 2 * node.learner.compressor.size * node.ledger.messages
+def _whole(node: NodeState) -> int | None:
+    size = node.peer.model_size
+    return None if size is None else 2 * size * node.peer.messages_sent
 
 
 def _family(name: str) -> type[CounterMetricFamily] | type[GaugeMetricFamily]:

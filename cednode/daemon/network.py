@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -36,7 +37,7 @@ class Network:
         peer: Peer,
         tally: Tally,
         identity: Identity | None,
-        status: Callable[[], node_pb2.StatusReply],
+        status: Callable[[Mapping[str, Link]], node_pb2.StatusReply],
     ) -> None:
         self.peer = peer
         self.tally = tally
@@ -45,12 +46,11 @@ class Network:
             for name in job.graph.neighbors[peer.node]
         }
         self.cause: BaseException | None = None  # why the node must stop
-        self.finished = False
         self._job = job
         self._identity = identity
         rank = job.graph.rank
         self._callers = {n: link for n, link in self.links.items() if rank[n] < rank[peer.node]}
-        self.server = Server(job, peer, self._callers, identity, status)
+        self.server = Server(job, peer, self._callers, identity, partial(status, self.links))
         self._tasks: list[asyncio.Task[None]] = []
         self._waiting: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
         self._heard: Stop | None = None  # the neighbor's word that `cause` came from
@@ -86,6 +86,9 @@ class Network:
         """Waits for the condition, or raises the cause that stops the node."""
         if self.cause is None and not condition():
             await self._once(lambda: self.cause is not None or condition())
+        self.raise_if_halted()
+
+    def raise_if_halted(self) -> None:
         if self.cause is not None:
             raise self.cause
 
@@ -107,16 +110,11 @@ class Network:
 
     def notice_stop(self, neighbor: str, stop: Stop) -> None:
         link = self.links[neighbor]
-        if stop.leaving and self.peer.membership:
+        if stop.leaving and self.peer.notice_leaving(neighbor):
             link.informed = True
-            self.peer.membership.drop(neighbor, "it has left")
             return
         if not stop.exit_code:
-            if (
-                neighbor in self.peer.ledger.accounts
-                and neighbor not in self.peer.exchange.finished_neighbors
-            ):
-                raise Malformed("it says that the run is over, which it is not")
+            self.peer.notice_finish(neighbor)
             link.released = link.informed = True
             return
         kinds = [kind for kind in _SPREADING if kind.exit_code == stop.exit_code]
@@ -169,17 +167,16 @@ class Network:
                 next_probe = time.monotonic() + min(early, usual)
                 for link in self.links.values():
                     link.probe()
-            if not self.finished and (lost := self.lost()):
+            if lost := self.lost():
                 self._give_up_on(lost)
             self.notice_message()
 
     def _give_up_on(self, lost: list[Link]) -> None:
-        if not (self.peer.membership and self.peer.is_set_up):
-            self.halt(PeerLost(self._describe_loss(lost[0])))
-            return
         for link in lost:
-            self.peer.membership.drop(link.neighbor, f"unreachable for {self._job.peer_timeout:g}s")
-            link.give_up()
+            if self.peer.give_up_on(link.neighbor, f"unreachable for {self._job.peer_timeout:g}s"):
+                link.give_up()
+            else:
+                self.halt(PeerLost(self._describe_loss(link)))
         self.wake_links()
 
     def _describe_loss(self, link: Link) -> str:
@@ -192,7 +189,7 @@ class Network:
 
     def _farewell(self, error: BaseException | None) -> Stop | None:
         if error is None:
-            return Stop(0) if self.finished and self.peer.ledger.settled else None
+            return None if self.peer.is_needed else Stop(0)
         if isinstance(error, Leaving):
             return Stop(0, self.peer.node, leaving=True)
         if not isinstance(error, _SPREADING):

@@ -24,7 +24,7 @@ async def _run(job: Job, name: str, out: Path) -> None:
             cause = Interrupted(
                 f"stopped by {number.name}; run the same command again to resume", number
             )
-            if node.peer.membership:
+            if job.on_peer_loss == "evict":
                 cause = Leaving(
                     f"left the run on {number.name}; run the same command again to return", number
                 )

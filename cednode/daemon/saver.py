@@ -50,40 +50,40 @@ class Saver:
         self._due = time.monotonic() + self._interval
         self._writing: asyncio.Task[None] | None = None
         self._failure: CednodeError | None = None
-        self._last_taken = self._fallbacks.newest or Snapshot.of(peer.ledger)
+        self._last_taken = self._fallbacks.newest or Snapshot(peer.round, peer.has_sent)
 
     @property
     def has_news(self) -> bool:
         """Whether any half of a round has been done since the last checkpoint."""
-        ledger, last = self._peer.ledger, self._last_taken
-        return (ledger.round, ledger.proposed) != (last.round, last.proposed)
+        peer, last = self._peer, self._last_taken
+        return (peer.round, peer.has_sent) != (last.round, last.proposed)
 
     def notice_gradient(self) -> None:
         """The first gradient after a checkpoint is the one at its model."""
         if self._last_taken.is_good is None:
             self._last_taken.is_good = self._tally.gradients.is_model_good
 
-    def is_due(self, now: float) -> bool:
-        return self._writing is None and (self._needs_checkpoint(now) or bool(self._to_confirm()))
-
-    async def attend(self, now: float) -> None:
-        """Does what is due. Returns once the state may change again."""
-        if self._needs_checkpoint(now):
+    async def attend(self, needed: bool) -> None:
+        """Does what is due, unless the disk is busy. Returns once the state may change again."""
+        if self._writing:
+            return
+        # While the newest waits to be confirmed, another would not open the window any sooner.
+        if time.monotonic() >= self._due or (needed and not self._fallbacks.confirmed):
             await self.start()
-        else:
-            self._in_background(self._confirm(self._to_confirm()))
+        elif snapshot := self._to_confirm():
+            self._in_background(self._confirm(snapshot))
 
     async def start(self, confirm: bool = False) -> None:
         """Takes a checkpoint. Returns once the state may change again."""
         self._due = time.monotonic() + self._interval
-        ledger, tally = self._peer.ledger.copy(), copy.deepcopy(self._tally)
+        (ledger, jumps), tally = self._peer.snapshot(), copy.deepcopy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
-        previous, snapshot = self._last_taken, Snapshot.of(ledger, self._peer.exchange.jumps)
+        previous, snapshot = self._last_taken, Snapshot.of(ledger, jumps)
         if ledger.proposed:
             snapshot.is_good = tally.gradients.is_model_good
         self._last_taken = snapshot
         has_no_fallback = self._folder.is_restart or snapshot.jumps != previous.jumps
-        confirm = confirm or has_no_fallback or self._is_ripe(snapshot)
+        confirm = confirm or has_no_fallback or self._can_confirm(snapshot)
         path = self._folder.checkpoint
         if sum(array.nbytes for array in self._arrays.values()) <= _MOST_COPIED:
             copies = Checkpoint(header, {name: a.copy() for name, a in self._arrays.items()})
@@ -113,20 +113,17 @@ class Saver:
         if self._writing:
             await asyncio.wait([self._writing])
 
-    def _needs_checkpoint(self, now: float) -> bool:
-        return now >= self._due or (
-            self._peer.exchange.needs_checkpoint and not self._fallbacks.confirmed
-        )
-
-    def _is_ripe(self, snapshot: Snapshot) -> bool:
+    def _can_confirm(self, snapshot: Snapshot) -> bool:
         wait = self._rounds_to_confirm
-        return wait is None or self._peer.ledger.round >= snapshot.rounds_begun + wait
+        return wait is None or self._peer.round >= snapshot.rounds_begun + wait
 
     def _to_confirm(self) -> Snapshot | None:
         fallbacks = self._fallbacks
         if not fallbacks.confirmed:
             return None
-        return next(filter(self._is_ripe, filter(None, (fallbacks.newest, fallbacks.next))), None)
+        return next(
+            filter(self._can_confirm, filter(None, (fallbacks.newest, fallbacks.next))), None
+        )
 
     def _in_background(self, work: Coroutine[None, None, None]) -> None:
         async def guarded() -> None:
@@ -152,5 +149,5 @@ class Saver:
             self._announce(snapshot)
 
     def _announce(self, snapshot: Snapshot) -> None:
-        self._peer.exchange.mark_saved(snapshot.round, snapshot.jumps)
+        self._peer.mark_saved(snapshot.round, snapshot.jumps)
         self._on_saved()

@@ -4,15 +4,12 @@ import asyncio
 import json
 import os
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import TYPE_CHECKING
 
 from cednode.daemon import forks
+from cednode.daemon.state import NodeState
 from cednode.errors import CednodeError, Interrupted
-
-if TYPE_CHECKING:
-    from cednode.daemon.node import Node
 
 SUPERVISOR_FD = "CEDNODE_SUPERVISOR_FD"
 _REPORT_EVERY = 0.2
@@ -24,7 +21,7 @@ def report_error(error: BaseException) -> None:
 
 
 @asynccontextmanager
-async def supervised(node: "Node") -> AsyncIterator[None]:
+async def supervised(node: NodeState, halt: Callable[[CednodeError], None]) -> AsyncIterator[None]:
     if SUPERVISOR_FD not in os.environ:
         yield
         return
@@ -32,7 +29,7 @@ async def supervised(node: "Node") -> AsyncIterator[None]:
 
     def orphaned() -> None:
         loop.remove_reader(line)
-        node.network.halt(Interrupted("`cednode launch` has let go of this node", signal.SIGHUP))
+        halt(Interrupted("`cednode launch` has let go of this node", signal.SIGHUP))
 
     # The supervisor never writes, so the socket turns readable only when it hangs up or dies.
     loop.add_reader(line, orphaned)
@@ -51,7 +48,7 @@ def _leave_line() -> None:
         forks.disown(int(line))
 
 
-async def _keep_reporting(node: "Node") -> None:
+async def _keep_reporting(node: NodeState) -> None:
     last = None
     while True:
         if (state := _state(node)) != last:
@@ -60,8 +57,8 @@ async def _keep_reporting(node: "Node") -> None:
         await asyncio.sleep(_REPORT_EVERY)
 
 
-def _state(node: "Node") -> dict[str, object]:
-    return {"round": node.ledger.round, "loss": node.loss, "done": node.is_done}
+def _state(node: NodeState) -> dict[str, object]:
+    return {"round": node.peer.round, "loss": node.loss, "done": node.peer.is_done}
 
 
 def _report(**fields: object) -> None:

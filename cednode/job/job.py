@@ -41,6 +41,14 @@ class Job:
     def graph(self) -> Graph:
         return self.topology.graph
 
+    @property
+    def longest_path(self) -> int:
+        """A bound on the edges between two connected nodes, at any time of the run."""
+        edges = len(self.graph.nodes) - 1
+        # As edges drop, what is left may be a single path.
+        evicts = self.on_peer_loss == "evict"
+        return edges if evicts else min(edges, 2 * max(self.graph.depths.values()))
+
     def require_problem(self) -> ProblemSpec | CustomSpec:
         if self.problem is None:
             raise BadInput(

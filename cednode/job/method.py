@@ -7,10 +7,8 @@ from fractions import Fraction
 
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
 from cednode.job.document import Readers, Value, read_all
-from cednode.methods import METHODS, Schedule
+from cednode.methods import METHODS, RULES, Schedule
 from cednode.methods.schedule import SHAPES
-
-RULES = ("safe", "brisk")
 
 
 @dataclass(frozen=True)
@@ -24,9 +22,12 @@ class MethodSpec:
     def gives_step(self) -> bool:
         return "alpha" in self.given or "lr" in self.given
 
-    def is_brisk(self, usual: str = "safe") -> bool:
+    def rule_or(self, usual: str = "safe") -> str:
         """A job that gives parameters and no rule has chosen them to go with the safe one."""
-        return (self.rule or ("safe" if self.given.keys() - {"lr"} else usual)) == "brisk"
+        return self.rule or ("safe" if self.given.keys() - {"lr"} else usual)
+
+    def is_brisk(self, usual: str = "safe") -> bool:
+        return self.rule_or(usual) == "brisk"
 
 
 def read_method(value: Value, rounds: int) -> MethodSpec:

@@ -14,8 +14,8 @@ from cednode.job.method import MethodSpec
 from cednode.lab.ensemble import Ensemble
 from cednode.methods import METHODS, Conditions, Schedule
 from cednode.peer import setup
-from cednode.peer.agent import choose_schedule
 from cednode.peer.framing import message_wire_length
+from cednode.peer.planning import choose_schedule
 from cednode.problems.linear import Linear
 from cednode.problems.pooled import pool
 from cednode.results.summary import Overview
@@ -44,7 +44,7 @@ class Bench:
         self.job = job
         self.overview = Overview(job)
         agents = self.overview.agents
-        self.start = agents[0].start
+        self.start = self.overview.start
         self.survey = setup.result(setup.Survey, self.overview.agreed)
         self._pooled = pool([agent.objective for agent in agents], job.graph.nodes)
         self._mixing = job.graph.matrix()

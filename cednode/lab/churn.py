@@ -1,26 +1,29 @@
 """Plays a script of events on simulated nodes. Each takes effect at once, at both ends."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from cednode.graph import Graph, undirected
 from cednode.job.events import Event
-from cednode.peer.agent import Agent
 from cednode.peer.elastic import ElasticLearner
+from cednode.peer.frames import Offer
+from cednode.peer.joining import arrange_meeting
+from cednode.peer.trainer import Trainer
+from cednode.vectors import Vector
 
 
 class Churn:
     def __init__(
         self,
         graph: Graph,
-        agents: Mapping[str, Agent],
+        agents: dict[str, Trainer],
         neighbors: dict[str, list[str]],
-        agreed: Sequence[bytes],
+        start: Vector,
         events: Sequence[Event],
     ) -> None:
         """Keeps `neighbors` up to date: the nodes that are there, and whom each is attached to."""
         self.noticed: dict[str, list[tuple[int, str]]] = {node: [] for node in agents}
-        self._graph, self._agents, self._neighbors, self._agreed = graph, agents, neighbors, agreed
+        self._graph, self._agents, self._neighbors, self._start = graph, agents, neighbors, start
         self._events = deque(events)
         self._cut: set[tuple[str, ...]] = set()
         self._joins_wait = False
@@ -53,7 +56,7 @@ class Churn:
             del self._neighbors[node]
         else:
             if event.kind == "replace":
-                self._agents[node].begin(self._agreed)
+                self._agents[node] = self._agents[node].afresh(self._start)
             self._learner(node).keep_only(())
             self._neighbors[node] = []
             self._returned.add(node)
@@ -75,14 +78,21 @@ class Churn:
         while missing:
             edge = max(missing, key=lambda ends: max(map(self._standing, ends)))
             missing.remove(edge)
-            follower, leader = sorted(edge, key=self._standing)
-            one, other = self._learner(follower), self._learner(leader)
-            if not one.attached:
-                one.method.adopt(other.method.phi)
-            one.attach(leader, other.method.phi)
-            other.attach(follower, one.method.phi)
-            self.noticed[follower].append((round, f"joined {leader}"))
-            self.noticed[leader].append((round, f"joined {follower}"))
+            # In a real run, timing decides which end is behind. Here it is the less settled one.
+            behind, ahead = sorted(edge, key=self._standing)
+            offers = {behind: self._offer(behind, round), ahead: self._offer(ahead, round + 1)}
+            meeting = arrange_meeting(self._graph, offers)
+            ends = {behind: ahead, ahead: behind}
+            if meeting.follower and meeting.adopts:
+                leader = self._learner(ends[meeting.follower])
+                self._learner(meeting.follower).method.adopt(leader.method.phi)
+            for node, other in ends.items():
+                self._learner(node).attach(other, self._learner(other).method.phi)
+                self.noticed[node].append((round, f"joined {other}"))
+
+    def _offer(self, node: str, round: int) -> Offer:
+        bonded, has_stayed = self._standing(node)
+        return Offer(round, bonded, live=bonded or has_stayed)
 
     def _standing(self, node: str) -> tuple[bool, bool]:
         return bool(self._learner(node).attached), node not in self._returned

@@ -12,7 +12,7 @@ import numpy as np
 from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.methods import Method, Schedule
-from cednode.peer.riders import Scheduled
+from cednode.peer.step_size import Scheduled
 from cednode.vectors import Update, Vector
 
 Gradients = Callable[[int, Vector], Vector]  # round, and models by run and node → their gradients
@@ -30,7 +30,7 @@ class Ensemble:
     ) -> None:
         self.round = 0
         self._method = method
-        self._pacing = Scheduled(schedule)
+        self._step_size = Scheduled(schedule)
         self._compressor = compressor
         self._laplacian = np.eye(len(mixing)) - mixing
         self._gradients = gradients
@@ -48,7 +48,7 @@ class Ensemble:
             return self._gradients(self.round, x.reshape(shape)).ravel()
 
         while self.round < until:
-            self._pacing.before(self.round, method)
+            self._step_size.apply(self.round, method)
             sent = [
                 self._compressor.apply(vector.reshape(shape), self._rng)
                 for vector in method.propose(gradient)

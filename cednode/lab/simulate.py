@@ -12,9 +12,10 @@ from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_seconds
-from cednode.peer.agent import Agent, explain_divergence
 from cednode.peer.framing import message_wire_length
 from cednode.peer.gradients import checked_norm
+from cednode.peer.learner import explain_divergence
+from cednode.peer.trainer import Trainer
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
 from cednode.results.links import LinkRecord, Links, write_links
@@ -24,7 +25,7 @@ from cednode.vectors import Vector
 
 
 class Simulation:
-    def __init__(self, agents: Sequence[Agent]) -> None:
+    def __init__(self, agents: Sequence[Trainer]) -> None:
         self.agents = {agent.node: agent for agent in agents}
         self.round = 0
         self._job = agents[0].job
@@ -35,14 +36,13 @@ class Simulation:
         self._started = time.monotonic()
 
     @property
-    def running(self) -> list[Agent]:
-        return [
-            self.agents[node] for node in self.neighbors if not self.agents[node].learner.converged
-        ]
+    def running(self) -> list[Trainer]:
+        present = (self.agents[node] for node in self.neighbors)
+        return [each for each in present if not each.learner.converged]
 
     @property
     def at_end(self) -> bool:
-        return self.round >= self._job.rounds or not self.running
+        return all(each.learner.is_over(self.round, self._job.rounds) for each in self.running)
 
     def step(self) -> None:
         messages, running = {}, self.running
@@ -59,7 +59,7 @@ class Simulation:
                 self._wire_bytes[node] += len(neighbors) * length
         self.round += 1
 
-    def record(self, agent: Agent) -> Record:
+    def record(self, agent: Trainer) -> Record:
         """Raises Diverged where a daemon would."""
         seconds, messages = time.monotonic() - self._started, self._messages[agent.node]
         with np.errstate(all="ignore"), self._blaming(agent):
@@ -77,12 +77,12 @@ class Simulation:
             sketch=sketch(agent.x),
         )
 
-    def _gradient(self, agent: Agent, x: Vector) -> Vector:
+    def _gradient(self, agent: Trainer, x: Vector) -> Vector:
         checked_norm(gradient := agent.gradient(self.round, x))
         return gradient
 
     @contextmanager
-    def _blaming(self, agent: Agent) -> Iterator[None]:
+    def _blaming(self, agent: Trainer) -> Iterator[None]:
         try:
             yield
         except Diverged as error:
@@ -103,7 +103,7 @@ def simulate(
     make_folder(out)
 
     simulation = Simulation(agents)
-    churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.agreed, events)
+    churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.start, events)
     histories = {agent.node: [simulation.record(agent)] for agent in agents}
     while not simulation.at_end:
         changed = churn.apply(simulation.round)
@@ -122,7 +122,7 @@ def simulate(
         progress(simulation.round, sum(losses) / len(losses))
 
     results = {}
-    for agent in agents:
+    for agent in simulation.agents.values():
         make_folder(folder := out / agent.node)
         write_history(folder / HISTORY, histories[agent.node])
         links = {name: LinkRecord(w) for name, w in job.graph.neighbors[agent.node].items()}
@@ -131,9 +131,7 @@ def simulate(
             results[agent.node] = NodeResult(
                 agent.x, histories[agent.node][-1], agent.learner.covers
             )
-            save_model(
-                folder / MODEL, agent.x, agent.objective.export(agent.x), agent.learner.covers
-            )
+            save_model(folder / MODEL, agent.x, agent.export(), agent.learner.covers)
     summary = overview.summarize(results)
     if job.topology.is_emulated:
         rounds, message = summary["rounds"], bytes(agents[0].learner.payload_bytes)

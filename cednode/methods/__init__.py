@@ -1,6 +1,6 @@
 """The learning methods, each with its rule for default parameters."""
 
-from cednode.methods.base import Conditions, Curvature, Gradient, Method
+from cednode.methods.base import RULE_FOR_NETWORKS, RULES, Conditions, Curvature, Gradient, Method
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.ced_ef_by_edge import CedEfByEdge
 from cednode.methods.cedas import Cedas
@@ -23,6 +23,8 @@ METHODS: dict[str, type[Method]] = {
 
 __all__ = [
     "METHODS",
+    "RULES",
+    "RULE_FOR_NETWORKS",
     "CedEfByEdge",
     "Conditions",
     "Curvature",

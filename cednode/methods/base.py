@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from cednode.errors import BadInput
 from cednode.vectors import Update, Vector
 
 Gradient = Callable[[Vector], Vector]
+
+RULES = ("safe", "brisk")  # for CED-EF's default parameters
+RULE_FOR_NETWORKS = "brisk"
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Conditions:
     curvature: Curvature | None
     blind: bool = False  # whether the compressor is as bad as δ on every vector
     brisk: bool = False  # whether the nodes have agreed on that rule, and not on the safe one
+
+    def under(self, rule: str) -> "Conditions":
+        return replace(self, brisk=rule == "brisk")
 
     @property
     def caution(self) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from cednode.errors import Malformed
 from cednode.graph import Graph
+from cednode.peer.actions import Merge, Script, Send, Summarize, wait_for
 from cednode.peer.frames import Agreed, Summary
 
 
@@ -31,6 +32,20 @@ class Agreement:
             self._stages_at[neighbor] = stages
         if neighbor == self._parent:
             self._report_sent = False
+
+    def complete(self, stages: int) -> Script:
+        """Runs the stages that are still open. A neighbor may supply a result at any moment."""
+        while (stage := len(self.agreed)) < stages:
+
+            def awaited(stage: int = stage) -> list[str]:
+                return self.awaited() if len(self.agreed) == stage else []
+
+            own = yield Summarize(self.agreed[:stage])
+            yield from wait_for(awaited)
+            if len(self.agreed) == stage:
+                self.report(stage, (yield Merge(stage, [own, *(self.children_summaries() or [])])))
+                yield Send()
+                yield from wait_for(awaited)
 
     def awaited(self) -> list[str]:
         if self._report is None:

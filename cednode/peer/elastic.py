@@ -8,8 +8,10 @@ from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.graph import Graph
 from cednode.methods import CedEfByEdge, Mixer
+from cednode.peer import joining
 from cednode.peer.learner import Decoded, Learner
-from cednode.peer.riders import Coverage, Rider
+from cednode.peer.step_size import StepSize
+from cednode.peer.trailers import Coverage, Trailer
 from cednode.vectors import Vector
 
 
@@ -25,14 +27,14 @@ class ElasticLearner(Learner):
         graph: Graph,
         node: str,
         dice: Dice,
-        riders: Sequence[Rider],
+        trailers: Sequence[Trailer],
+        step_size: StepSize | None = None,
     ) -> None:
         self._weights = graph.neighbors[node]
         self._names = list(self._weights)
         self._coverage = Coverage(graph.nodes, node)
-        super().__init__(
-            method, compressor, list(self._weights.values()), dice, [*riders, self._coverage]
-        )
+        weights = list(self._weights.values())
+        super().__init__(method, compressor, weights, dice, [*trailers, self._coverage], step_size)
         self._mixed = self._names
 
     @property
@@ -45,7 +47,7 @@ class ElasticLearner(Learner):
 
     def first_join_from(self, round: int) -> int:
         """The first round, from this one on, before which an edge may be attached."""
-        return max(rider.first_join_from(round) for rider in self._riders)
+        return joining.first_join_from(round, self._vote.voting if self._vote else None)
 
     def keep_only(self, neighbors: Collection[str]) -> None:
         for name in self.attached:
@@ -67,5 +69,5 @@ class ElasticLearner(Learner):
         self.method.absorb_by_edge(own, dict(zip(edges, theirs, strict=True)))
 
     def _notice_change(self) -> None:
-        for rider in self._riders:
-            rider.notice_change(alone=not self.attached)
+        for trailer in self._trailers:
+            trailer.notice_edge_change(is_alone=not self.attached)

@@ -19,11 +19,11 @@ from cednode.errors import Malformed, Refusal
 from cednode.peer.frames import Echo, Hello, Message, Saved
 from cednode.peer.learner import Decoded, Learner
 from cednode.peer.ledger import Account, Ledger
-from cednode.peer.tape import Tape
+from cednode.peer.message_log import MessageLog
 
 MAX_WINDOW = 4096
 _MIN_WINDOW = 8
-_TAPE_BYTES = 16 << 20
+_LOG_BYTES = 16 << 20
 
 
 class StaleNeighbor(Exception):
@@ -55,17 +55,18 @@ class Exchange:
         self._unheard = set(ledger.accounts)
         self._claims: dict[str, tuple[int, int]] = {}
         self._decoded: dict[tuple[str, int], Decoded] = {}
+        self._decode: Callable[[bytes], Decoded] = _too_early
 
     def begin(self, learner: Learner) -> None:
         self._decode = learner.decode
-        self.window = min(MAX_WINDOW, max(_MIN_WINDOW, _TAPE_BYTES // learner.payload_bytes))
+        self.window = min(MAX_WINDOW, max(_MIN_WINDOW, _LOG_BYTES // learner.payload_bytes))
 
     def start_at(self, round: int) -> None:
         """For a run that goes on from an earlier one's model. No message may have been made yet."""
         ledger = self.ledger
-        ledger.round, ledger.own = round, Tape(round)
+        ledger.round, ledger.own = round, MessageLog(round)
         for account in ledger.accounts.values():
-            account.tape, account.saved, account.start = Tape(round), round, round
+            account.tape, account.saved, account.start = MessageLog(round), round, round
         self.saved, self._last_saved = round, Saved(round)
         for name, stream in self._streams.items():
             self._streams[name] = _Stream(round, round, round, self._last_saved, stream.ready)
@@ -190,8 +191,10 @@ class Exchange:
     def may_absorb(self) -> bool:
         return not self.awaited()
 
-    def deserters(self) -> list[str]:
+    def finished_early(self) -> list[str]:
         """The neighbors that have finished before this round, and so will never send it."""
+        if not self.finished_neighbors:
+            return []
         accounts = self.ledger.accounts
         return [
             name for name in self.finished_neighbors if accounts[name].saved <= self.ledger.round
@@ -236,7 +239,7 @@ class Exchange:
         """From this round on, over a stream that is ready."""
         round = self.ledger.round
         accounts = self.ledger.accounts | {
-            neighbor: Account(Tape(round, digest), round, bond, round)
+            neighbor: Account(MessageLog(round, digest), round, bond, round)
         }
         self.ledger.accounts = {name: accounts[name] for name in order if name in accounts}
         self._streams[neighbor] = _Stream(round, round, round, self._last_saved, ready=True)
@@ -244,7 +247,7 @@ class Exchange:
     def jump_to(self, round: int) -> None:
         """Only without edges, so nobody needs anything of the rounds so far."""
         assert not self.ledger.accounts
-        self.ledger.round, self.ledger.own = round, Tape(round)
+        self.ledger.round, self.ledger.own = round, MessageLog(round)
         self.saved, self._last_saved = round, Saved(round)
         self.jumps += 1
 
@@ -256,7 +259,11 @@ class Exchange:
         return self.ledger.round - self.saved >= self.window // 2
 
     def mark_saved(self, round: int, jumps: int) -> None:
-        """Call only when a checkpoint would survive a power cut, with the counts at its taking."""
+        """Call only once a checkpoint would survive a power cut.
+
+        Pass `round` and `jumps` as they were when it was taken. A checkpoint from before a jump
+        says nothing of the rounds since.
+        """
         if jumps != self.jumps:
             return
         self.saved = max(self.saved, round)
@@ -273,7 +280,7 @@ class Exchange:
         for account in ledger.accounts.values():
             account.tape.forget(min(ledger.round, account.saved))
 
-    def _is_new(self, neighbor: str, tape: Tape, frame: Message | Echo) -> bool:
+    def _is_new(self, neighbor: str, tape: MessageLog, frame: Message | Echo) -> bool:
         if frame.round > (due := tape.end):
             raise Malformed(f"round {frame.round:,} arrived where round {due:,} was due")
         if frame.round >= max(self.saved, self.ledger.accounts[neighbor].start) + self.window:
@@ -293,3 +300,7 @@ class Exchange:
 
 def _refuse(neighbor: str, conflict: Refusal) -> None:
     raise conflict
+
+
+def _too_early(payload: bytes) -> Decoded:
+    raise Malformed("a message arrived before the end of set-up")

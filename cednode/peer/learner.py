@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
-from cednode.errors import Malformed
+from cednode.errors import Diverged, Malformed
 from cednode.methods import Gradient, Method, Mixer
-from cednode.peer.riders import Rider
+from cednode.peer.step_size import StepSize
+from cednode.peer.trailers import ToleranceVote, Trailer
 from cednode.vectors import Update, Vector
 
 
 class Decoded(NamedTuple):
     updates: Sequence[Update]  # one for each vector that the method sends
-    notes: bytes  # the riders'
+    trailers: bytes
 
 
 class Learner:
@@ -24,22 +25,29 @@ class Learner:
         compressor: Compressor,
         weights: Sequence[float],
         dice: Dice,
-        riders: Sequence[Rider] = (),
+        trailers: Sequence[Trailer] = (),
+        step_size: StepSize | None = None,
     ) -> None:
         self.method = method
         self.compressor = compressor
         self._vector_bytes = method.vectors_sent * compressor.payload_bytes
         step = compressor.payload_bytes
         self._parts = [slice(at, at + step) for at in range(0, self._vector_bytes, step)]
-        self.payload_bytes = self._vector_bytes + sum(rider.size for rider in riders)
+        self.payload_bytes = self._vector_bytes + sum(trailer.size for trailer in trailers)
         self.paper_bits = method.vectors_sent * compressor.paper_bits
         self._mixer = Mixer(weights, compressor.size)
         self._dice = dice
-        self._riders = riders
+        self._trailers = trailers
+        self._step_size = step_size
+        self._vote = next((each for each in trailers if isinstance(each, ToleranceVote)), None)
 
     @property
     def converged(self) -> bool:
-        return any(rider.finished for rider in self._riders)
+        return self._vote is not None and self._vote.has_passed
+
+    def is_over(self, round: int, rounds: int) -> bool:
+        """Whether a run of at most `rounds` ends before this round."""
+        return round >= rounds or self.converged
 
     @property
     def covers(self) -> list[str] | None:
@@ -49,8 +57,8 @@ class Learner:
     def arrays(self) -> dict[str, Vector]:
         """All of its state."""
         arrays = self.method.arrays()
-        for rider in self._riders:
-            arrays |= rider.arrays()
+        for part in filter(None, (self._step_size, *self._trailers)):
+            arrays |= part.arrays()
         return arrays
 
     def propose(self, round: int, gradient: Gradient, first_sent: bytes | None = None) -> bytes:
@@ -62,7 +70,9 @@ class Learner:
         method = self.method
         # The gradient comes first where it can, so that nothing has changed if it fails.
         g = gradient(method.x) if method.takes_given_gradients else None
-        notes = [rider.before(round, method) for rider in self._riders]
+        if self._step_size:
+            self._step_size.apply(round, method)
+        trailers = [trailer.write(round, method) for trailer in self._trailers]
         vectors = method.propose(gradient if g is None else lambda x: g)
         if first_sent is not None:
             return first_sent
@@ -70,7 +80,7 @@ class Learner:
             self.compressor.encode(vector, partial(self._dice.at, draw))
             for draw, vector in enumerate(vectors, start=round * len(vectors))
         ]
-        return b"".join(parts + notes)
+        return b"".join(parts + trailers)
 
     def decode(self, payload: bytes) -> Decoded:
         if len(payload) != self.payload_bytes:
@@ -83,9 +93,12 @@ class Learner:
     def absorb(self, round: int, messages: Sequence[Decoded]) -> None:
         """The second half. Takes this node's message, then its neighbors' in the graph's order."""
         at = 0
-        for rider in self._riders:
-            if rider.size:
-                rider.hear(round, [message.notes[at : at + rider.size] for message in messages])
-                at += rider.size
+        for trailer in self._trailers:
+            trailer.read(round, [message.trailers[at : at + trailer.size] for message in messages])
+            at += trailer.size
         by_vector = zip(*[message.updates for message in messages], strict=True)
         self.method.absorb(messages[0].updates, list(map(self._mixer.difference, by_vector)))
+
+
+def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:
+    return Diverged(f"node {node} diverged in round {round:,}: {error}; {learner.method.advice()}")

@@ -3,13 +3,13 @@
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from cednode.peer.tape import Tape
+from cednode.peer.message_log import MessageLog
 
 
 class Account(Struct):
     """What a node remembers of one neighbor."""
 
-    tape: Tape = field(default_factory=Tape)
+    tape: MessageLog = field(default_factory=MessageLog)
     saved: int = 0  # the round of that neighbor's last known checkpoint
     bond: int = 1
     start: int = 0  # the round from which the edge is in use; neither end needs an earlier one
@@ -20,7 +20,7 @@ class Ledger(Struct):
     agreed: list[bytes] = field(default_factory=list)  # the result of each set-up stage
     round: int = 0
     proposed: bool = False  # whether the first half of `round` is done
-    own: Tape = field(default_factory=Tape)
+    own: MessageLog = field(default_factory=MessageLog)
     messages: int = 0  # counted once for each neighbor
 
     def copy(self) -> "Ledger":

@@ -5,7 +5,7 @@ An edge that is in use has a bond: a number that both ends derived when it joine
 1. A node may drop an edge at any time. It then hangs up, and the next hellos show the other end
    that the bonds differ. Any other doubt about an edge is settled in the same way.
 2. On a stream without a bond, each end offers a round, and does not start that round before it has
-   the other's offer. Both draw the same plan from the two offers.
+   the other's offer. Both draw the same meeting from the two offers.
 3. Either they meet at the later round, or one follows the other: it drops all its edges and jumps
    to the other's round. So connected nodes always count rounds alike, and the node that is
    furthest behind can always go on. That is why there is no deadlock.
@@ -23,6 +23,7 @@ from cednode.graph import Graph
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.exchange import Exchange
 from cednode.peer.frames import Join, Offer
+from cednode.peer.joining import arrange_meeting
 from cednode.vectors import Vector
 
 _LARGEST_VALUE = 2.0**120
@@ -58,9 +59,16 @@ class Membership:
         self._at_rest = False
         self._fresh_rounds = 0
         self._is_over = False
+        self._begun: ElasticLearner | None = None
 
     def begin(self, learner: ElasticLearner) -> None:
-        self._learner = learner
+        self._begun = learner
+
+    @property
+    def _learner(self) -> ElasticLearner:
+        """Streams come and go during set-up too, but none is ready to join before its end."""
+        assert self._begun
+        return self._begun
 
     # Streams
 
@@ -102,7 +110,7 @@ class Membership:
             if talk.own is None:
                 self._offer(neighbor, talk)
             talk.theirs = frame
-            self._plan(neighbor, talk)
+            self._arrange(neighbor, talk)
         elif talk and isinstance(frame, Join) and frame.round == talk.round and not talk.their_join:
             if (
                 len(frame.phi) != self._learner.method.phi.nbytes
@@ -131,7 +139,7 @@ class Membership:
         """Call after each round. The learner may then change with any frame, until `go_on`."""
         self._fresh_rounds += not replayed
         self._at_rest = True
-        if self._learner.converged or self._ledger.round >= self._rounds:
+        if self._learner.is_over(self._ledger.round, self._rounds):
             self._is_over, self._leader = True, None
             self._take_back_offers()
         self._proceed()
@@ -163,24 +171,16 @@ class Membership:
         )
         self._outbox.setdefault(neighbor, []).append(talk.own)
 
-    def _plan(self, neighbor: str, talk: _Talk) -> None:
+    def _arrange(self, neighbor: str, talk: _Talk) -> None:
         assert talk.own and talk.theirs
         if talk.declined or not talk.theirs.round:
             talk.declined = True
             return
-        rank = self._graph.rank
-        first, second = sorted([self._node, neighbor], key=rank.__getitem__)
-        offers = {self._node: talk.own, neighbor: talk.theirs}
-        follower = _follower(first, second, offers, reach=2 * len(rank) + 2)
-        if follower is None:
-            talk.round = max(talk.own.round, talk.theirs.round)
-            return
-        talk.round = offers[first if follower == second else second].round
-        if follower == self._node:
-            # A node that was alone or has just started has nothing better than the other's model.
-            self._adopts = not (talk.own.bonded and talk.own.live) or (
-                self._adopts and bool(self._leader)
-            )
+        meeting = arrange_meeting(self._graph, {self._node: talk.own, neighbor: talk.theirs})
+        talk.round = meeting.round
+        if meeting.follower == self._node:
+            # If it was about to take another leader's model, it still has none of its own to keep.
+            self._adopts = meeting.adopts or (self._adopts and bool(self._leader))
             self._leader = neighbor
             self._take_back_offers()
             for name in list(self._ledger.accounts):
@@ -221,17 +221,6 @@ class Membership:
         order = list(self._graph.neighbors[self._node])
         self._exchange.open_account(neighbor, checks[0] << 32 | checks[1] | 2, theirs.digest, order)
         self.on_event(f"joined {neighbor}")
-
-
-def _follower(first: str, second: str, offers: dict[str, Offer], reach: int) -> str | None:
-    """Which end jumps to the other's round. None: they are close enough to meet."""
-    for node, other in ((first, second), (second, first)):
-        # A node that was alone may have raced ahead. It is the only kind that ever goes back.
-        if not offers[node].bonded and offers[other].bonded and offers[other].live:
-            return node
-    behind, ahead = sorted([second, first], key=lambda node: offers[node].round)
-    close = offers[ahead].round - offers[behind].round <= reach
-    return None if close and offers[behind].bonded else behind
 
 
 def _phi(join: Join) -> Vector:

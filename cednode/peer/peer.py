@@ -1,14 +1,18 @@
-"""The protocol as a state machine: frames go in, frames come out, and the caller owns the I/O."""
+"""The protocol as a state machine: frames go in, and frames and actions come out.
 
-from collections.abc import Mapping
-from functools import reduce
-from zlib import crc32
+A driver owns the I/O. It needs only the methods and properties here; the parts that they pass on to
+are the peer's own.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
 from cednode.errors import Diverged, Fault, FaultKind, Malformed, Refusal, quoted
 from cednode.job import Job
-from cednode.peer import setup
+from cednode.peer import legacy, setup
+from cednode.peer.actions import Action, Begin, Idle, Script
 from cednode.peer.agreement import Agreement
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.exchange import Exchange, StaleNeighbor
@@ -29,8 +33,10 @@ from cednode.peer.framing import ENVELOPE_BYTES
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
 from cednode.peer.membership import Membership, Outdated
+from cednode.peer.rounds import finish_run, play_round
 
 _ANOTHER_PAST = "the two ends remember different runs"
+_IDLE = Idle()
 
 
 class Peer:
@@ -41,9 +47,13 @@ class Peer:
         ledger: Ledger | None = None,
         saved: int | None = None,
         restarts: int = 0,
+        on_event: Callable[[int, str], None] = lambda round, text: None,
     ) -> None:
-        """`saved` is as for `Exchange`. `restarts` is what this node will bring to set-up."""
-        graph = self._graph = job.graph
+        """`saved` is as for `Exchange`. `restarts` is what this node will bring to set-up.
+
+        `on_event` hears of each edge that is dropped or joins.
+        """
+        self._job, graph = job, job.graph
         self.node = node
         self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]})
         self.ledger.drop_unapplied()
@@ -55,24 +65,112 @@ class Peer:
         if job.on_peer_loss == "evict":
             membership = self.membership = Membership(graph, node, self.exchange, job.rounds)
             self.exchange.on_conflict = lambda name, _: membership.drop(name, _ANOTHER_PAST)
+            membership.on_event = lambda text: on_event(self.round, text)
         self._settings = job.settings()
         self._ready: Ready | None = None
+        self._ready_of_older: list[Ready] = []
+        self._learner: Learner | None = None
         self._payload_bytes = self._join_bytes = 0
         self._told_ready: set[str] = set()
         self._early_ready: dict[str, Ready] = {}
+        self.is_finishing = False
+        self._given_up: set[str] = set()
+        self._script = self._run()
+        self._action: Action | None = None
         self._follow_set_up()
+
+    # Actions
+
+    def next_action(self) -> Action:
+        """The same action until it is `done`."""
+        self._action = self._action or next(self._script)
+        return self._action
+
+    def done(self, action: Action, result: Any = None) -> None:
+        """Raises PeerLost if the next half of a round needs a neighbor that has finished."""
+        assert action is self._action
+        self._action = self._script.send(result)
+
+    def stop(self) -> None:
+        """Call when an action has failed. From then on, no frame changes the learner."""
+        self._script.close()
+
+    def _run(self) -> Script:
+        yield from self.agreement.complete(len(setup.STAGES))
+        self.begin((yield Begin(self.ledger.agreed)))
+        while (yield _IDLE):
+            yield from play_round(self.node, self.exchange, self.membership)
+        self.is_finishing = True
+        yield from finish_run(self.exchange, self._given_up)
 
     def begin(self, learner: Learner) -> None:
         """Ends set-up."""
+        self._learner = learner
         self._follow_set_up()
         self.exchange.begin(learner)
         self._payload_bytes = learner.payload_bytes
         if self.membership and isinstance(learner, ElasticLearner):
             self.membership.begin(learner)
             self._join_bytes = learner.method.phi.nbytes
-        self._ready = self._make_ready(setup.result(setup.Survey, self.ledger.agreed).brisk)
+        agreed = self.ledger.agreed
+        checksums = legacy.ready_checksums(
+            agreed,
+            setup.result(setup.Survey, agreed).rule,
+            bool(self.first_round),
+            setup.result(setup.Start, agreed).has_new_defaults,
+        )
+        self._ready, *self._ready_of_older = map(Ready, checksums)
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
+
+    # Where the run stands
+
+    @property
+    def round(self) -> int:
+        """The number of rounds that have been applied."""
+        return self.ledger.round
+
+    @property
+    def agreed(self) -> Sequence[bytes]:
+        return self.ledger.agreed
+
+    @property
+    def has_sent(self) -> bool:
+        """Whether the first half of `round` is done."""
+        return self.ledger.proposed
+
+    @property
+    def saved_round(self) -> int:
+        return self.exchange.saved
+
+    @property
+    def messages_sent(self) -> int:
+        return self.ledger.messages
+
+    @property
+    def model_size(self) -> int | None:
+        return self._learner.compressor.size if self._learner else None
+
+    @property
+    def covers(self) -> Sequence[str]:
+        return (self._learner.covers if self._learner else None) or self._job.graph.nodes
+
+    @property
+    def is_at_end(self) -> bool:
+        return self._learner is not None and self._learner.is_over(self.round, self._job.rounds)
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the last round is on the disk. Only the neighbors may still need this node."""
+        return self.is_finishing and self.saved_round == self.round
+
+    @property
+    def is_needed(self) -> bool:
+        """False once it has finished, and every neighbor has saved the last round."""
+        return not (self.is_finishing and self.ledger.settled)
+
+    def is_attached(self, neighbor: str) -> bool:
+        return neighbor in self.ledger.accounts
 
     def awaited(self) -> list[str]:
         if not self._ready:
@@ -87,15 +185,50 @@ class Peer:
     def is_set_up(self) -> bool:
         return len(self.ledger.agreed) == len(setup.STAGES)
 
+    # Checkpoints
+
+    def snapshot(self) -> tuple[Ledger, int]:
+        """The protocol's part of a checkpoint, and the token that `mark_saved` takes."""
+        return self.ledger.copy(), self.exchange.jumps
+
+    def mark_saved(self, round: int, token: int) -> None:
+        self.exchange.mark_saved(round, token)
+
+    def count_earlier_messages(self, count: int) -> None:
+        """After a restart, the totals go on from those of the good checkpoint."""
+        self.ledger.messages += count
+
     def greatest_lead(self) -> int:
         """How many more rounds this node may finish, once some edge has refused one.
 
         It is capped, so that a checkpoint which waits this long still comes within the window.
         """
-        edges_away = max(0, len(self._graph.nodes) - 2)
-        if not self.membership:  # as edges drop, what is left may be a single path
-            edges_away = min(edges_away, 2 * max(self._graph.depths.values()))
+        edges_away = min(self._job.longest_path, max(0, len(self._job.graph.nodes) - 2))
         return min(edges_away, self.exchange.window // 4)
+
+    # Neighbors that are gone
+
+    def give_up_on(self, neighbor: str, why: str) -> bool:
+        """For one that stays unreachable. Returns False if the run cannot go on without it."""
+        if self.is_finishing:
+            self._given_up.add(neighbor)
+        elif self.membership and self.is_set_up:
+            self.membership.drop(neighbor, why)
+        else:
+            return False
+        return True
+
+    def notice_leaving(self, neighbor: str) -> bool:
+        """For one that says it leaves. Returns False if this run knows no such thing."""
+        if self.membership:
+            self.membership.drop(neighbor, "it has left")
+        return self.membership is not None
+
+    def notice_finish(self, neighbor: str) -> None:
+        if self.is_attached(neighbor) and neighbor not in self.exchange.finished_neighbors:
+            raise Malformed("it says that the run is over, which it is not")
+
+    # Streams
 
     def hello(self, neighbor: str) -> Hello:
         """Make it only when no frame of an earlier stream can still be passed to `receive`."""
@@ -139,6 +272,7 @@ class Peer:
             self.exchange.connect(own, theirs)
         self.agreement.connect(neighbor, theirs.agreed, self.is_set_up)
         self._told_ready.discard(neighbor)
+        self._given_up.discard(neighbor)
         self._early_ready.pop(neighbor, None)
 
     def disconnect(self, neighbor: str) -> None:
@@ -226,18 +360,10 @@ class Peer:
                 fault=Fault(FaultKind.BLOW_UP, self.ledger.round),
             )
 
-    def _make_ready(self, brisk: bool) -> Ready:
-        """An older release ignores these two in the survey, so the checksum keeps it out."""
-        marks = b"brisk" * brisk + b"restart" * bool(self.first_round)
-        bodies = [*self.ledger.agreed, marks]
-        return Ready(reduce(lambda crc, body: crc32(body, crc), bodies, 0))
-
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:
         if ready != self._ready:
-            if ready == self._make_ready(brisk=False):
-                raise Refusal(
-                    f"neighbor {neighbor} needs a newer cednode for this run's brisk rule"
-                )
+            if ready in self._ready_of_older:
+                raise Refusal(f"neighbor {neighbor} needs a newer cednode for this run's plan")
             raise Refusal(
                 f"nodes {self.node} and {neighbor} were set up on different data: "
                 "their state folders come from different runs"

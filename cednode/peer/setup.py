@@ -1,14 +1,14 @@
 """What the nodes agree on before round 0, stage by stage.
 
 First comes a census of the rows. It fixes their encoding, and with it each node's objective. Then
-comes a survey of the objectives, from which the method's parameters follow. Last, if the survey
-shows that the nodes would start from different models, the root sends its own. After a blow-up,
-the node with the latest good model sends that, and the rounds go on from there.
+comes a survey of the objectives. Last, the root makes the plan from that survey. If the nodes would
+start from different models, it sends its own too. After a blow-up, the node with the latest good
+model sends that instead, and the rounds go on from there.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from hashlib import blake2b
 from typing import Any, TypeVar
 
@@ -19,23 +19,13 @@ from cednode.compress import Compressor
 from cednode.errors import BadInput, Malformed
 from cednode.graph import Graph
 from cednode.job.job import MAX_ROUNDS
-from cednode.methods import Conditions, Curvature
+from cednode.methods import RULES, Conditions, Curvature
+from cednode.peer import legacy
+from cednode.peer.plan import Plan
 from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
 
 MAX_SUMMARY_BYTES = 256 << 20
-
-
-@dataclass(frozen=True)
-class Restart:
-    """What a node brings to set-up from the run that diverged in its folder."""
-
-    count: int = 0  # of the restarts so far, this one included
-    round: int = 0
-    model: Vector | None = None  # its last good one, of that round
-
-
-NO_RESTART = Restart()
 
 
 class Survey(msgspec.Struct, frozen=True):
@@ -47,9 +37,8 @@ class Survey(msgspec.Struct, frozen=True):
     start_loss: float = 0.0  # the largest at any node
     curvature: Curvature | None = None  # likewise
     stochastic: bool = False
-    # Whether all nodes ask for the brisk rule. A node or a checkpoint of a release that has only
-    # the safe one says nothing here, and so the run keeps to that.
-    brisk: bool = False
+    rule: str = RULES[0]  # the one that all nodes ask for, or else the oldest
+    reads_plans: bool = False  # whether no node is of a release before plans
     restarts: int = 0
     first_round: int = 0  # of the latest good model
     good_model_at: str = ""
@@ -62,29 +51,21 @@ class Survey(msgspec.Struct, frozen=True):
             raise ValueError("a bound is negative or not finite")
         if not (0 <= self.restarts < 2**31 and 0 <= self.first_round <= MAX_ROUNDS):
             raise ValueError("a count is out of range")
+        if self.rule not in RULES:
+            raise ValueError("there is no such rule")
 
     @classmethod
-    def of(
-        cls, graph: Graph, node: str, start: Vector, restart: Restart = NO_RESTART, **objective: Any
-    ) -> "Survey":
+    def of(cls, graph: Graph, node: str, start: Vector) -> "Survey":
         is_root = graph.parents[node] is None
         spectrum = (graph.spectral_gap, graph.spectral_width) if is_root else None
-        return cls(
-            [f"{start.size:,} {start.dtype} parameters"],
-            [digest(start)],
-            spectrum,
-            restarts=restart.count,
-            first_round=restart.round,
-            good_model_at=node if restart.round else "",
-            **objective,
-        )
+        shape = f"{start.size:,} {start.dtype} parameters"
+        return cls([shape], [digest(start)], spectrum, reads_plans=True)
 
     def conditions(self, compressor: Compressor) -> Conditions:
         if not self.spectrum or not min(self.spectrum):
             raise BadInput("topology: the weights are too small to join the nodes")
-        return Conditions(
-            compressor.delta, *self.spectrum, self.curvature, compressor.blind, self.brisk
-        )
+        known = Conditions(compressor.delta, *self.spectrum, self.curvature, compressor.blind)
+        return known.under(self.rule)
 
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -97,7 +78,8 @@ class Survey(msgspec.Struct, frozen=True):
             max(part.start_loss for part in parts),
             Curvature(*map(max, zip(*bounds, strict=True))) if len(bounds) == len(parts) else None,
             any(part.stochastic for part in parts),
-            all(part.brisk for part in parts),
+            parts[0].rule if len({part.rule for part in parts}) == 1 else RULES[0],
+            all(part.reads_plans for part in parts),
             max(part.restarts for part in parts),
             latest.first_round,
             latest.good_model_at,
@@ -105,25 +87,21 @@ class Survey(msgspec.Struct, frozen=True):
 
 
 class Start(msgspec.Struct, frozen=True):
-    model: bytes = b""
+    model: bytes = b""  # empty if all nodes have it already
+    plan: Plan | None = None  # None if the root is of a release before plans
+    has_new_defaults: bool = False  # whether such a release would have chosen otherwise
 
     @classmethod
     def of(
-        cls, graph: Graph, node: str, start: Vector, survey: Survey, restart: Restart = NO_RESTART
+        cls, model: Vector | None, plan: Plan | None = None, has_new_defaults: bool = False
     ) -> "Start":
-        if len(survey.shapes) > 1:
-            raise BadInput(
-                f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
-            )
-        if survey.first_round:
-            model = restart.model if node == survey.good_model_at else None
-        else:
-            model = start if graph.parents[node] is None and len(survey.starts) > 1 else None
-        return cls(b"" if model is None else _little_endian(model).tobytes())
+        data = b"" if model is None else _little_endian(model).tobytes()
+        return cls(data, plan, has_new_defaults)
 
     @classmethod
     def merge(cls, parts: Sequence["Start"]) -> "Start":
-        return max(parts, key=lambda part: len(part.model))
+        model = max((part.model for part in parts), key=len)
+        return msgspec.structs.replace(parts[0], model=model)
 
 
 STAGES = (Census, Survey, Start)
@@ -131,7 +109,9 @@ Stage = TypeVar("Stage", Census, Survey, Start)
 
 
 def encode(summary: Census | Survey | Start) -> bytes:
-    if len(body := msgspec.msgpack.encode(summary)) > MAX_SUMMARY_BYTES:
+    is_survey = isinstance(summary, Survey)
+    fields = legacy.with_rule_flag(msgspec.to_builtins(summary)) if is_survey else summary
+    if len(body := msgspec.msgpack.encode(fields)) > MAX_SUMMARY_BYTES:
         remedy = "seed all nodes alike" if isinstance(summary, Start) else "do not standardize"
         raise BadInput(
             f"set-up would send over the limit of {MAX_SUMMARY_BYTES >> 20} MiB; {remedy}"
@@ -140,14 +120,15 @@ def encode(summary: Census | Survey | Start) -> bytes:
 
 
 def result(kind: type[Stage], agreed: Sequence[bytes]) -> Stage:
-    return msgspec.msgpack.decode(agreed[STAGES.index(kind)], type=kind)
+    summary: Stage = _decode(agreed[STAGES.index(kind)], kind)
+    return summary
 
 
 def merge(stage: int, bodies: Sequence[bytes]) -> bytes:
     """Takes a node's own summary, then its children's."""
     kind: Any = STAGES[stage]
     try:
-        return encode(kind.merge([msgspec.msgpack.decode(body, type=kind) for body in bodies]))
+        return encode(kind.merge([_decode(body, kind) for body in bodies]))
     except ValueError as error:
         raise BadInput(f"the nodes' summaries cannot be merged: {error}") from None
 
@@ -156,8 +137,8 @@ def check(stage: int, body: bytes) -> None:
     if stage >= len(STAGES):
         raise Malformed(f"there is no set-up stage {stage}")
     try:
-        msgspec.msgpack.decode(body, type=STAGES[stage])
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        _decode(body, STAGES[stage])
+    except (msgspec.DecodeError, UnicodeError, RecursionError, TypeError) as error:
         raise Malformed(f"a set-up summary cannot be read: {error}") from None
 
 
@@ -176,6 +157,12 @@ def common_start(agreed: Sequence[bytes], own: Vector, resumed: bool) -> Vector:
 
 def digest(vector: Vector) -> str:
     return blake2b(_little_endian(vector).data, digest_size=16).hexdigest()
+
+
+def _decode(body: bytes, kind: Any) -> Any:
+    if kind is Survey:
+        return msgspec.convert(legacy.with_rule_name(msgspec.msgpack.decode(body)), Survey)
+    return msgspec.msgpack.decode(body, type=kind)
 
 
 def _little_endian(vector: Vector) -> Vector:

@@ -74,6 +74,7 @@ class Overview:
         self.job = job
         shares = load_shares(job.require_problem(), job.seed, nodes, nodes)
         self.agents, self.agreed = assemble(job, shares)
+        self.start = self.agents[0].x.copy()
         self._held_out = load_held_out(self.agents[0].objective, nodes)
 
     def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
@@ -98,7 +99,7 @@ class Overview:
             [objective.gradient(mean, None) for objective in self._objectives(part)]
         )
         summary |= {
-            "start_loss": self.loss(first.start, part),
+            "start_loss": self.loss(self.start, part),
             "loss": self.loss(mean, part),
             "grad_norm_sq": float(gradient @ gradient),
             **held_out_scores(list(dict.fromkeys(self._held_out.values())), mean),

@@ -7,8 +7,8 @@ from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS
 from cednode.job.method import MethodSpec
 from cednode.methods import Schedule
-from cednode.peer.agent import Agent
 from cednode.peer.learner import Learner
+from cednode.peer.trainer import Trainer
 from cednode.problems.layout import Layout
 from cednode.problems.sources import Rows
 from cednode.problems.supervised import Supervised
@@ -28,7 +28,7 @@ def progress(done: int, total: int, loss: float | None, unit: str = "round") -> 
     return text if loss is None else f"{text}, loss {loss:.5g}"
 
 
-def plan(agent: Agent) -> dict[str, str]:
+def plan(agent: Trainer) -> dict[str, str]:
     """What a node is about to do, by topic."""
     job, objective, share = agent.job, agent.objective, agent.share
     topics = {"problem": job.require_problem().kind}

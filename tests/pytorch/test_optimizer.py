@@ -11,6 +11,7 @@ import torch
 
 from cednode.errors import BadInput, Diverged
 from cednode.torch import CedEF
+from tests import stored_runs
 
 DIGITS = Path(__file__).parents[2] / "examples/digits"
 
@@ -191,3 +192,9 @@ def test_a_nan_batch_reaches_neither_the_momentum_nor_the_saved_buffers(cluster)
     (first, resumed), (_, calm) = train(cluster.out), train(cluster.folder / "calm")
     assert first == 6
     torch.testing.assert_close(resumed, calm, rtol=0, atol=0)
+
+
+def test_a_run_with_momentum_that_the_last_release_stored_ends_in_its_bits(cluster):
+    stored = Path(__file__).parents[1] / "fixtures/checkpoint-2"
+    found, expected = stored_runs.resume(stored, "optimizer", cluster.folder, cluster.ports[0])
+    assert found == expected

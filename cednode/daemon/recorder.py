@@ -1,13 +1,14 @@
-"""A node's account of its run: the history file, the log, and the loss that metrics show."""
+"""A node's record of its run: the history file, the log, and the loss that metrics show."""
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 from msgspec.structs import replace
 
 from cednode.daemon.node import Node
+from cednode.peer.preparation import Prepared
 from cednode.results import words
 from cednode.results.files import HISTORY, MODEL
 from cednode.results.history import (
@@ -25,15 +26,12 @@ log = logging.getLogger(__name__)
 _LOSS_EVERY = 1.0  # seconds; late in a run, the history's rounds are too rare for a dashboard
 _LOG_EVERY = 10.0
 
-Loss = Callable[[], float | None]
 
-
-class Journal:
-    def __init__(self, node: Node, checked_loss: Loss, loss: Loss) -> None:
-        """Only the history's rounds use `checked_loss`, so the clock cannot decide a divergence."""
+class Recorder:
+    def __init__(self, node: Node, prepared: Prepared) -> None:
         self._node = node
-        self._checked_loss = checked_loss
-        self._loss = loss
+        self._prepared = prepared
+        self._evicts = node.job.on_peer_loss == "evict"
         self._path = node.folder.path / HISTORY
         self._last_recorded = -1
         self._has_recorded = False
@@ -42,65 +40,65 @@ class Journal:
         self._next_log = time.monotonic() + _LOG_EVERY
 
     async def open(self) -> None:
-        node, round = self._node, self._node.ledger.round
-        if not round and not node.ledger.proposed:
+        node, round = self._node, self._node.peer.round
+        if not round and not node.peer.has_sent:
             # An earlier run's history stays until the neighbors have accepted this one.
-            await node.network.until(node.peer.exchange.may_propose)
+            await node.network.until(lambda: node.peer.is_in_rounds)
         await self._rewind()
         await self._describe_links()
         await self.note()
 
     async def note(self) -> None:
         """Call after each round."""
-        node, round, now = self._node, self._node.ledger.round, time.monotonic()
-        if node.peer.membership:
+        node, round, now = self._node, self._node.peer.round, time.monotonic()
+        if self._evicts:
             await self._follow_membership()
         if is_recorded(round):
             await self._record()
         elif now >= self._next_loss:
-            node.loss = await node.worker.run("loss", self._loss)
+            node.state.loss = await node.worker.run("loss", self._prepared.loss)
             self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
         if now >= self._next_log:
             self._next_log = now + _LOG_EVERY
-            log.info("%s", words.progress(round, node.job.rounds, node.loss))
+            log.info("%s", words.progress(round, node.job.rounds, node.state.loss))
 
     async def close(self) -> None:
         await self._record()
         await self._describe_links()
 
-    async def settle(self) -> None:
-        """Call after `finish`. The last line may predate the sending of that round's message."""
+    async def count_last_bytes(self) -> None:
+        """Call at the very end: the last round may be recorded before its message is sent."""
         if self._has_recorded and (records := read_history(self._path)):
-            records[-1] = replace(records[-1], wire_bytes=self._node.tally.wire_bytes)
+            records[-1] = replace(records[-1], wire_bytes=self._node.state.tally.wire_bytes)
             await self._node.worker.run_aside(partial(write_history, self._path, records))
 
     def announce(self, scores: Mapping[str, float]) -> None:
         node = self._node
-        figures = {} if node.loss is None else {"local loss": node.loss}
+        figures = {} if node.state.loss is None else {"local loss": node.state.loss}
         figures |= {name.replace("_", " "): score for name, score in scores.items()}
         log.info(
             "finished %s rounds%s: %ssent %s; the model is %s",
-            f"{node.ledger.round:,}",
-            ", within the tolerance" if node.learner.converged else "",
+            f"{node.peer.round:,}",
+            ", within the tolerance" if self._prepared.learner.converged else "",
             "".join(f"{name} {figure:.5g}, " for name, figure in figures.items()),
-            words.size(node.tally.wire_bytes),
+            words.size(node.state.tally.wire_bytes),
             node.folder.path / MODEL,
         )
-        if len(node.covers) < len(node.job.graph.nodes):
-            log.warning("it covers %s", words.coverage(node.covers, node.job.graph.nodes))
+        if len(node.peer.covers) < len(node.job.graph.nodes):
+            log.warning("it covers %s", words.coverage(node.peer.covers, node.job.graph.nodes))
 
     async def _rewind(self) -> None:
         """Drops the lines of rounds that will be done again."""
-        round = self._node.ledger.round
+        round = self._node.peer.round
         kept = [record for record in read_history(self._path) if round and record.round <= round]
         self._last_recorded = kept[-1].round if kept else -1
         await self._node.worker.run_aside(partial(write_history, self._path, kept))
 
     async def _follow_membership(self) -> None:
         node = self._node
-        if node.ledger.round < self._last_recorded:
+        if node.peer.round < self._last_recorded:
             await self._rewind()
-        if (covers := list(node.covers)) != self._covers:
+        if (covers := list(node.peer.covers)) != self._covers:
             self._covers = covers
             log.warning("the model now covers %s", words.coverage(covers, node.job.graph.nodes))
             await self._describe_links()
@@ -110,32 +108,33 @@ class Journal:
         links = {
             name: LinkRecord(
                 node.job.graph.neighbors[node.name].get(name, 0.0),
-                node.tally.waited_for.get(name, 0.0),
+                node.state.tally.waited_for.get(name, 0.0),
                 link.measures.typical_rtt(),
             )
             for name, link in node.network.links.items()
         }
         await node.worker.run_aside(
-            partial(write_links, node.folder.path, Links(links, node.tally.events.copy()))
+            partial(write_links, node.folder.path, Links(links, node.state.tally.events.copy()))
         )
 
     async def _record(self) -> None:
         node = self._node
-        ledger, tally = node.ledger, node.tally
-        if ledger.round == self._last_recorded:
+        peer, tally = node.peer, node.state.tally
+        if peer.round == self._last_recorded:
             return
-        node.loss = await node.worker.run("loss", self._checked_loss)
-        self._last_recorded, self._has_recorded = ledger.round, True
+        # Only these rounds check the loss, so that the clock cannot decide a divergence.
+        node.state.loss = await node.worker.run("loss", self._prepared.checked_loss)
+        self._last_recorded, self._has_recorded = peer.round, True
         record = Record(
-            ledger.round,
-            node.loss,
+            peer.round,
+            node.state.loss,
             tally.seconds,
             tally.compute_seconds,
             tally.wait_seconds,
-            ledger.messages,
-            ledger.messages * node.learner.payload_bytes,
+            peer.messages_sent,
+            peer.messages_sent * self._prepared.learner.payload_bytes,
             tally.wire_bytes,
-            ledger.round * node.learner.paper_bits,
-            sketch(node.learner.method.x),
+            peer.round * self._prepared.learner.paper_bits,
+            sketch(self._prepared.learner.method.x),
         )
         append_history(self._path, record)

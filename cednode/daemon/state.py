@@ -1,0 +1,49 @@
+"""What a running node shows of itself: to `status`, to Prometheus and to `launch`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cednode.daemon.checkpoint import Tally
+from cednode.daemon.link import Link
+from cednode.daemon.measures import Durations
+from cednode.job import Job
+from cednode.peer.peer import Peer
+from cednode.wire import node_pb2
+
+
+@dataclass
+class NodeState:
+    job: Job
+    peer: Peer
+    tally: Tally
+    phase: str = "starting"
+    loss: float | None = None
+    round_times: Durations = field(default_factory=Durations)
+
+    def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
+        peer = self.peer
+        awaited = peer.awaited() if self.phase in ("starting", "training") else []
+        return node_pb2.StatusReply(
+            node=peer.node,
+            phase=self.phase,
+            round=peer.round,
+            rounds=self.job.rounds,
+            saved_round=peer.saved_round,
+            loss=self.loss,
+            covers=peer.covers,
+            compute_seconds=self.tally.compute_seconds,
+            neighbors=[
+                node_pb2.NeighborStatus(
+                    node=name,
+                    connected=link.connected,
+                    awaited=name in awaited,
+                    dropped=not peer.is_attached(name),
+                    unreachable_seconds=link.unreachable_for(),
+                    rtt_seconds=link.measures.typical_rtt(),
+                    wait_seconds=self.tally.waited_for.get(name, 0.0),
+                    sent_bytes=link.measures.sent_bytes,
+                    received_bytes=link.measures.received_bytes,
+                )
+                for name, link in links.items()
+            ],
+        )

@@ -1,0 +1,93 @@
+"""What a peer asks of its driver.
+
+A driver calls `peer.next_action()`, does what it says, and calls `peer.done(action, result)`.
+Frames may pass in and out at any moment, even while an action is under way.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from cednode.peer.learner import Decoded
+
+
+class Summarize(Struct, frozen=True):
+    """The result is `Preparation.summarize(agreed)`."""
+
+    agreed: Sequence[bytes]
+
+
+class Merge(Struct, frozen=True):
+    """The result is `setup.merge(stage, summaries)`. It can take long, so the driver runs it."""
+
+    stage: int
+    summaries: Sequence[bytes]
+
+
+class Begin(Struct, frozen=True):
+    """The result is the learner of `Preparation.conclude(agreed)`, with any checkpoint in it."""
+
+    agreed: Sequence[bytes]
+
+
+class Idle(Struct, frozen=True):
+    """Between two rounds. The result is True for another round, and False to finish."""
+
+
+class Compute(Struct, frozen=True):
+    """The result is `learner.propose(round, gradient, first_sent)`."""
+
+    round: int
+    first_sent: bytes | None
+
+
+class Send(Struct, frozen=True):
+    """`next_frame` may have something new for any neighbor."""
+
+
+class Wait(Struct, frozen=True):
+    """Pass frames until `is_over()`. Call `give_up_on` for a neighbor that stays unreachable."""
+
+    neighbors: Sequence[str]
+    is_over: Callable[[], bool]
+
+
+class Apply(Struct, frozen=True):
+    """Call `learner.absorb(round, messages)`."""
+
+    round: int
+    messages: Sequence[Decoded]
+
+
+class MaySave(Struct, frozen=True):
+    """The state is at rest. Start a checkpoint if one is `needed`, or due by the clock."""
+
+    needed: bool
+
+
+class Save(Struct, frozen=True):
+    """Take a checkpoint, and call `mark_saved` once it is on the disk.
+
+    Waiting for one that is under way is enough, if `saved_round` then reaches `unless_saved`.
+    """
+
+    unless_saved: int | None = None
+
+
+class Finish(Struct, frozen=True):
+    """The last action. These neighbors were given up on before they had saved the last round."""
+
+    unconfirmed: Sequence[str]
+
+
+Action = Summarize | Merge | Begin | Idle | Compute | Send | Wait | Apply | MaySave | Save | Finish
+
+# Yields actions, and is sent the result of each.
+Script = Generator[Action, Any, None]
+
+
+def wait_for(awaited: Callable[[], Sequence[str]]) -> Script:
+    """Until it names no neighbor."""
+    while neighbors := awaited():
+        yield Wait(neighbors, lambda: not awaited())

@@ -1,0 +1,111 @@
+"""A node whose gradients and learning rates come from a user's loop."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+
+import numpy as np
+from msgspec.structs import replace
+
+from cednode.errors import BadInput
+from cednode.job import Job
+from cednode.methods import METHODS, Gradient
+from cednode.peer import setup
+from cednode.peer.plan import Plan
+from cednode.peer.preparation import GoodState, Preparation, Prepared, Restart, make_learner
+from cednode.peer.setup import Survey
+from cednode.peer.step_size import GivenRates
+from cednode.peer.trailers import RateCheck
+from cednode.problems.census import Census
+from cednode.problems.moments import Moments
+from cednode.vectors import Vector
+
+
+@dataclass(frozen=True)
+class Parts:
+    """For a framework whose model is more than one flat vector."""
+
+    groups: Sequence[int]  # the sizes of slices with their own learning rates; the rest is frozen
+    kept: Mapping[str, Vector] = field(default_factory=dict)  # saved and restored, in place
+    rule: str = "safe"  # for CED-EF's parameters, unless the job names a rule or gives some
+
+
+@dataclass
+class Reported:
+    """What the loop has said of its last step."""
+
+    loss: float | None = None
+
+
+@dataclass(frozen=True)
+class Loop(Prepared):
+    frozen: Vector
+    rates: GivenRates
+    reported: Reported
+
+    def loss(self) -> float | None:
+        return self.reported.loss
+
+    def prepare_step(
+        self, round: int, gradient: Callable[[], Vector], rates: Sequence[float]
+    ) -> Gradient:
+        """Sets the rates. The method takes the largest; the gradient is scaled for the rest."""
+        scheduled = self.plan.schedule.pace(round) * np.array(rates)
+        # Rounded, because the last bit of a scheduler's cosine differs between machines.
+        wanted = self.rates.wanted = scheduled.astype(np.float32).astype(np.float64)
+
+        def scaled_gradient(x: Vector) -> Vector:
+            g = gradient()
+            for group, rate in zip(self.rates.groups, wanted, strict=True):
+                if rate != wanted.max():
+                    g[group] *= rate / wanted.max()
+            return g
+
+        return scaled_gradient
+
+
+class LoopPreparation(Preparation[Loop]):
+    def __init__(
+        self, job: Job, node: str, start: Vector, parts: Parts, lr: float | None, restart: Restart
+    ) -> None:
+        if not METHODS[job.method.name].takes_given_gradients:
+            raise BadInput(f"method.name: {job.method.name} cannot take a gradient from outside")
+        super().__init__(job, node, restart)
+        self._own, self._parts, self._lr = start, parts, lr
+        self._size = sum(parts.groups)
+
+    def fingerprint(self, agreed: Sequence[bytes]) -> str:
+        return setup.digest(self._frozen(agreed))
+
+    def _frozen(self, agreed: Sequence[bytes]) -> Vector:
+        return setup.common_start(agreed, self._own, resumed=True)[self._size :]
+
+    def _census(self) -> Census:
+        return Census(Moments(0))
+
+    def _own_start(self, agreed: Sequence[bytes]) -> Vector:
+        return self._own
+
+    def _trained(self, model: Vector) -> Vector:
+        return model[: self._size]
+
+    def _given(self) -> Mapping[str, float]:
+        method = self.job.method
+        # Each step brings its own rate, so this one only sets the unit.
+        return method.given if method.gives_step else {**method.given, "lr": self._lr or 1.0}
+
+    def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
+        trained = f" ({self._size:,} trained)" if self._size < self._own.size else ""
+        rule = self.job.method.rule_or(self._parts.rule)
+        return replace(survey, shapes=[survey.shapes[0] + trained], rule=rule)
+
+    def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector:
+        return np.concatenate([good.x, self._frozen(good.agreed)])
+
+    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Loop:
+        job, node = self.job, self.node
+        rates = GivenRates(
+            [slice(*ends) for ends in pairwise([0, *accumulate(self._parts.groups)])]
+        )
+        learner = make_learner(job, node, plan, self._trained(start), rates, [RateCheck(rates)])
+        return Loop(job, node, plan, learner, start[self._size :].copy(), rates, Reported())

@@ -1,0 +1,187 @@
+"""One node's part in set-up, from its summaries to its learner. All kinds of problem share it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from msgspec.structs import replace
+
+from cednode.dice import Dice
+from cednode.errors import BadInput
+from cednode.job import Job
+from cednode.methods import METHODS, CedEfByEdge
+from cednode.peer import setup
+from cednode.peer.elastic import ElasticLearner
+from cednode.peer.learner import Learner
+from cednode.peer.legacy import RELEASED_DEFAULTS
+from cednode.peer.plan import Plan
+from cednode.peer.planning import CURRENT_DEFAULTS, make_plan
+from cednode.peer.setup import Start, Survey
+from cednode.peer.step_size import StepSize
+from cednode.peer.trailers import ToleranceVote, Trailer
+from cednode.problems.census import Census
+from cednode.problems.objective import Arrays
+from cednode.vectors import Vector
+
+
+class GoodState(NamedTuple):
+    """Of a node's last good checkpoint before a blow-up."""
+
+    round: int
+    x: Vector
+    agreed: Sequence[bytes]
+    data: str
+
+
+class Restart(NamedTuple):
+    """What a node brings to set-up from the run that diverged in its folder."""
+
+    number: int = 0  # of restarts so far, this one included
+    good: GoodState | None = None
+
+
+NO_RESTART = Restart()
+
+
+@dataclass(frozen=True)
+class Prepared(ABC):
+    """What set-up leaves a node with."""
+
+    job: Job
+    node: str
+    plan: Plan
+    learner: Learner
+
+    @property
+    def x(self) -> Vector:
+        return self.learner.method.x
+
+    @abstractmethod
+    def loss(self) -> float | None:
+        """For display."""
+
+    def checked_loss(self) -> float | None:
+        """The same, but it raises Diverged if the loss shows a blow-up."""
+        return self.loss()
+
+    def export(self) -> Arrays:
+        """What a model file holds beside x."""
+        return {}
+
+
+P = TypeVar("P", bound=Prepared, covariant=True)
+
+
+class Preparation(ABC, Generic[P]):
+    def __init__(self, job: Job, node: str, restart: Restart) -> None:
+        self.job = job
+        self.node = node
+        self._restart = restart
+
+    def summarize(self, agreed: Sequence[bytes]) -> bytes:
+        """This node's summary for the stage after those `agreed`."""
+        stages = (lambda _: self._census(), self._survey, self._start)
+        return setup.encode(stages[len(agreed)](agreed))
+
+    def conclude(self, agreed: Sequence[bytes], resumed: bool = False) -> P:
+        """With `resumed`, a checkpoint is about to replace the learner's state."""
+        job, survey = self.job, setup.result(Survey, agreed)
+        if job.method.rule not in (None, survey.rule):
+            raise BadInput(
+                f"method.rule is {job.method.rule}, but this run began with the {survey.rule} "
+                "rule; remove the key, or give all nodes a new --out folder"
+            )
+        start = setup.common_start(agreed, self._own_start(agreed), resumed)
+        plan = setup.result(Start, agreed).plan or make_plan(
+            job, survey, self._trained(start).size, self._given(), RELEASED_DEFAULTS
+        )
+        if plan.method != job.method.name:
+            raise BadInput(
+                f"the run's plan is for {plan.method}, and the job for {job.method.name}"
+            )
+        return self._prepared(plan, start, agreed)
+
+    @abstractmethod
+    def fingerprint(self, agreed: Sequence[bytes]) -> str:
+        """Names what the gradients come from. A checkpoint of other data is refused."""
+
+    @abstractmethod
+    def _census(self) -> Census: ...
+
+    @abstractmethod
+    def _own_start(self, agreed: Sequence[bytes]) -> Vector:
+        """The model that this node would start from by itself."""
+
+    @abstractmethod
+    def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
+        """Adds what this node knows of its objective, and the rule that it asks for."""
+
+    @abstractmethod
+    def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector | None:
+        """A whole model to go on from, if that state fits this node's problem."""
+
+    @abstractmethod
+    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> P: ...
+
+    def _trained(self, model: Vector) -> Vector:
+        return model
+
+    def _given(self) -> Mapping[str, float]:
+        return self.job.method.given
+
+    def _good_model(self, agreed: Sequence[bytes]) -> Vector | None:
+        good, own = self._restart.good, self._trained(self._own_start(agreed))
+        if good is None or (good.x.shape, good.x.dtype) != (own.shape, own.dtype):
+            return None
+        return (
+            self._model_from(good, agreed) if good.data == self.fingerprint(good.agreed) else None
+        )
+
+    def _survey(self, agreed: Sequence[bytes]) -> Survey:
+        survey = Survey.of(self.job.graph, self.node, self._own_start(agreed))
+        survey = replace(self._describe(survey, agreed), restarts=self._restart.number)
+        if (good := self._restart.good) and good.round and self._good_model(agreed) is not None:
+            return replace(survey, first_round=good.round, good_model_at=self.node)
+        return survey
+
+    def _start(self, agreed: Sequence[bytes]) -> Start:
+        job, survey, own = self.job, setup.result(Survey, agreed), self._own_start(agreed)
+        if len(survey.shapes) > 1:
+            raise BadInput(
+                f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
+            )
+        is_root = job.graph.parents[self.node] is None
+        if survey.first_round:
+            model = self._good_model(agreed) if self.node == survey.good_model_at else None
+        else:
+            model = own if is_root and len(survey.starts) > 1 else None
+        if not is_root:
+            return Start.of(model)
+        size, given = self._trained(own).size, self._given()
+        released = make_plan(job, survey, size, given, RELEASED_DEFAULTS)
+        plan = (
+            make_plan(job, survey, size, given, CURRENT_DEFAULTS)
+            if survey.reads_plans
+            else released
+        )
+        return Start.of(model, plan, has_new_defaults=plan != released)
+
+
+def make_learner(
+    job: Job,
+    node: str,
+    plan: Plan,
+    start: Vector,
+    step_size: StepSize | None,
+    trailers: Sequence[Trailer] = (),
+) -> Learner:
+    compressor, parameters = plan.coding.compressor(start.size), dict(plan.parameters)
+    if plan.voting:
+        trailers = [*trailers, ToleranceVote(plan.voting, start)]
+    weights, dice = list(job.graph.neighbors[node].values()), Dice(job.seed, "compression", node)
+    if job.on_peer_loss == "evict":
+        by_edge = CedEfByEdge(start, parameters, weights)
+        return ElasticLearner(by_edge, compressor, job.graph, node, dice, trailers, step_size)
+    method = METHODS[plan.method](start, parameters)
+    return Learner(method, compressor, weights, dice, trailers, step_size)

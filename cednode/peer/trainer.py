@@ -1,0 +1,128 @@
+"""A node whose gradients come from the job's `problem`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import msgspec
+
+from cednode.dice import Dice
+from cednode.errors import Diverged
+from cednode.job import Job
+from cednode.methods import Schedule
+from cednode.peer import setup
+from cednode.peer.learner import Learner
+from cednode.peer.plan import Plan
+from cednode.peer.preparation import (
+    NO_RESTART,
+    GoodState,
+    Preparation,
+    Prepared,
+    Restart,
+    make_learner,
+)
+from cednode.peer.setup import Survey
+from cednode.peer.step_size import Scheduled
+from cednode.problems.census import Census
+from cednode.problems.objective import Arrays, LocalObjective, Share
+from cednode.vectors import Vector
+
+# A loss this many times the worst at the start is a blow-up, not an overshoot.
+_BLOW_UP = 1e4
+
+
+@dataclass(frozen=True)
+class Trainer(Prepared):
+    share: Share
+    objective: LocalObjective
+    batches: Dice
+    start_loss: float  # the largest at any node
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.plan.schedule
+
+    def gradient(self, round: int, x: Vector) -> Vector:
+        objective = self.objective
+        rng = self.batches.at(round, objective.batch) if objective.is_random else None
+        return objective.gradient(x, rng)
+
+    def loss(self) -> float:
+        return self.objective.quick_loss(self.x)
+
+    def checked_loss(self) -> float:
+        loss = self.loss()
+        if self.objective.has_natural_scale and loss > _BLOW_UP * self.start_loss:
+            raise Diverged(f"its loss rose from at most {self.start_loss:.3g} to {loss:.3g}")
+        if not math.isfinite(loss):
+            raise Diverged(f"its loss is {loss}")
+        return loss
+
+    def export(self) -> Arrays:
+        return self.objective.export(self.x)
+
+    def afresh(self, start: Vector) -> "Trainer":
+        """The same node with an empty disk."""
+        return replace(self, learner=_scheduled_learner(self.job, self.node, self.plan, start))
+
+
+class ProblemPreparation(Preparation[Trainer]):
+    def __init__(self, job: Job, node: str, share: Share, restart: Restart = NO_RESTART) -> None:
+        super().__init__(job, node, restart)
+        self.share = share
+        self._built: tuple[LocalObjective, Vector] | None = None
+
+    def fingerprint(self, agreed: Sequence[bytes]) -> str:
+        return self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return self.share.fingerprint()
+
+    def _objective_and_start(self, agreed: Sequence[bytes]) -> tuple[LocalObjective, Vector]:
+        """Both follow from the census, and are costly enough to be built only once."""
+        if self._built is None:
+            objective = self.share.objective(setup.result(Census, agreed))
+            self._built = objective, self.share.start(objective)
+        return self._built
+
+    def _census(self) -> Census:
+        return self.share.census()
+
+    def _own_start(self, agreed: Sequence[bytes]) -> Vector:
+        return self._objective_and_start(agreed)[1]
+
+    def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
+        objective, start = self._objective_and_start(agreed)
+        # A warm start may be so good that mere noise would look like a blow-up beside it.
+        starts = (start, objective.initial()) if objective.has_natural_scale else ()
+        return msgspec.structs.replace(
+            survey,
+            start_loss=max(map(objective.quick_loss, starts), default=0.0),
+            curvature=objective.curvature(),
+            stochastic=bool(objective.batch),
+            rule=self.job.method.rule_or(),
+        )
+
+    def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector | None:
+        objective, start = self._objective_and_start(agreed)
+        return good.x if objective.quick_loss(good.x) < objective.quick_loss(start) else None
+
+    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
+        job, node = self.job, self.node
+        return Trainer(
+            job,
+            node,
+            plan,
+            _scheduled_learner(job, node, plan, start),
+            self.share,
+            self._objective_and_start(agreed)[0],
+            Dice(job.seed, "batch", node),
+            setup.result(Survey, agreed).start_loss,
+        )
+
+
+def _scheduled_learner(job: Job, node: str, plan: Plan, start: Vector) -> Learner:
+    step_size = None if plan.schedule == Schedule() else Scheduled(plan.schedule)
+    return make_learner(job, node, plan, start, step_size)

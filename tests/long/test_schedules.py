@@ -1,0 +1,32 @@
+"""100,000 seeded schedules of faults and churn. Run it with `-n` for more cores."""
+
+import pytest
+
+from cednode.peer import exchange
+from tests.churn import ChurningWorld, assert_balanced
+from tests.support import make_job
+from tests.test_faults import SHAPES, assert_end_as_undisturbed, job_for
+
+BLOCK = 1000
+# The quick tests have the seeds before these.
+FIRST_SEEDS = range(BLOCK, 19 * BLOCK, BLOCK)
+
+
+@pytest.mark.parametrize(("graph", "nodes"), SHAPES)
+@pytest.mark.parametrize("first", FIRST_SEEDS[:2])
+def test_10_000_schedules_of_churn(monkeypatch, graph, nodes, first):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
+    graph = "ring" if (graph, nodes) == ("line", 4) else graph
+    job = make_job(topology={"graph": graph, "nodes": nodes}, on_peer_loss="evict", rounds=10**6)
+    for seed in range(first, first + BLOCK):
+        print("seed", seed, end="\r")
+        (world := ChurningWorld(job, seed)).run(faults=7)
+        for part in list(world.parts()):
+            assert_balanced(world, part)
+
+
+@pytest.mark.parametrize(("graph", "nodes"), SHAPES)
+@pytest.mark.parametrize("first", FIRST_SEEDS)
+def test_90_000_schedules_of_faults(monkeypatch, graph, nodes, first):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
+    assert_end_as_undisturbed(job_for(graph, nodes), range(first, first + BLOCK))
