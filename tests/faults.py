@@ -4,6 +4,7 @@ import math
 import random
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -34,6 +35,16 @@ from cednode.problems.sources import load_shares
 
 TIMEOUT = 25  # ticks
 
+# Every seed sets up the same job, so that arithmetic is done once.
+summarize = lru_cache(64)(ProblemPreparation.summarize)
+merge = lru_cache(64)(setup.merge)
+
+
+def prepare(job, restarts):
+    nodes = job.graph.nodes
+    shares = zip(nodes, load_shares(job.problem, job.seed, nodes, nodes), strict=True)
+    return [ProblemPreparation(job, n, share, restarts.get(n, NO_RESTART)) for n, share in shares]
+
 
 @dataclass(eq=False)
 class End:
@@ -61,8 +72,9 @@ class Checkpoint(NamedTuple):
 class Machine:
     """A driver of the peer's actions, like the daemon's."""
 
-    def __init__(self, job, node, share, noise, restart=NO_RESTART):
-        self.job, self.node, self.share, self.noise, self.restart = job, node, share, noise, restart
+    def __init__(self, preparation, noise, restarts):
+        self.preparation, self.noise, self.restarts = preparation, noise, restarts
+        self.job, self.node = preparation.job, preparation.node
         self.disk = None
         self.gone = False  # has exited for good
         self.last_round = math.inf  # of its own loop, which may end before the job does
@@ -71,8 +83,7 @@ class Machine:
 
     def boot(self):
         ledger = msgspec.msgpack.decode(self.disk.ledger, type=Ledger) if self.disk else None
-        self.peer = Peer(self.job, self.node, ledger, restarts=self.restart.number)
-        self.preparation = ProblemPreparation(self.job, self.node, self.share, self.restart)
+        self.peer = Peer(self.job, self.node, ledger, restarts=self.restarts)
         self.agent = None
         self.ends = {}
         self.writing = None
@@ -93,10 +104,12 @@ class Machine:
         """Returns whether it is done."""
         peer, result = self.peer, None
         match action:
+            case Wait() if not action.is_over():
+                return False
             case Summarize(agreed):
-                result = self.preparation.summarize(agreed)
+                result = summarize(self.preparation, tuple(agreed))
             case Merge(stage, summaries):
-                result = setup.merge(stage, summaries)
+                result = merge(stage, tuple(summaries))
             case Begin(agreed):
                 self.agent = self.preparation.conclude(agreed)
                 for name, array in self.disk.arrays.items() if self.disk else ():
@@ -110,8 +123,6 @@ class Machine:
                 result = self.agent.learner.propose(round, self.gradient, first_sent)
             case Apply(round, messages):
                 self.agent.learner.absorb(round, messages)
-            case Wait(_, is_over) if not is_over():
-                return False
             case MaySave(needed=True):
                 self.start_checkpoint()
             case Save() if not self.save(action):
@@ -188,16 +199,19 @@ class Machine:
 
 
 class World:
+    _prepared = ()
+
     def __init__(self, job, seed, repeatable=True, restarts=None):
         self.job = job
         self.random = random.Random(seed)
         self.faults = Counter()
-        nodes = job.graph.nodes
         noise = None if repeatable else np.random.default_rng(seed)
-        shares = load_shares(job.problem, job.seed, nodes, nodes)
+        restarts = restarts or {}
+        if restarts or not World._prepared or World._prepared[0].job is not job:
+            World._prepared = prepare(job, restarts)
         self.machines = {
-            node: Machine(job, node, share, noise, (restarts or {}).get(node, NO_RESTART))
-            for node, share in zip(nodes, shares, strict=True)
+            each.node: Machine(each, noise, restarts.get(each.node, NO_RESTART).number)
+            for each in World._prepared
         }
         self.ends = []
 

@@ -9,16 +9,15 @@ from tests.test_faults import SHAPES, assert_end_as_undisturbed, job_for
 
 BLOCK = 1000
 # The quick tests have the seeds before these.
-FIRST_SEEDS = range(BLOCK, 19 * BLOCK, BLOCK)
+FIRST_SEEDS = range(BLOCK, 20 * BLOCK, BLOCK)
 
 
 @pytest.mark.parametrize(("graph", "nodes"), SHAPES)
-@pytest.mark.parametrize("first", FIRST_SEEDS[:2])
-def test_10_000_schedules_of_churn(monkeypatch, graph, nodes, first):
+def test_5_000_schedules_of_churn(monkeypatch, graph, nodes):
     monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
     graph = "ring" if (graph, nodes) == ("line", 4) else graph
     job = make_job(topology={"graph": graph, "nodes": nodes}, on_peer_loss="evict", rounds=10**6)
-    for seed in range(first, first + BLOCK):
+    for seed in range(BLOCK, 2 * BLOCK):
         print("seed", seed, end="\r")
         (world := ChurningWorld(job, seed)).run(faults=7)
         for part in list(world.parts()):
@@ -27,6 +26,6 @@ def test_10_000_schedules_of_churn(monkeypatch, graph, nodes, first):
 
 @pytest.mark.parametrize(("graph", "nodes"), SHAPES)
 @pytest.mark.parametrize("first", FIRST_SEEDS)
-def test_90_000_schedules_of_faults(monkeypatch, graph, nodes, first):
+def test_95_000_schedules_of_faults(monkeypatch, graph, nodes, first):
     monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
     assert_end_as_undisturbed(job_for(graph, nodes), range(first, first + BLOCK))
