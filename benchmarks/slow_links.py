@@ -1,6 +1,6 @@
 """Whole runs on very slow links, with default settings, against the time that their bytes need.
 
-It needs root and iproute2. The runs mostly wait, so they run side by side.
+It needs root and iproute2. The runs mostly wait, so they run side by side, but start one by one.
 """
 
 import itertools
@@ -20,8 +20,11 @@ QUEUES = ("50ms", "5s")
 PATHS = {"at the sender, BBR": (False, "bbr"), "at a router, CUBIC": (True, "cubic")}
 
 
-def ratio(kbit, seconds, rounds, queue, path, cut_every=None):
-    """From the start of the processes to their exit, over the time of the payloads alone."""
+def ratio(kbit, seconds, rounds, queue, path, cut_every=None, *, begun):
+    """From the start of the processes to their exit, over the time of the payloads alone.
+
+    It adds to `begun` a file that will exist once set-up is over.
+    """
     features = kbit * 1000 * seconds // 16
     job = f"problem: {{kind: least-squares, synthetic: {{rows: 1, features: {features}}}}}\n"
     job += f"compression: none\nrounds: {rounds}\n"
@@ -35,6 +38,7 @@ def ratio(kbit, seconds, rounds, queue, path, cut_every=None):
 
     with closing(hosts), tempfile.TemporaryDirectory() as folder:
         (cutter := threading.Thread(target=keep_cutting)).start()
+        begun.append(Path(folder, "n0/history.jsonl"))
         started = time.monotonic()
         try:
             last = run_nodes(hosts, Path(folder), job)[0]
@@ -53,8 +57,10 @@ def main():
     with ThreadPoolExecutor(len(cells)) as pool:
         running = {}
         for cell in cells:
-            running[cell] = pool.submit(ratio, *cell)
-            time.sleep(3)  # so that they do not start up on the same two cores at once
+            running[cell] = pool.submit(ratio, *cell, begun=(begun := []))
+            while not (running[cell].done() or (begun and begun[0].exists())):
+                time.sleep(0.1)
+            time.sleep(1)  # for its first gradient
         for (kbit, seconds, _, queue, path, *cut), future in running.items():
             print(f"{kbit:>5} kbit/s, {seconds:>3} s a message, {queue:>4} queue {path}", end="")
             print(", cut every 20 s" * bool(cut), end=": ")

@@ -305,7 +305,7 @@ class Peer:
         """If the frame is Malformed, nothing has changed, and the stream should be closed."""
         if self.membership:
             self.membership.check(neighbor)
-        if not self._ready and isinstance(frame, Saved):
+        if not self._ready:
             self._follow_set_up()
         ready = self.exchange.is_ready(neighbor)
         match frame:
