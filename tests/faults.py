@@ -10,6 +10,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from cednode.errors import Refusal
 from cednode.peer import setup
 from cednode.peer.actions import (
     Apply,
@@ -189,7 +190,9 @@ class Machine:
             end.write(own)
         try:
             self.peer.connect(own, frame)
-        except StaleNeighbor:
+        except (StaleNeighbor, Refusal) as error:
+            if isinstance(error, Refusal) and not self.peer.is_in_rounds:
+                raise  # a real node would exit
             assert end.other.closed, "only a hello that was long on its way can be out of date"
             return self.hang_up(end)
         if (old := self.ends.get(end.neighbor, end)) is not end:

@@ -90,6 +90,10 @@ def assert_end_as_undisturbed(job, seeds):
         assert [state(machine.agent) for machine in world.machines.values()] == expected, seed
 
 
+def test_a_dead_nodes_late_hello_may_name_a_message_that_both_ends_have_lost():
+    assert_end_as_undisturbed(job_for("star", 4), [2804])
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "symptom"),
     [

@@ -62,6 +62,10 @@ class Trainer(Prepared):
     def export(self) -> Arrays:
         return self.objective.export(self.x)
 
+    def summarize(self, agreed: Sequence[bytes]) -> bytes:
+        """What this node reveals in the set-up stage after those `agreed`."""
+        return ProblemPreparation(self.job, self.node, self.share).summarize(agreed)
+
     def afresh(self, start: Vector) -> "Trainer":
         """The same node with an empty disk."""
         return replace(self, learner=_scheduled_learner(self.job, self.node, self.plan, start))
