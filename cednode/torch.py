@@ -63,6 +63,7 @@ class CedEF(torch.optim.Optimizer):
         velocity = np.zeros(sum(sizes) if has_momentum else 0, dtype)
         self._velocities = _views(velocity, trained if has_momentum else [])
         self._module = module
+        self._took_gradient = False
         self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
         _gather(self._buffers(), self._buffer_copy)
 
@@ -119,7 +120,10 @@ class CedEF(torch.optim.Optimizer):
             raise BadInput("a parameter was frozen when CedEF was built, and cannot join it later")
         rates = [float(group["lr"]) for group in self.param_groups]
         shown = None if loss is None else float(torch.as_tensor(loss).detach())
+        self._took_gradient = False
         x = self._member.step_in_place(self._direction, rates, shown)
+        if not self._took_gradient:  # the checkpoint already had this step's forward pass
+            _scatter(self._buffer_copy, self._buffers())
         _scatter(x, self._trained)
         return loss
 
@@ -160,6 +164,7 @@ class CedEF(torch.optim.Optimizer):
         if self._velocities or self._buffer_copy.size:
             checked_norm(self._gradient)  # a bad batch must not reach what a checkpoint keeps
         _gather(self._buffers(), self._buffer_copy)
+        self._took_gradient = True
         for place, velocity in enumerate(self._velocities):
             if (momentum := groups[place]["momentum"]) and self._trained[place].grad is not None:
                 part = self._gradients[place]

@@ -9,6 +9,8 @@ import pytest
 
 import cednode
 from cednode.daemon.checkpoint import read_checkpoint
+from cednode.library.asynchronous import Parts
+from cednode.peer import setup
 from tests import troubled
 from tests.support import summary
 from tests.troubled import SIZE
@@ -120,15 +122,17 @@ def test_a_disk_without_hard_links_keeps_copies(cluster, monkeypatch):
     assert min(first for first, _, _ in run_loops(cluster, 25, steady, nodes=3)) > 10
 
 
-def test_a_node_that_missed_the_divergence_learns_of_it(cluster):
-    run_loops(cluster, 10, steady, nodes=2)
+@pytest.mark.parametrize("policy", ["stop", "evict"])
+def test_a_node_that_missed_the_divergence_learns_of_it(cluster, policy):
+    job = {"nodes": 2, "on_peer_loss": policy}
+    run_loops(cluster, 10, steady, **job)
     shutil.copytree(cluster.out / "n1", cluster.folder / "before")
-    blow_up(cluster, nodes=2)
+    blow_up(cluster, **job)
     shutil.rmtree(cluster.out / "n1")
     shutil.copytree(cluster.folder / "before", cluster.out / "n1")
-    _, stale = run_loops(cluster, 25, steady, nodes=2, peer_timeout="2s")
+    _, stale = run_loops(cluster, 25, steady, **job, peer_timeout="2s")
     assert "n0 has gone back to the last good model" in str(stale)
-    assert min(first for first, _, _ in run_loops(cluster, 25, steady, nodes=2)) > 10
+    assert min(first for first, _, _ in run_loops(cluster, 25, steady, **job)) > 10
 
 
 def test_a_daemon_that_blows_up_late_goes_on_with_a_lower_step(cluster):
@@ -142,3 +146,52 @@ def test_a_daemon_that_blows_up_late_goes_on_with_a_lower_step(cluster):
     log = (cluster.out / "n2/node.log").read_text()
     assert int(log.split("the last good model, of round ")[1].split()[0]) > 10
     assert summary(cluster.out)["optimum_distance"] < 1e-8
+
+
+def test_a_clipped_gradient_does_not_pass_a_blown_up_model_for_good(cluster):
+    def clipped(x, rank):
+        return np.clip(troubled.gradient(x, rank), -1, 1)
+
+    unstable = {"method": {"beta": 5, "gamma": 1, "eta": 1}, "nodes": 2}
+    assert kinds(run_loops(cluster, 500, steady, clipped, **unstable)) == {cednode.Diverged}
+    for _, start, _ in run_loops(cluster, 1, steady, clipped, nodes=2):
+        assert np.abs(start).max() < 10
+
+
+def test_the_seed_and_the_topology_may_change_too(cluster):
+    blow_up(cluster, nodes=3)
+    assert min(first for first, _, _ in run_loops(cluster, 25, steady, nodes=2, seed=7)) > 10
+
+
+def test_a_good_model_that_cannot_serve_is_named_and_kept(cluster, caplog, monkeypatch):
+    blow_up(cluster, nodes=2)
+    good = (cluster.out / "n0/checkpoint.good").read_bytes()
+    monkeypatch.setattr(setup, "MAX_MODEL_BYTES", SIZE)
+    assert [first for first, _, _ in run_loops(cluster, 5, steady, nodes=2)] == [0, 0]
+    assert "n0/checkpoint.unused" in caplog.text
+    assert (cluster.out / "n0/checkpoint.unused").read_bytes() == good
+
+
+@pytest.mark.parametrize("seeded_alike", [True, False])
+def test_a_frozen_part_is_kept_and_is_sent_only_if_the_nodes_lack_it(cluster, seeded_alike):
+    job = cluster.job(**LOOP, nodes=2, checkpoint_every=0)
+
+    async def train(node, late_rate):
+        own = np.random.default_rng(0 if seeded_alike else None).random(SIZE)
+        options = {"job": job, "node": node, "out": cluster.out, "parts": Parts([10])}
+        async with cednode.join_async(own, **options) as member:
+            seen.append((member.round, member.frozen.tobytes()))
+            while member.round < 60:
+                await asyncio.sleep(0.01)
+                await member.step(member.x - 3, lr=0.1 if member.round < 20 else late_rate)
+
+    async def main(rate):
+        await asyncio.gather(train("n0", rate), train("n1", rate), return_exceptions=True)
+
+    seen = []
+    for rate in (1e4, 0.1):
+        asyncio.run(main(rate))
+    assert len({frozen for _, frozen in seen}) == 1
+    assert seen[2][0] == seen[3][0] > 10
+    agreed = read_checkpoint(cluster.out / "n0/checkpoint").header.ledger.agreed
+    assert len(setup.result(setup.Start, agreed).model) == 8 * (10 if seeded_alike else SIZE)

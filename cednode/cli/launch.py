@@ -48,7 +48,7 @@ def launch_and_show(
         over = "; the run is complete, so no round is left to do" * (min(saved) >= job.rounds)
         show({"resuming": f"from round {min(saved):,}{over}"})
     elif any((out / node / DIVERGENCE).exists() for node in job.graph.nodes):
-        show({"resuming": "from the last good model before the divergence, if there was one"})
+        show({"resuming": "from the last good model before the divergence, if one fits this job"})
     port = port or spare_ports(job)
     moved = f", on ports from {port} (`cednode status` needs --port {port})" if port else ""
     show({"processes": f"{len(job.graph.nodes)}, each a gRPC service{moved}"})

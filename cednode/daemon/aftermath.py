@@ -2,17 +2,17 @@
 
 from cednode.daemon.folder import StateFolder
 from cednode.errors import BadGradient, Diverged, Fault, FaultKind
-from cednode.peer.gradients import Trend
+from cednode.peer.gradients import Health
 from cednode.peer.learner import Learner, explain_divergence
 
 
 def diagnose(
-    error: Diverged, round: int, learner: Learner, trend: Trend, folder: StateFolder
+    error: Diverged, round: int, learner: Learner, health: Health, folder: StateFolder
 ) -> Diverged:
     """This node's own divergence, as the user and the other nodes should hear of it."""
     # If the same command has failed here before, the cause may be the model and not a batch.
     is_repeat = folder.divergence is not None and round <= folder.divergence.round
-    if isinstance(error, BadGradient) and trend.is_calm and not is_repeat:
+    if isinstance(error, BadGradient) and health.is_calm and not is_repeat:
         kind = FaultKind.GRADIENT
         text = (
             f"node {folder.node} diverged in round {round:,}: {error}, though the last ones were "

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from cednode.errors import BadInput, Diverged
-from cednode.peer.gradients import Trend
+from cednode.peer.gradients import Health
 from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
 from cednode.vectors import Vector
@@ -37,7 +37,7 @@ class Tally(msgspec.Struct):
     wire_bytes: int = 0
     waited_for: dict[str, float] = {}  # seconds, by neighbor
     events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
-    gradients: Trend = msgspec.field(default_factory=Trend)
+    health: Health = msgspec.field(default_factory=Health)
 
 
 class Header(msgspec.Struct):

@@ -27,7 +27,6 @@ from cednode.peer.actions import (
     Summarize,
     Wait,
 )
-from cednode.peer.gradients import checked_norm
 from cednode.peer.learner import Learner
 from cednode.peer.preparation import P, Preparation
 from cednode.vectors import Vector
@@ -144,7 +143,7 @@ class Driver:
 
     def _checked_gradient(self, gradient: Gradient, x: Vector) -> Vector:
         try:
-            self._state.tally.gradients.observe(checked_norm(g := gradient(x)))
+            self._state.tally.health.observe(x, g := gradient(x))
         except Exception:
             self.is_at_rest = self.learner.method.takes_given_gradients
             raise

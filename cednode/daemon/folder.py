@@ -119,6 +119,14 @@ class StateFolder:
             with writing(self.checkpoint):
                 self.checkpoint.replace(self.checkpoint.with_suffix(".diverged"))
 
+    def set_good_aside(self) -> Path | None:
+        """In a restart that has no use for it, before a new checkpoint takes its place."""
+        good = self.fallbacks.good_file
+        if not self.is_restart or not good.exists():
+            return None
+        with writing(good):
+            return good.replace(good.with_suffix(".unused"))
+
     def _remove(self, path: Path) -> None:
         with writing(path):
             path.unlink(missing_ok=True)
@@ -130,9 +138,9 @@ def _of_job(settings: Mapping[str, str]) -> dict[str, str]:
 
 
 def _problem(settings: Mapping[str, str]) -> dict[str, str]:
-    """The settings without those that only decide how the optimum is approached."""
-    free = ("method.", "compression.", "rounds", "tolerance", "problem.batch", "on_peer_loss")
-    return {key: value for key, value in settings.items() if not key.startswith(free)}
+    """The settings that give a model's numbers their meaning."""
+    keys = (key for key in settings if key.startswith("problem."))
+    return {k: settings[k] for k in keys if k not in ("problem.batch", "problem.regularization")}
 
 
 def _lasting(settings: Mapping[str, str]) -> dict[str, str]:

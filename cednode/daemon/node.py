@@ -119,6 +119,10 @@ class Node:
         peer.done(peer.next_action(), prepared.learner)
         if peer.first_round and not restored:
             self._take_over_from_good(kept, data)
+        elif unused := self.folder.set_good_aside():
+            log.warning(
+                "this run does not go on from the last good model; it is kept as %s", unused
+            )
         self._restored = self._good = None
         saver = Saver(
             self.job,
@@ -147,8 +151,8 @@ class Node:
         reason = next(filter(_is_training_fault, known), error)
         is_error = reason is error
         if driver and isinstance(reason, Diverged) and not reason.fault:
-            trend = self.state.tally.gradients
-            reason = diagnose(reason, self.peer.round, driver.learner, trend, self.folder)
+            health = self.state.tally.health
+            reason = diagnose(reason, self.peer.round, driver.learner, health, self.folder)
         fault = reason.fault if isinstance(reason, CednodeError) else None
         better = reason if is_error and reason is not error else None
         try:

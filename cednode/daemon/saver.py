@@ -61,7 +61,7 @@ class Saver:
     def notice_gradient(self) -> None:
         """The first gradient after a checkpoint is the one at its model."""
         if self._last_taken.is_good is None:
-            self._last_taken.is_good = self._tally.gradients.is_model_good
+            self._last_taken.is_good = self._tally.health.is_model_good
 
     async def attend(self, needed: bool) -> None:
         """Does what is due, unless the disk is busy. Returns once the state may change again."""
@@ -80,7 +80,7 @@ class Saver:
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
         previous, snapshot = self._last_taken, Snapshot.of(ledger, jumps)
         if ledger.proposed:
-            snapshot.is_good = tally.gradients.is_model_good
+            snapshot.is_good = tally.health.is_model_good
         self._last_taken = snapshot
         has_no_fallback = self._folder.is_restart or snapshot.jumps != previous.jumps
         confirm = confirm or has_no_fallback or self._can_confirm(snapshot)

@@ -25,6 +25,7 @@ class Hello(Struct, frozen=True):
     kept: int = 0
     restarts: int = 0
     first_round: int = 0
+    in_rounds: bool = False
 
 
 class Summary(Struct, frozen=True):

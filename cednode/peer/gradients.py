@@ -1,4 +1,4 @@
-"""Watches a node's gradients: for one that is not finite, and for the start of a blow-up."""
+"""Watches a node for a gradient that is not finite, and for the start of a blow-up."""
 
 import math
 
@@ -9,7 +9,9 @@ from cednode.errors import BadGradient
 from cednode.vectors import Vector
 
 # A norm that grows in step with the round, as a young network's may, is e times its own mean.
-_CALM_RATIO = 3.0
+_GRADIENT_RATIO = 3.0
+# A model that starts at zero grows with the square of the round during a warm-up.
+_MODEL_RATIO = 10.0
 _RECENT_ROUNDS = 4
 
 
@@ -23,21 +25,12 @@ def checked_norm(gradient: Vector) -> float:
 
 
 class Trend(msgspec.Struct):
-    """Means of the logarithm of the gradient's norm, so that one spike does not hide the next."""
+    """Means of the logarithm of a norm, so that one spike does not hide the next."""
 
     count: int = 0
     overall: float = 0.0
     recent: float = 0.0
     last: float = 0.0
-
-    @property
-    def is_calm(self) -> bool:
-        return self.recent - self.overall <= math.log(_CALM_RATIO)
-
-    @property
-    def is_model_good(self) -> bool:
-        """Stricter, since one step can spoil a model. A noisy batch then costs one checkpoint."""
-        return self.is_calm and self.last - self.overall <= math.log(_CALM_RATIO)
 
     def observe(self, norm: float) -> None:
         if norm:
@@ -45,3 +38,27 @@ class Trend(msgspec.Struct):
             self.count += 1
             self.overall += (level - self.overall) / self.count
             self.recent += (level - self.recent) / min(self.count, _RECENT_ROUNDS)
+
+
+class Health(msgspec.Struct):
+    """The model is watched too, since a gradient that is clipped or bounded always looks calm."""
+
+    gradient: Trend = msgspec.field(default_factory=Trend)
+    model: Trend = msgspec.field(default_factory=Trend)
+
+    @property
+    def is_calm(self) -> bool:
+        gradient, model = self.gradient, self.model
+        is_steady = model.last - model.overall <= math.log(_MODEL_RATIO)
+        return is_steady and gradient.recent - gradient.overall <= math.log(_GRADIENT_RATIO)
+
+    @property
+    def is_model_good(self) -> bool:
+        """Stricter, since one step can spoil a model. A noisy batch then costs one checkpoint."""
+        rise = self.gradient.last - self.gradient.overall
+        return self.is_calm and rise <= math.log(_GRADIENT_RATIO)
+
+    def observe(self, x: Vector, gradient: Vector) -> None:
+        """Raises BadGradient unless the gradient at x is finite."""
+        self.model.observe(math.sqrt(x.dot(x)))
+        self.gradient.observe(checked_norm(gradient))

@@ -100,7 +100,12 @@ class LoopPreparation(Preparation[Loop]):
         return replace(survey, shapes=[survey.shapes[0] + trained], rule=rule)
 
     def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector:
-        return np.concatenate([good.x, self._frozen(good.agreed)])
+        """The frozen part, which may be far larger, is left out if all nodes have it."""
+        is_surveyed = len(agreed) > setup.STAGES.index(Survey)
+        starts_differ = is_surveyed and len(setup.result(Survey, agreed).starts) > 1
+        if starts_differ or setup.digest(self._own[self._size :]) != good.data:
+            return np.concatenate([good.x, self._frozen(good.agreed)])
+        return good.x
 
     def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Loop:
         job, node = self.job, self.node

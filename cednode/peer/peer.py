@@ -247,6 +247,7 @@ class Peer:
             bond=account.bond,
             restarts=self.restarts,
             first_round=self.first_round,
+            in_rounds=self.is_in_rounds,
         )
 
     def connect(self, own: Hello, theirs: Hello) -> None:
@@ -263,7 +264,7 @@ class Peer:
             theirs.settings, f"at {neighbor}", self._settings, f"at {self.node}"
         ):
             raise Refusal(f"neighbor {neighbor} runs another job: {differences}")
-        self._require_same_restart(theirs)
+        self._require_same_restart(own, theirs)
         self._follow_set_up(theirs.first_round)
         own, theirs = self._from_first_round(own), self._from_first_round(theirs)
         if self.membership:
@@ -343,22 +344,21 @@ class Peer:
             return hello
         return replace(hello, saved=first, sent=first, received=first)
 
-    def _require_same_restart(self, theirs: Hello) -> None:
-        is_neighbor_set_up = theirs.agreed >= len(setup.STAGES)
-        if is_neighbor_set_up and theirs.restarts < self.restarts:
-            # Under `evict`, a node that has diverged by itself just joins the others again.
-            if self.is_set_up or not self.membership:
-                raise StaleNeighbor("it has not heard that the run diverged")
-        elif (
-            self.is_set_up
-            and theirs.restarts > self.restarts
-            and (is_neighbor_set_up or not self.membership)
-        ):
-            raise Diverged(
-                f"neighbor {theirs.node} has gone back to the last good model; "
-                "run the same command again to do the same",
-                fault=Fault(FaultKind.BLOW_UP, self.ledger.round),
-            )
+    def _require_same_restart(self, own: Hello, theirs: Hello) -> None:
+        stages = len(setup.STAGES)
+        older, newer = sorted([own, theirs], key=lambda hello: hello.restarts)
+        if older.restarts == newer.restarts or older.agreed < stages:
+            return
+        # Under `evict`, a node that has diverged by itself just joins those that are at work.
+        if self.membership and older.in_rounds and newer.agreed < stages:
+            return
+        if older is theirs:
+            raise StaleNeighbor("it has not heard that the run diverged")
+        raise Diverged(
+            f"neighbor {theirs.node} has gone back to the last good model; "
+            "run the same command again to do the same",
+            fault=Fault(FaultKind.BLOW_UP, self.ledger.round),
+        )
 
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:
         if ready != self._ready:

@@ -119,7 +119,7 @@ class Preparation(ABC, Generic[P]):
 
     @abstractmethod
     def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector | None:
-        """A whole model to go on from, if that state fits this node's problem."""
+        """The model to go on from, if that state fits this node's problem."""
 
     @abstractmethod
     def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> P: ...
@@ -133,6 +133,8 @@ class Preparation(ABC, Generic[P]):
     def _good_model(self, agreed: Sequence[bytes]) -> Vector | None:
         good, own = self._restart.good, self._trained(self._own_start(agreed))
         if good is None or (good.x.shape, good.x.dtype) != (own.shape, own.dtype):
+            return None
+        if good.x.nbytes > setup.MAX_MODEL_BYTES:
             return None
         return (
             self._model_from(good, agreed) if good.data == self.fingerprint(good.agreed) else None

@@ -26,6 +26,7 @@ from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
 
 MAX_SUMMARY_BYTES = 256 << 20
+MAX_MODEL_BYTES = MAX_SUMMARY_BYTES - 1024  # leaves room for the plan
 
 
 class Survey(msgspec.Struct, frozen=True):
@@ -146,6 +147,9 @@ def common_start(agreed: Sequence[bytes], own: Vector, resumed: bool) -> Vector:
     """The model that all nodes start from. On a resume, a checkpoint is about to replace it."""
     sent, survey = result(Start, agreed).model, result(Survey, agreed)
     start = np.frombuffer(sent, _little_endian(own).dtype) if len(sent) == own.nbytes else own
+    if survey.first_round and 0 < len(sent) < own.nbytes and not len(sent) % own.itemsize:
+        trained = np.frombuffer(sent, _little_endian(own).dtype)
+        start = np.concatenate([trained, own[trained.size :]])
     if survey.first_round:
         is_agreed = start is not own and bool(np.isfinite(start).all())
     else:

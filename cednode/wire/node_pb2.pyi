@@ -45,7 +45,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -70,6 +70,7 @@ class Hello(_message.Message):
     KEPT_FIELD_NUMBER: _ClassVar[int]
     RESTARTS_FIELD_NUMBER: _ClassVar[int]
     FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
+    IN_ROUNDS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -87,7 +88,8 @@ class Hello(_message.Message):
     kept: int
     restarts: int
     first_round: int
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ...) -> None: ...
+    in_rounds: bool
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")

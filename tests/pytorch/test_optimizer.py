@@ -1,9 +1,12 @@
 """The optimizer, with real PyTorch."""
 
+import copy
 import difflib
 import os
 import sys
 import textwrap
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -170,28 +173,37 @@ def test_data_loader_workers_persistent_or_not_and_a_kill_while_they_live(cluste
     assert all(line.startswith("link to n1") for line in (cluster.out / "n0/node.log").open())
 
 
-def test_a_nan_batch_reaches_neither_the_momentum_nor_the_saved_buffers(cluster):
-    job = cluster.job(nodes=1, problem=None, rounds=None)
+def test_after_a_nan_batch_both_nodes_end_with_undisturbed_weights_and_buffers(cluster):
+    job = cluster.job(nodes=2, problem=None, rounds=None)
+    torch.manual_seed(0)
+    first_model = torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1))
+    batches = torch.randn(2, 10, 8, 3)
 
-    def train(out, bad_step=None):
-        torch.manual_seed(0)
-        model = torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1))
-        batches = torch.randn(10, 8, 3)
-        with CedEF(model, lr=0.05, momentum=0.5, job=job, node="n0", out=out) as optimizer:
+    def train(rank, out, bad_step):
+        model = copy.deepcopy(first_model)
+        with CedEF(model, lr=0.05, momentum=0.5, job=job, node=f"n{rank}", out=out) as optimizer:
             first = optimizer.round
             for step in optimizer.steps(10):
+                rows = batches[rank, step]
+                if (rank, step) == (1, bad_step):
+                    time.sleep(0.5)  # so that n0 stops in mid-round
+                    rows = rows * torch.nan
                 optimizer.zero_grad()
-                model(
-                    batches[step] * (torch.nan if step == bad_step else 1)
-                ).square().mean().backward()
+                model(rows).square().mean().backward()
                 optimizer.step()
         return first, model.state_dict()
 
+    def run(out, bad_step=None):
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(train, range(2), [out] * 2, [bad_step] * 2))
+
     with pytest.raises(Diverged, match="its gradient is not finite"):
-        train(cluster.out, bad_step=6)
-    (first, resumed), (_, calm) = train(cluster.out), train(cluster.folder / "calm")
-    assert first == 6
-    torch.testing.assert_close(resumed, calm, rtol=0, atol=0)
+        run(cluster.out, bad_step=6)
+    for (first, resumed), (_, calm) in zip(
+        run(cluster.out), run(cluster.folder / "calm"), strict=True
+    ):
+        assert first == 6
+        torch.testing.assert_close(resumed, calm, rtol=0, atol=0)
 
 
 def test_a_run_with_momentum_that_the_last_release_stored_ends_in_its_bits(cluster):
