@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import partial
 
 from cednode.daemon.network import Network
@@ -92,7 +92,8 @@ class Driver:
         peer.done(peer.next_action(), False)
         while not isinstance(action := peer.next_action(), Finish):
             try:
-                await self._perform(action)
+                if (work := self._start(action)) is not None:
+                    await work
             except (Interrupted, PeerLost) as cause:  # the model is complete, so these are no error
                 log.debug("%s", cause)
                 for neighbor in self._network.links:
@@ -101,34 +102,38 @@ class Driver:
         return action.unconfirmed
 
     async def _play_round(self, gradient: Gradient) -> None:
+        """This runs a thousand times a second, so it compares types and spares itself calls."""
         peer = self._peer
-        peer.done(peer.next_action(), True)
+        action = peer.done(peer.next_action(), True)
         started = sent = time.monotonic()
-        while not isinstance(action := peer.next_action(), Idle):
+        while type(action) is not Idle:
             result = None
-            if isinstance(action, Compute):
+            if type(action) is Compute:
                 started = time.monotonic()
                 result = await self._compute(action, gradient)
                 sent = time.monotonic()
-            elif isinstance(action, Apply):
+            elif type(action) is Apply:
                 opened = time.monotonic()
                 await self._apply(action)
                 self._measure(started, sent, opened, time.monotonic())
-            else:
-                await self._perform(action)
-            peer.done(action, result)
+            elif (work := self._start(action)) is not None:
+                await work
+            action = peer.done(action, result)
 
-    async def _perform(self, action: Action) -> None:
-        if isinstance(action, Send):
-            self._network.wake_links()
-        elif isinstance(action, Wait):
-            await self._network.until(action.is_over)
-        elif isinstance(action, MaySave):
-            await self.saver.attend(action.needed)
-        elif isinstance(action, Save):
-            await self.saver.idle()
-            if action.unless_saved is None or self._peer.saved_round < action.unless_saved:
-                await self.saver.save()
+    def _start(self, action: Action) -> Awaitable[None] | None:
+        if type(action) is Wait:
+            return self._network.until(action.is_over)
+        if type(action) is MaySave:
+            return self.saver.attend(action.needed)
+        if type(action) is Save:
+            return self._save(action.unless_saved)
+        self._network.wake_links()
+        return None
+
+    async def _save(self, unless_saved: int | None) -> None:
+        await self.saver.idle()
+        if unless_saved is None or self._peer.saved_round < unless_saved:
+            await self.saver.save()
 
     async def _compute(self, action: Compute, gradient: Gradient) -> bytes:
         self._network.raise_if_halted()

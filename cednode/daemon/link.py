@@ -221,7 +221,7 @@ class Link:
             while isinstance(data := await stream.read(), bytes):
                 self.measures.received_bytes += framing.wire_length(len(data))
                 frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
-                if isinstance(frame, Stop):
+                if type(frame) is Stop:
                     pipe.id = 0  # the neighbor's process is about to end
                     self._owner.notice_stop(self.neighbor, frame)
                     return
@@ -267,9 +267,11 @@ class Link:
                 return self._farewell
             if self._probes:
                 return framing.to_bytes(self._probes.popleft())
-        if not pipe.has_unsent and (frame := self._peer.next_frame(self.neighbor)):
+        if not pipe.has_unsent:
+            if not (frame := self._peer.next_frame(self.neighbor)):
+                return self._farewell
             pipe.write(frame)
-        return pipe.next_bytes() if pipe.has_unsent else self._farewell
+        return pipe.next_bytes()
 
 
 @contextmanager

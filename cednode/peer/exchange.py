@@ -193,8 +193,6 @@ class Exchange:
 
     def finished_early(self) -> list[str]:
         """The neighbors that have finished before this round, and so will never send it."""
-        if not self.finished_neighbors:
-            return []
         accounts = self.ledger.accounts
         return [
             name for name in self.finished_neighbors if accounts[name].saved <= self.ledger.round

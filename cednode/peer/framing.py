@@ -60,9 +60,9 @@ class Assembler:
 
     def feed(self, data: bytes, limit: int) -> Frame | None:
         frame = parse(data)
-        if isinstance(frame, _BESIDE_THE_PIPE):
+        if type(frame) in _BESIDE_THE_PIPE:
             return frame
-        if not isinstance(frame, Piece):
+        if type(frame) is not Piece:
             if self._pieces:
                 raise Malformed("a frame interrupts the pieces of another")
             self.read += len(data)

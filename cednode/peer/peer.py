@@ -86,10 +86,11 @@ class Peer:
         self._action = self._action or next(self._script)
         return self._action
 
-    def done(self, action: Action, result: Any = None) -> None:
-        """Raises PeerLost if the next half of a round needs a neighbor that has finished."""
+    def done(self, action: Action, result: Any = None) -> Action:
+        """Returns the next action. Raises PeerLost if that needs a neighbor that has finished."""
         assert action is self._action
         self._action = self._script.send(result)
+        return self._action
 
     def stop(self) -> None:
         """Call when an action has failed. From then on, no frame changes the learner."""

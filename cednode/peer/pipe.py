@@ -83,6 +83,9 @@ class Pipe:
         if not self._data:
             self._data = framing.to_bytes(self._to_repeat.popleft())
         data, start = self._data, self._offset
+        if not start and (length := len(data)) <= _SMALLEST_PIECE:
+            self._data, self._stream_bytes = b"", self._stream_bytes + length
+            return data
         size = max(_SMALLEST_PIECE, self._stream_bytes // _PIECES_IN_STREAM)
         end = min(start + min(size, framing.PIECE_BYTES), len(data))
         self._stream_bytes += end - start

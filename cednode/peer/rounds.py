@@ -58,12 +58,13 @@ def finish_run(exchange: Exchange, given_up: set[str]) -> Script:
 
 def _wait_for_neighbors(node: str, exchange: Exchange, membership: Membership | None) -> Script:
     """Until the next half of the round may start, which a finished neighbor never allows."""
+    done_neighbors = exchange.finished_neighbors  # nearly always empty
 
     def is_over() -> bool:
-        return not exchange.awaited() or bool(exchange.finished_early())
+        return not exchange.awaited() or bool(done_neighbors and exchange.finished_early())
 
     while True:
-        if finished := exchange.finished_early():
+        if done_neighbors and (finished := exchange.finished_early()):
             if not membership:
                 raise PeerLost(
                     f"neighbor {listing(finished)} finished after {exchange.ledger.round:,} "
