@@ -3,6 +3,7 @@ import pytest
 
 from cednode.daemon import checkpoint
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, read_checkpoint, write_checkpoint
+from cednode.daemon.divergence import read_divergence
 from cednode.errors import BadInput, Diverged
 from cednode.job.job import MAX_ROUNDS
 from cednode.peer.ledger import Account, Ledger
@@ -63,3 +64,13 @@ def test_the_history_is_bounded():
     per_doubling = {sum(map(is_recorded, range(1 << k, 2 << k))) for k in range(6, 18)}
     assert per_doubling == {32}
     assert 64 + 32 * (MAX_ROUNDS.bit_length() - 6) < 1200
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [('{"version": 2}', "format 2, which needs a newer"), ('{"version": "1"}', "is damaged")],
+)
+def test_a_note_of_a_divergence_that_cannot_be_read_is_named(tmp_path, text, message):
+    (tmp_path / "note").write_text(text)
+    with pytest.raises(BadInput, match=message):
+        read_divergence(tmp_path / "note")

@@ -25,7 +25,7 @@ def write_divergence(path: Path, divergence: Divergence) -> None:
 def read_divergence(path: Path) -> Divergence | None:
     try:
         fields = msgspec.json.decode(path.read_bytes(), type=dict)
-        if (version := fields.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        if isinstance(version := fields.get("version"), int) and version > FORMAT_VERSION:
             raise BadInput(f"{path} has format {version}, which needs a newer cednode")
         divergence = msgspec.convert(fields, Divergence)
         if not 0 <= divergence.restarts < 2**31:
