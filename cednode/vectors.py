@@ -1,7 +1,8 @@
 """The array types that all layers share."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +18,14 @@ BLOCK = 16384
 
 def blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + BLOCK) for start in range(0, size, BLOCK))
+
+
+def norm(vector: Vector) -> float:
+    """Its last bits depend on the machine, so no result may."""
+    if kernel.compiled and (length := kernel.compiled.short_norm(vector)) is not None:
+        return cast(float, length)
+    numbers = vector if vector.dtype.char in "fd" else vector.astype(np.float64)
+    return math.sqrt(numbers.dot(numbers))
 
 
 class Update(NamedTuple):

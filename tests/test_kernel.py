@@ -18,7 +18,10 @@ from cednode.compress.values import ValueCode
 from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
 from cednode.methods import METHODS
+from cednode.peer import framing
+from cednode.peer.frames import Message
 from cednode.peer.learner import Learner
+from cednode.vectors import norm
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
@@ -169,3 +172,33 @@ def test_the_build_of_another_version_is_not_used():
     code = "import sys, types; sys.modules['cednode.kernel.loops'] = types.ModuleType('old')\n"
     code += "from cednode import kernel; print(kernel.compiled)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"None\n"
+
+
+@given(st.integers(0, 2**64 - 1), st.binary(max_size=300))
+def test_a_message_has_the_bytes_that_protobuf_gives_it(round, payload):
+    message = Message(round, payload)
+    compiled, plain = both_ways(partial(framing.to_bytes, message))
+    assert compiled == plain
+    assert framing.parse(plain) == message
+
+
+@given(st.integers(1, 2**40), st.binary(min_size=1, max_size=200), st.data())
+def test_a_damaged_frame_is_read_as_protobuf_reads_it(round, payload, data):
+    frame = bytearray(framing.to_bytes(Message(round, payload)))
+    frame[data.draw(st.integers(0, 6))] = data.draw(st.integers(0, 255))
+    frame = bytes(frame[: len(frame) - data.draw(st.integers(0, 2))])
+
+    def read():
+        try:
+            return framing.parse(frame)
+        except Malformed:
+            return None
+
+    compiled, plain = both_ways(read)
+    assert compiled == plain
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int8])
+@pytest.mark.parametrize("size", [4, 4096])
+def test_a_norm_is_the_same_both_ways(dtype, size):
+    assert both_ways(partial(norm, np.full(size, 100, dtype))) == (100 * size**0.5,) * 2

@@ -17,14 +17,14 @@ class IndexCode:
     def __init__(self, size: int, count: int) -> None:
         self._size = size
         self._count = count
-        self._low_bits = (size // count).bit_length() - 1
-        self._low_bytes = packed_length(count, self._low_bits)
-        self._bitmap_bytes = packed_length(count + ((size - 1) >> self._low_bits), 1)
+        self.low_bits = (size // count).bit_length() - 1
+        self._low_bytes = packed_length(count, self.low_bits)
+        self._bitmap_bytes = packed_length(count + ((size - 1) >> self.low_bits), 1)
         self.length = self._low_bytes + self._bitmap_bytes
 
     def encode(self, indices: Indices) -> bytes:
         if kernel.compiled and (
-            data := kernel.compiled.write_indices(indices, self._low_bits, self.length)
+            data := kernel.compiled.write_indices(indices, self.low_bits, self.length)
         ):
             return bytes(data)
         return self._encode_few(indices) if self._count <= FEW else self._encode_many(indices)
@@ -32,7 +32,7 @@ class IndexCode:
     def decode(self, data: bytes) -> Indices:
         indices = np.empty(self._count, np.intp)
         if kernel.compiled and kernel.compiled.read_indices(
-            data, self._low_bits, indices, self._size
+            data, self.low_bits, indices, self._size
         ):
             return indices
         indices = self._decode_few(data) if self._count <= FEW else self._decode_many(data)
@@ -42,29 +42,29 @@ class IndexCode:
 
     def _encode_many(self, indices: Indices) -> bytes:
         bitmap = np.zeros(8 * self._bitmap_bytes, np.uint8)
-        bitmap[(indices >> self._low_bits) + np.arange(self._count)] = 1
-        return pack(indices, self._low_bits) + np.packbits(bitmap, bitorder="little").tobytes()
+        bitmap[(indices >> self.low_bits) + np.arange(self._count)] = 1
+        return pack(indices, self.low_bits) + np.packbits(bitmap, bitorder="little").tobytes()
 
     def _decode_many(self, data: bytes) -> Indices:
         bitmap = np.frombuffer(data, np.uint8, offset=self._low_bytes)
         indices = np.flatnonzero(np.unpackbits(bitmap, bitorder="little").view(np.bool_))
         self._require_count(len(indices))
         indices -= np.arange(self._count)
-        indices <<= self._low_bits
-        indices |= unpack(data, self._count, self._low_bits)
+        indices <<= self.low_bits
+        indices |= unpack(data, self._count, self.low_bits)
         if (indices[1:] <= indices[:-1]).any():
             raise Malformed("an index is repeated or out of order")
         return indices
 
     def _encode_few(self, indices: Indices) -> bytes:
-        width, code = self._low_bits, 0
+        width, code = self.low_bits, 0
         for place, index in enumerate(indices.tolist()):
             high, low = divmod(index, 1 << width)
             code |= (low << place * width) | (1 << 8 * self._low_bytes + high + place)
         return code.to_bytes(self.length, "little")
 
     def _decode_few(self, data: bytes) -> Indices:
-        width, mask = self._low_bits, (1 << self._low_bits) - 1
+        width, mask = self.low_bits, (1 << self.low_bits) - 1
         lows = int.from_bytes(data, "little")
         bitmap = lows >> 8 * self._low_bytes
         self._require_count(bitmap.bit_count())

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from cednode import kernel
 from cednode.compress.base import Compression, Compressor, Randomness
 from cednode.compress.indices import IndexCode
 from cednode.compress.selection import largest
@@ -48,6 +49,10 @@ class Sparsifier(Compressor):
         return self._values.encode(vector[chosen]) + self._indices.encode(chosen)
 
     def decode(self, payload: bytes) -> Update:
+        if kernel.compiled and self._indices and self._values.bits == 16:
+            found = Update(np.empty(self.kept, np.intp), np.empty(self.kept))
+            if kernel.compiled.read_sparse(payload, self._indices.low_bits, *found, self.size):
+                return found
         indices = self._indices.decode(payload[self._value_bytes :]) if self._indices else None
         return Update(indices, self._values.decode(payload, self.kept))
 

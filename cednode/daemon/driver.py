@@ -114,7 +114,11 @@ class Driver:
                 sent = time.monotonic()
             elif type(action) is Apply:
                 opened = time.monotonic()
-                await self._apply(action)
+                self._network.raise_if_halted()
+                self.is_at_rest = False
+                absorb = partial(self.learner.absorb, action.round, action.messages)
+                await self._worker.run("absorb", absorb)
+                self.is_at_rest = True
                 self._measure(started, sent, opened, time.monotonic())
             elif (work := self._start(action)) is not None:
                 await work
@@ -155,14 +159,6 @@ class Driver:
         self.saver.notice_gradient()
         return g
 
-    async def _apply(self, action: Apply) -> None:
-        self._network.raise_if_halted()
-        self.is_at_rest = False
-        await self._worker.run(
-            "absorb", partial(self.learner.absorb, action.round, action.messages)
-        )
-        self.is_at_rest = True
-
     def _measure(self, started: float, sent: float, opened: float, now: float) -> None:
         tally, elapsed = self._state.tally, now - (self._round_ended or started)
         self._round_ended = now
@@ -171,5 +167,6 @@ class Driver:
         tally.wait_seconds += opened - sent
         tally.compute_seconds += (sent - started) + (now - opened)
         for name, link in self._network.links.items():
-            link.measures.waits.observe(wait := max(0.0, link.arrival - sent))
+            wait = link.arrival - sent if link.arrival > sent else 0.0
+            link.measures.waits.observe(wait)
             tally.waited_for[name] = tally.waited_for.get(name, 0.0) + wait

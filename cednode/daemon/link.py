@@ -221,20 +221,20 @@ class Link:
             while isinstance(data := await stream.read(), bytes):
                 self.measures.received_bytes += framing.wire_length(len(data))
                 frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
-                if type(frame) is Stop:
+                if type(frame) is Message:
+                    self._peer.receive(self.neighbor, frame)
+                    if frame.round == self._peer.round:
+                        self.arrival = time.monotonic()
+                    self._owner.notice_message()
+                elif type(frame) is Stop:
                     pipe.id = 0  # the neighbor's process is about to end
                     self._owner.notice_stop(self.neighbor, frame)
                     return
-                if frame is not None:
+                elif frame is not None:
                     self._take(frame)
 
     def _take(self, frame: Frame) -> None:
         match frame:
-            case Message():
-                self._peer.receive(self.neighbor, frame)
-                if frame.round == self._peer.round:
-                    self.arrival = time.monotonic()
-                self._owner.notice_message()
             case Ping():
                 self._probes.append(Pong(frame.token))
                 self.wake()
@@ -268,7 +268,7 @@ class Link:
             if self._probes:
                 return framing.to_bytes(self._probes.popleft())
         if not pipe.has_unsent:
-            if not (frame := self._peer.next_frame(self.neighbor)):
+            if (frame := self._peer.next_frame(self.neighbor)) is None:
                 return self._farewell
             pipe.write(frame)
         return pipe.next_bytes()

@@ -47,6 +47,7 @@ class Network:
         }
         self.cause: BaseException | None = None  # why the node must stop
         self._job = job
+        self._loop = asyncio.get_running_loop()  # each lookup is a system call
         self._identity = identity
         rank = job.graph.rank
         self._callers = {n: link for n, link in self.links.items() if rank[n] < rank[peer.node]}
@@ -145,7 +146,7 @@ class Network:
         ]
 
     def _once(self, condition: Callable[[], bool]) -> asyncio.Future[None]:
-        self._waiting = condition, asyncio.get_running_loop().create_future()
+        self._waiting = condition, self._loop.create_future()
         return self._waiting[1]
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:

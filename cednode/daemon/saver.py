@@ -3,7 +3,7 @@
 import asyncio
 import copy
 import time
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from functools import partial
 
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, stage_checkpoint, write_checkpoint
@@ -63,15 +63,16 @@ class Saver:
         if self._last_taken.is_good is None:
             self._last_taken.is_good = self._tally.health.is_model_good
 
-    async def attend(self, needed: bool) -> None:
-        """Does what is due, unless the disk is busy. Returns once the state may change again."""
+    def attend(self, needed: bool) -> Awaitable[None] | None:
+        """Does what is due, unless the disk is busy. Await any result before the state changes."""
         if self._writing:
-            return
+            return None
         # While the newest waits to be confirmed, another would not open the window any sooner.
         if time.monotonic() >= self._due or (needed and not self._fallbacks.confirmed):
-            await self.start()
-        elif snapshot := self._to_confirm():
+            return self.start()
+        if self._fallbacks.confirmed and (snapshot := self._to_confirm()):
             self._in_background(self._confirm(snapshot))
+        return None
 
     async def start(self, confirm: bool = False) -> None:
         """Takes a checkpoint. Returns once the state may change again."""

@@ -35,8 +35,10 @@ class Worker:
         if self._busy >= _BRIEF:  # a replay never waits for a neighbor, so it must make way itself
             self._busy = 0.0
             await asyncio.sleep(0)
-        result = self._quietly.run(self._timed, kind, work)
-        self._busy += self._last_took[kind]
+        started = time.monotonic()
+        result = self._quietly.run(work)
+        self._last_took[kind] = took = time.monotonic() - started
+        self._busy += took
         return result
 
     async def run_aside(self, work: Callable[[], T]) -> T:

@@ -9,9 +9,10 @@
 #include <Python.h>
 
 #include "coding.h"
+#include "envelope.h"
 #include "vectors.h"
 
-#define VERSION 2 /* as in __init__.py */
+#define VERSION 3 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
@@ -118,6 +119,13 @@ FUNCTION(add_at) {
     return finish(&a, Py_NewRef(Py_True));
 }
 
+/* short_norm(vector) -> its length, for so few entries that a call into BLAS would cost more. */
+FUNCTION(short_norm) {
+    TAKE("f");
+    if (COUNT(v[0]) > 1024) return decline(&a);
+    return finish(&a, PyFloat_FromDouble(sqrt(FOR_TYPE_OF(v[0], squares, COUNT(v[0]), v[0].buf))));
+}
+
 static PyObject *zeroed_bytes(Py_ssize_t length, uint8_t **contents) {
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, length);
     if (bytes) memset(*contents = (uint8_t *)PyBytes_AsString(bytes), 0, length);
@@ -167,11 +175,49 @@ FUNCTION(read_indices) {
     return indices[k - 1] >= a.numbers[1] ? decline(&a) : finish(&a, Py_NewRef(Py_True));
 }
 
+/* read_sparse(data, low_bits, indices, values, size) -> True: read_halves, and read_indices on the
+ * bytes after them. */
+FUNCTION(read_sparse) {
+    TAKE("bnIDn");
+    size_t k = COUNT(v[1]), *indices = v[1].buf;
+    Py_ssize_t start = 2 + 2 * k, length = v[0].len - start;
+    if (!k || k != (size_t)COUNT(v[2]) || !is_code(a.numbers[0], length, k)) return decline(&a);
+    const uint8_t *data = v[0].buf;
+    if (!from_halves(k, data, v[2].buf) || !from_elias_fano(k, data + start, length, a.numbers[0], indices))
+        return decline(&a);
+    return indices[k - 1] >= a.numbers[1] ? decline(&a) : finish(&a, Py_NewRef(Py_True));
+}
+
+/* write_message(round, payload) -> the frame's bytes. */
+FUNCTION(write_message) {
+    char *payload;
+    Py_ssize_t length;
+    if (count != 2) return PyErr_Format(PyExc_TypeError, "a round and a payload");
+    uint64_t round = PyLong_AsUnsignedLongLong(given[0]);
+    if (PyErr_Occurred() || PyBytes_AsStringAndSize(given[1], &payload, &length) < 0) return NULL;
+    uint8_t envelope[LONGEST_ENVELOPE];
+    size_t start = put_envelope(envelope, round, length);
+    PyObject *frame = PyBytes_FromStringAndSize(NULL, start + length);
+    if (frame) memcpy((char *)memcpy(PyBytes_AsString(frame), envelope, start) + start, payload, length);
+    return frame;
+}
+
+/* read_message(data) -> its round and its payload. */
+FUNCTION(read_message) {
+    TAKE("b");
+    uint64_t round;
+    size_t start = take_envelope(v[0].buf, v[0].len, &round);
+    if (!start) return decline(&a);
+    const char *payload = (const char *)v[0].buf + start;
+    return finish(&a, Py_BuildValue("Ky#", (unsigned long long)round, payload, v[0].len - (Py_ssize_t)start));
+}
+
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 
 static PyMethodDef functions[] = {
     ENTRY(propose),      ENTRY(above),       ENTRY(choose),        ENTRY(add_at),
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
+    ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
     {NULL, NULL, 0, NULL},
 };
 

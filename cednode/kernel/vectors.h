@@ -98,6 +98,12 @@ static inline uint64_t to_mask(const uint8_t *flags) {
         return from_bits(least);                                                                  \
     }                                                                                             \
                                                                                                   \
+    static double squares_##T(size_t n, const T *v) {                                             \
+        T sum = 0;                                                                                \
+        for (size_t i = 0; i < n; i++) sum += v[i] * v[i];                                        \
+        return sum;                                                                               \
+    }                                                                                             \
+                                                                                                  \
     WIDE static void add_##T(size_t n, T *target, const double *values, double factor) {          \
         for (size_t i = 0; i < n; i++) target[i] = (T)(target[i] + factor * values[i]);           \
     }                                                                                             \

@@ -22,8 +22,8 @@ class Mixer:
         """Takes this node's update, then one from each neighbor, all from the same compressor."""
         if self._size <= _SMALL_MODEL or updates[0].indices is None:
             s = np.zeros(self._size)
-            for factor, update in zip(self._factors, updates, strict=True):
-                update.add_to(s, factor)
+            for place, update in enumerate(updates):
+                update.add_to(s, self._factors[place])
             return Update(None, s)
         values = np.array([update.values for update in updates])
         values *= np.array(self._factors)[:, None]

@@ -54,6 +54,7 @@ class Exchange:
         # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
         self._unheard = set(ledger.accounts)
         self._claims: dict[str, tuple[int, int]] = {}
+        self._missing = list(ledger.accounts)  # whose message this round lacks, once it is proposed
         self._decoded: dict[tuple[str, int], Decoded] = {}
         self._decode: Callable[[bytes], Decoded] = _too_early
 
@@ -113,7 +114,7 @@ class Exchange:
 
     def next_frame(self, neighbor: str) -> Saved | Echo | Message | None:
         stream = self._streams[neighbor]
-        if stream.told != self._last_saved:
+        if stream.told is not self._last_saved and stream.told != self._last_saved:
             stream.told = self._last_saved
             return stream.told
         if not stream.ready:
@@ -134,8 +135,10 @@ class Exchange:
         if self._is_new(neighbor, tape, message):
             decoded = self._decode(message.payload)
             tape.payloads.append(message.payload)
-            if message.round <= self.ledger.round + 1:
+            if (ahead := message.round - self.ledger.round) <= 1:
                 self._decoded[neighbor, message.round] = decoded
+            if not ahead and neighbor in self._missing:
+                self._missing.remove(neighbor)
 
     def receive_echo(self, neighbor: str, echo: Echo) -> None:
         own = self.ledger.own
@@ -173,10 +176,10 @@ class Exchange:
         """The neighbors without whom the next half of a round cannot start."""
         ledger, round = self.ledger, self.ledger.round
         if ledger.proposed:
-            return [name for name, account in ledger.accounts.items() if account.tape.end <= round]
+            return self._missing.copy()
         if round < ledger.own.end:
             return []
-        if not self.recovered:
+        if self._unheard or self._claims:
             return sorted(self._unheard | self._claims.keys())
         return [name for name, a in ledger.accounts.items() if a.saved + self.window <= round]
 
@@ -203,9 +206,11 @@ class Exchange:
         return own[round] if round < own.end else None
 
     def send(self, payload: bytes) -> None:
-        if self.ledger.round == self.ledger.own.end:
-            self.ledger.own.payloads.append(payload)
-        self.ledger.proposed = True
+        ledger, round = self.ledger, self.ledger.round
+        if round == ledger.own.end:
+            ledger.own.payloads.append(payload)
+        ledger.proposed = True
+        self._missing = [name for name, a in ledger.accounts.items() if a.tape.end <= round]
 
     def messages(self) -> list[Decoded]:
         """This round's messages, in the order that `Learner.absorb` takes them."""
@@ -231,6 +236,7 @@ class Exchange:
         self._unheard.discard(neighbor)
         self.finished_neighbors.discard(neighbor)
         self._claims.pop(neighbor, None)
+        self._missing = [name for name in self._missing if name != neighbor]
         self._decoded = {key: m for key, m in self._decoded.items() if key[0] != neighbor}
 
     def open_account(self, neighbor: str, bond: int, digest: int, order: Sequence[str]) -> None:
@@ -281,7 +287,8 @@ class Exchange:
     def _is_new(self, neighbor: str, tape: MessageLog, frame: Message | Echo) -> bool:
         if frame.round > (due := tape.end):
             raise Malformed(f"round {frame.round:,} arrived where round {due:,} was due")
-        if frame.round >= max(self.saved, self.ledger.accounts[neighbor].start) + self.window:
+        oldest = frame.round - self.window
+        if oldest >= self.saved and oldest >= self.ledger.accounts[neighbor].start:
             raise Malformed(f"round {frame.round:,} is over {self.window:,} rounds ahead")
         if tape.first <= frame.round < due and tape[frame.round] != frame.payload:
             raise Malformed(f"round {frame.round:,} arrived again with other contents")

@@ -10,6 +10,7 @@ from typing import cast, get_args
 from google.protobuf.message import DecodeError
 from msgspec.structs import asdict
 
+from cednode import kernel
 from cednode.errors import Malformed
 from cednode.peer.frames import Frame, Message, Piece, Ping, Pong, Stop
 from cednode.wire import node_pb2
@@ -38,6 +39,8 @@ def serialize(frame: Frame) -> Iterator[bytes]:
 
 
 def parse(data: bytes) -> Frame:
+    if kernel.compiled and (fields := kernel.compiled.read_message(data)):
+        return Message(*fields)
     try:
         parsed = node_pb2.Frame.FromString(data)
     except DecodeError:
@@ -88,11 +91,9 @@ def message_wire_length(round: int, payload: bytes) -> int:
 
 
 def to_bytes(frame: Frame) -> bytes:
+    if type(frame) is Message and kernel.compiled:
+        return cast(bytes, kernel.compiled.write_message(frame.round, frame.payload))
     outer = node_pb2.Frame()
-    if isinstance(frame, Message):  # every round sends one, so spare it the copy
-        message = outer.message
-        message.round, message.payload = frame.round, frame.payload
-    else:
-        body = getattr(outer, _NAMES[type(frame)])
-        body.MergeFrom(type(body)(**asdict(frame)))
+    body = getattr(outer, _NAMES[type(frame)])
+    body.MergeFrom(type(body)(**asdict(frame)))
     return outer.SerializeToString()

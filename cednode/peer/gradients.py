@@ -6,22 +6,21 @@ import msgspec
 import numpy as np
 
 from cednode.errors import BadGradient
-from cednode.vectors import Vector
+from cednode.vectors import Vector, norm
 
 # A norm that grows in step with the round, as a young network's may, is e times its own mean.
 _GRADIENT_RATIO = 3.0
 # A model that starts at zero grows with the square of the round during a warm-up.
 _MODEL_RATIO = 10.0
 _RECENT_ROUNDS = 4
+_LN_2 = math.log(2)  # log2 is much the cheaper call
 
 
 def checked_norm(gradient: Vector) -> float:
     """Raises BadGradient unless all entries are finite. The norm may still overflow."""
-    numbers = gradient if gradient.dtype.char in "fd" else gradient.astype(np.float64)
-    squares = float(numbers.dot(numbers))
-    if not squares < math.inf and not np.isfinite(numbers).all():
+    if not (length := norm(gradient)) < math.inf and not np.isfinite(gradient).all():
         raise BadGradient("its gradient is not finite")
-    return math.sqrt(squares)
+    return length
 
 
 class Trend(msgspec.Struct):
@@ -32,12 +31,13 @@ class Trend(msgspec.Struct):
     recent: float = 0.0
     last: float = 0.0
 
-    def observe(self, norm: float) -> None:
-        if norm:
-            level = self.last = math.log(min(norm, 1e300))
-            self.count += 1
-            self.overall += (level - self.overall) / self.count
-            self.recent += (level - self.recent) / min(self.count, _RECENT_ROUNDS)
+    def observe(self, length: float) -> None:
+        if length:
+            level = self.last = _LN_2 * math.log2(1e300 if length > 1e300 else length)
+            count = self.count = self.count + 1
+            recent = count if count < _RECENT_ROUNDS else _RECENT_ROUNDS
+            self.overall += (level - self.overall) / count
+            self.recent += (level - self.recent) / recent
 
 
 class Health(msgspec.Struct):
@@ -60,5 +60,5 @@ class Health(msgspec.Struct):
 
     def observe(self, x: Vector, gradient: Vector) -> None:
         """Raises BadGradient unless the gradient at x is finite."""
-        self.model.observe(math.sqrt(x.dot(x)))
+        self.model.observe(norm(x))
         self.gradient.observe(checked_norm(gradient))

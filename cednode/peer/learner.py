@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
@@ -13,7 +14,7 @@ from cednode.peer.trailers import ToleranceVote, Trailer
 from cednode.vectors import Update, Vector
 
 
-class Decoded(NamedTuple):
+class Decoded(Struct, frozen=True, gc=False):
     updates: Sequence[Update]  # one for each vector that the method sends
     trailers: bytes
 
@@ -72,15 +73,17 @@ class Learner:
         g = gradient(method.x) if method.takes_given_gradients else None
         if self._step_size:
             self._step_size.apply(round, method)
-        trailers = [trailer.write(round, method) for trailer in self._trailers]
+        trailers = b""
+        for trailer in self._trailers:
+            trailers += trailer.write(round, method)
         vectors = method.propose(gradient if g is None else lambda x: g)
         if first_sent is not None:
             return first_sent
-        parts = [
-            self.compressor.encode(vector, partial(self._dice.at, draw))
-            for draw, vector in enumerate(vectors, start=round * len(vectors))
-        ]
-        return b"".join(parts + trailers)
+        payload, draw = b"", round * len(vectors)
+        for vector in vectors:
+            payload += self.compressor.encode(vector, partial(self._dice.at, draw))
+            draw += 1
+        return payload + trailers
 
     def decode(self, payload: bytes) -> Decoded:
         if len(payload) != self.payload_bytes:
@@ -96,8 +99,10 @@ class Learner:
         for trailer in self._trailers:
             trailer.read(round, [message.trailers[at : at + trailer.size] for message in messages])
             at += trailer.size
-        by_vector = zip(*[message.updates for message in messages], strict=True)
-        self.method.absorb(messages[0].updates, list(map(self._mixer.difference, by_vector)))
+        differences = []
+        for vector in range(self.method.vectors_sent):
+            differences.append(self._mixer.difference([m.updates[vector] for m in messages]))
+        self.method.absorb(messages[0].updates, differences)
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:

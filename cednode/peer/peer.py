@@ -309,10 +309,10 @@ class Peer:
             self.membership.check(neighbor)
         if not self._ready:
             self._follow_set_up()
-        ready = self.exchange.is_ready(neighbor)
+        if (ready := self.exchange.is_ready(neighbor)) and type(frame) is Message:
+            self.exchange.receive_message(neighbor, frame)
+            return
         match frame:
-            case Message() if ready:
-                self.exchange.receive_message(neighbor, frame)
             case Echo() if ready:
                 self.exchange.receive_echo(neighbor, frame)
             case Offer() | Join() if self.membership:

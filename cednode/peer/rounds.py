@@ -14,9 +14,10 @@ def play_round(node: str, exchange: Exchange, membership: Membership | None) -> 
         yield Save(unless_saved=ledger.round - exchange.window + 1)
 
     # A checkpoint may have been taken in mid-round, with this half already done.
-    is_replay = exchange.first_sent() is not None
+    is_replay = ledger.proposed
     if not ledger.proposed:
-        yield from _wait_for_neighbors(node, exchange, membership)
+        if membership or exchange.finished_neighbors or exchange.awaited():
+            yield from _wait_for_neighbors(node, exchange, membership)
         first_sent = exchange.first_sent()
         is_replay = first_sent is not None
         exchange.send((yield Compute(ledger.round, first_sent)))

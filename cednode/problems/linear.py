@@ -28,10 +28,11 @@ class Linear(Supervised):
         return design.dot(*self._layers(x))
 
     def _gradient(self, design: Design, targets: Targets, x: Vector) -> Vector:
-        (weights,), lead = self._layers(x), self.encoding.lead
+        weights, lead = x.reshape(-1, *self._outputs) if self._outputs else x, self.encoding.lead
         slopes = self.fit.slopes(design.dot(weights), targets)
         gradient = design.transposed_dot(slopes * (self.weight / len(targets)))
-        gradient[lead:] += self.spec.regularization * self.penalty.slopes(weights[lead:])
+        penalized = gradient[lead:]
+        penalized += self.spec.regularization * self.penalty.slopes(weights[lead:])
         return gradient.ravel()
 
 
