@@ -63,7 +63,7 @@ class CedEF(torch.optim.Optimizer):
         velocity = np.zeros(sum(sizes) if has_momentum else 0, dtype)
         self._velocities = _views(velocity, trained if has_momentum else [])
         self._module = module
-        self._took_gradient = False
+        self._took_gradient = self._has_final_model = False
         self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
         _gather(self._buffers(), self._buffer_copy)
 
@@ -122,7 +122,7 @@ class CedEF(torch.optim.Optimizer):
         shown = None if loss is None else float(torch.as_tensor(loss).detach())
         self._took_gradient = False
         x = self._member.step_in_place(self._direction, rates, shown)
-        if not self._took_gradient:  # the checkpoint already had this step's forward pass
+        if not self._took_gradient:  # the step was only timed, or the checkpoint already had it
             _scatter(self._buffer_copy, self._buffers())
         _scatter(x, self._trained)
         return loss
@@ -130,6 +130,7 @@ class CedEF(torch.optim.Optimizer):
     def close(self) -> None:
         """Ends the run. All nodes must have taken the same number of steps."""
         self._member.close()
+        self._take_final_model()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self._has_joined:
@@ -145,7 +146,16 @@ class CedEF(torch.optim.Optimizer):
         error: BaseException | None,
         trace: TracebackType | None,
     ) -> bool:
-        return self._member.__exit__(kind, error, trace)
+        is_handled = self._member.__exit__(kind, error, trace)
+        if error is None or is_handled:
+            self._take_final_model()
+        return is_handled
+
+    def _take_final_model(self) -> None:
+        """Once only: the weights may have been changed on purpose since the run ended."""
+        if self._member.averages and not self._has_final_model:
+            self._has_final_model = True
+            _scatter(self._member.x, self._trained)
 
     def _buffers(self) -> list[torch.Tensor]:
         buffers = self._module.buffers() if self._module is not None else ()

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression, make_compressor
+from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, make_compressor
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
 from cednode.daemon.divergence import Divergence, read_divergence
 from cednode.errors import BadInput, Malformed
@@ -38,10 +38,10 @@ for _ in setup.STAGES:
 AGENT.begin(AGREED)
 
 CODERS = [
-    make_compressor(Compression(kind, keep, values, levels=5), size)
+    make_compressor(Compression(kind, keep, values, levels=5, block=8), size)
     for kind in COMPRESSORS
-    for values in VALUE_TYPES
-    for size, keep in [(1, 1), (9, 3), (70, 40), (5000, 33)][: 4 if kind == "topk" else 3]
+    for values in VALUE_NAMES
+    for size, keep in [(1, 1), (9, 3), (200, 150), (5000, 33)][: 4 if kind == "topk" else 3]
 ]
 
 

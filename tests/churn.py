@@ -36,7 +36,8 @@ class ChurningWorld(World):
             same = since and since.keys() == rounds.keys()
             since = (since if same else rounds) if self.is_quiet() else None
             if since and all(
-                rounds[node] > since[node] + 2 * len(self.machines) for node in rounds
+                rounds[node] > since[node] + 2 * len(self.machines) * (self.job.method.lag + 1)
+                for node in rounds
             ):
                 return
         awaited = {node: (m.peer.round, m.peer.awaited()) for node, m in self.present().items()}
@@ -164,6 +165,14 @@ def _is_joining(machine):
     return not all(map(machine.peer.is_attached, machine.peer.awaited()))
 
 
+def _under_way(machine):
+    """The part of a node's φ that, with a lag, no u has taken in yet."""
+    ledger, learner = machine.peer.ledger, machine.agent.learner
+    rounds = range(max(ledger.own.first, ledger.round - ledger.lag), ledger.round)
+    sent = [learner.decode(ledger.own[round]).updates[0].dense(6) for round in rounds]
+    return learner.method.parameters["beta"] * sum(sent, np.zeros(6))
+
+
 def assert_balanced(world, part):
     learners = world.line_up(part)
     x, phi, u, y = (
@@ -174,6 +183,7 @@ def assert_balanced(world, part):
     w = world.job.graph.matrix()[np.ix_(ranks, ranks)]
     w *= [[b in world.open_neighbors(a) for b in part] for a in part]
     np.testing.assert_allclose(y.sum(axis=0), 0, atol=1e-11)
-    np.testing.assert_allclose(u, w.sum(axis=1, keepdims=True) * phi - w @ phi, atol=1e-11)
+    seen = phi - [_under_way(world.machines[node]) for node in part]
+    np.testing.assert_allclose(u, w.sum(axis=1, keepdims=True) * seen - w @ seen, atol=1e-11)
     np.testing.assert_allclose(x, phi - learners[0].method.parameters["gamma"] * u, atol=1e-11)
     assert all(learner.covers == part for learner in learners)

@@ -16,14 +16,18 @@ from cednode.peer.actions import (
     Apply,
     Begin,
     Compute,
+    Export,
     Finish,
     Idle,
     MaySave,
+    Measure,
     Merge,
     Save,
+    Step,
     Summarize,
     Wait,
 )
+from cednode.peer.choice import Timing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
 from cednode.peer.framing import parse, serialize
@@ -35,6 +39,7 @@ from cednode.peer.trainer import ProblemPreparation
 from cednode.problems.sources import load_shares
 
 TIMEOUT = 25  # ticks
+TIMING = Timing(step=0.02, latency=0.05, byte=1e-3)
 
 # Every seed sets up the same job, so that arithmetic is done once.
 summarize = lru_cache(64)(ProblemPreparation.summarize)
@@ -77,6 +82,7 @@ class Machine:
         self.preparation, self.noise, self.restarts = preparation, noise, restarts
         self.job, self.node = preparation.job, preparation.node
         self.disk = None
+        self.model = None  # as it was last written
         self.gone = False  # has exited for good
         self.last_round = math.inf  # of its own loop, which may end before the job does
         self.paused_at = math.inf
@@ -98,7 +104,7 @@ class Machine:
     def compute(self):
         """Goes on to the end of the next action that takes time."""
         while self.perform(action := self.peer.next_action()):
-            if isinstance(action, Summarize | Begin | Compute | Apply):
+            if isinstance(action, Summarize | Begin | Step | Compute | Apply):
                 return
 
     def perform(self, action):
@@ -109,6 +115,8 @@ class Machine:
                 return False
             case Summarize(agreed):
                 result = summarize(self.preparation, tuple(agreed))
+            case Measure():
+                result = setup.encode(TIMING)
             case Merge(stage, summaries):
                 result = merge(stage, tuple(summaries))
             case Begin(agreed):
@@ -120,10 +128,14 @@ class Machine:
                 if peer.round >= self.paused_at:
                     return False
                 result = not peer.is_at_end and peer.round < self.last_round
+            case Step(round):
+                self.agent.learner.take_step(round, self.gradient)
             case Compute(round, first_sent):
                 result = self.agent.learner.propose(round, self.gradient, first_sent)
-            case Apply(round, messages):
-                self.agent.learner.absorb(round, messages)
+            case Apply(round, messages, sent):
+                self.agent.learner.absorb(round, messages, sent)
+            case Export(model):
+                self.model = model.tobytes()
             case MaySave(needed=True):
                 self.start_checkpoint()
             case Save() if not self.save(action):
@@ -146,7 +158,7 @@ class Machine:
         return False
 
     def gradient(self, x):
-        gradient = self.agent.gradient(self.peer.round, x)
+        gradient = self.agent.gradient(self.peer.steps, x)
         return gradient + self.noise.standard_normal(x.size) if self.noise else gradient
 
     def unsent(self):

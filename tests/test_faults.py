@@ -97,9 +97,9 @@ def test_a_dead_nodes_late_hello_may_name_a_message_that_both_ends_have_lost():
 @pytest.mark.parametrize(
     ("right", "wrong", "symptom"),
     [
-        ("yield from wait_for(", "list(wait_for(list)) and (", "exited while n. needed it"),
+        ("yield from wait(lambda", "(lambda", "exited while n. needed it"),
         ("    if not had_finished:\n", "    if False:\n", "deadlock|which it cannot have|goes on"),
-        ("ledger.settled and exchange.saved == ledger.round", "ledger.settled", "unsaved|goes on"),
+        ("is_on_disk and not unconfirmed()", "not unconfirmed()", "unsaved|goes on"),
     ],
     ids=["leaves without waiting", "says it is done before it saves", "skips its last save"],
 )

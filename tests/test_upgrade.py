@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from zlib import crc32
 
@@ -67,7 +68,8 @@ def test_a_daemon_goes_on_from_format_1(cluster):
         )
         assert now.startswith(stored)
     found = list(models(cluster.folder / "daemon").values())
-    np.testing.assert_allclose(found, [agent.x for agent in run_in_memory(job).agents], rtol=1e-9)
+    safe = run_in_memory(replace(job, method=replace(job.method, rule="safe")))
+    np.testing.assert_allclose(found, [agent.x for agent in safe.agents], rtol=1e-9)
 
 
 def test_a_loop_of_format_1_keeps_the_safe_rule_where_a_new_one_would_be_brisk(cluster):
@@ -118,7 +120,7 @@ def other_defaults(monkeypatch):
     def parameters(*question):
         return {name: 0.75 * value for name, value in usual.parameters(*question).items()}
 
-    other = Defaults(parameters, lambda delta: Schedule("sqrt", 7), lambda hops, delta: hops + 3)
+    other = Defaults(parameters, lambda *_: Schedule("sqrt", 7), lambda hops, delta: hops + 3)
     monkeypatch.setattr(preparation, "CURRENT_DEFAULTS", other)
 
 
@@ -141,7 +143,11 @@ def test_a_stored_run_ends_in_its_own_bits_whatever_the_defaults(
 
 
 @pytest.mark.parametrize("name", WITHOUT_TORCH)
-def test_a_new_run_has_the_bits_that_the_release_gave(cluster, name):
+def test_a_new_run_that_names_the_rule_has_the_bits_that_the_release_gave(
+    cluster, monkeypatch, name
+):
+    if "problem" in (job := stored_runs.JOBS[name]):
+        monkeypatch.setitem(stored_runs.JOBS, name, {"method": {"rule": "safe"}} | job)
     expected = json.loads(STORED.with_name("checkpoint-2").joinpath("models.json").read_text())
     found = stored_runs.run(name, cluster.folder, stored_runs.LAST_ROUND, cluster.ports[0])
     assert found == expected[name]
@@ -159,8 +165,7 @@ def test_a_new_run_has_the_bits_that_the_release_gave(cluster, name):
     ),
 )
 @settings(max_examples=400)
-def test_the_released_defaults_are_still_todays(method, names, conditions):
-    """When a default changes, this test goes, and the stored runs above keep watch."""
+def test_the_released_rules_are_unchanged(method, names, conditions):
     given = {name: 0.1 + len(name) / 11 for name in names & {"lr", *METHODS[method].limits}}
     chosen = legacy.RELEASED_DEFAULTS.parameters(method, given, conditions)
     assert list(chosen.items()) == list(METHODS[method].choose(given, conditions).items())
@@ -176,7 +181,7 @@ def test_new_defaults_wait_until_every_node_reads_plans(other_defaults):
         dict(root.conclude([*each, root.summarize(each)]).plan.parameters)["eta"]
         for each in (agreed[:2], mixed)
     ]
-    assert etas == [0.75 * 0.8, 0.8]
+    assert etas == [0.75 * 0.3, 0.8]
 
     peer = Peer(job, "n0")
     peer.ledger.agreed += agreed

@@ -46,8 +46,8 @@ def command(
     """
     job = open_job(job_file)
     names = [value.choice(METHODS) for value in listed("methods", methods)]
-    levels = compressions(job, keep)
     bench = Bench(job)
+    levels = compressions(bench.job, keep)
     settings = contestants(bench, names or ([job.method.name] if keep else list(METHODS)), levels)
     aimless = bench.best_loss is None and target is None and within is None
     goal = read_goal(bench, minimize or ("loss" if aimless else "rounds"), target, within)

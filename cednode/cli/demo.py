@@ -3,24 +3,51 @@ from tempfile import TemporaryDirectory
 
 import click
 
+from cednode.cli.display import progress, show
 from cednode.cli.launch import launch_and_show
 from cednode.cli.options import open_job
+from cednode.results import words
+from cednode.results.summary import Overview, Summary
+from cednode.testbed.launch import Launch, spare_ports
 
+_ROWS = 3200
 _JOB = """\
 topology: {{graph: torus, nodes: {nodes}}}
-problem: {{kind: least-squares, synthetic: {{}}, batch: full}}
-compression: {{kind: topk, keep: 2}}
+problem: {{kind: least-squares, synthetic: {{rows: {rows}, features: 400}}, batch: full}}
+method: {{name: {method}, local_steps: 4}}
+compression: {compression}
+tolerance: 1e-5
 rounds: {rounds}
 """
 
 
 @click.command("demo")
 @click.option("--nodes", type=click.IntRange(2, 64), default=8, show_default=True)
-@click.option("--rounds", type=click.IntRange(1, 10**6), default=500, show_default=True)
+@click.option(
+    "--rounds", type=click.IntRange(1, 10**6), default=2000, show_default=True, help="At most."
+)
 def command(nodes: int, rounds: int) -> None:
-    """Solve the paper's least squares with real peers."""
+    """Solve a least squares with real peers, with compression and without."""
     with TemporaryDirectory(prefix="cednode-demo-") as scratch:
-        job_file = Path(scratch) / "job.yaml"
-        job_file.write_text(_JOB.format(nodes=nodes, rounds=rounds))
-        launch_and_show(open_job(job_file), Path(scratch) / "out", port=None, restarts=0)
+        file, shared = Path(scratch, "job.yaml"), {"nodes": nodes, "rounds": rounds}
+        shared["rows"] = _ROWS // nodes
+        file.write_text(
+            _JOB.format(**shared, method="ced-ef", compression="{keep: 20%, values: 4bit}")
+        )
+        compressed = launch_and_show(open_job(file), Path(scratch, "compressed"), None, restarts=0)
+
+        click.echo("\nThe same with exact diffusion, which sends every value in fp16:")
+        file.write_text(_JOB.format(**shared, method="ed", compression="none"))
+        job = open_job(file)
+        with progress(rounds) as update:
+            launch = Launch(job, Path(scratch, "whole"), update, spare_ports(job), restarts=0)
+            whole = launch.daemons(Overview(job))
+    outcome = words.outcome(whole)
+    times = f"{_sent(whole) / _sent(compressed):.1f} times as much"
+    show({key: outcome[key] for key in ("rounds", "optimum")})
+    show({"sent": f"{words.size(_sent(whole))} with framing, {times}"})
     click.echo("\nNext, `cednode init DIR` writes a job of your own.")
+
+
+def _sent(summary: Summary) -> int:
+    return sum(node["wire_bytes"] for node in summary["nodes"].values())

@@ -8,7 +8,7 @@ from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
 from cednode.results import words
 from cednode.results.files import DIVERGENCE
-from cednode.results.summary import Overview
+from cednode.results.summary import Overview, Summary
 from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, saved_rounds, spare_ports
 
 
@@ -41,9 +41,13 @@ def command(
 
 def launch_and_show(
     job: Job, out: Path, port: int | None, restarts: int, script: Sequence[str] = ()
-) -> None:
+) -> Summary:
     overview = None if script else Overview(job)
-    show(describe_plan(overview) if overview else describe_graph(job.graph))
+    plan = describe_plan(overview) if overview else describe_graph(job.graph)
+    if job.auto:
+        plan |= {"method": f"{job.method.name}; the nodes measure their links and steps first"}
+        plan.pop("compression", None)
+    show(plan)
     if saved := saved_rounds(job, out, overview):
         over = "; the run is complete, so no round is left to do" * (min(saved) >= job.rounds)
         show({"resuming": f"from round {min(saved):,}{over}"})
@@ -56,3 +60,4 @@ def launch_and_show(
         launch = Launch(job, out, update, port, restarts)
         summary = launch.daemons(overview) if overview else launch.scripts(script)
     show(words.outcome(summary))
+    return summary

@@ -1,5 +1,7 @@
 import math
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -7,7 +9,8 @@ from cednode.cli.display import progress, show, show_table
 from cednode.cli.goals import describe_goal, read_goal, target_option, within_option
 from cednode.cli.options import compressions, job_argument, listed, open_job, out_option
 from cednode.job import units
-from cednode.lab.bench import Bench
+from cednode.job.method import read_count
+from cednode.lab.bench import Bench, Setting
 from cednode.lab.compare import contestants
 from cednode.lab.plots import require_matplotlib
 from cednode.lab.sweep import Cell, sweep
@@ -22,6 +25,10 @@ from cednode.results.files import make_folder
     "--bandwidth", metavar="1Mbit,none,...", help="For all edges. [default: the topology's]"
 )
 @click.option("--keep", metavar="5,10%,none,...", help="Compression levels. [default: the job's]")
+@click.option(
+    "--local-steps", "steps", metavar="1,8,...", help="Steps a round. [default: the job's]"
+)
+@click.option("--lag", metavar="0,2,...", help="Rounds under way. [default: the job's]")
 @target_option
 @within_option
 def command(
@@ -30,6 +37,8 @@ def command(
     latency: str | None,
     bandwidth: str | None,
     keep: str | None,
+    steps: str | None,
+    lag: str | None,
     target: float | None,
     within: float | None,
 ) -> None:
@@ -49,7 +58,12 @@ def command(
     ]
     latencies, bandwidths = latencies or [None], bandwidths or [None]
     bench = Bench(job)
+    # What `auto` has chosen for the job's own links must not bind the other cells.
+    bench.job = replace(bench.job, method=job.method, compression=job.compression)
     settings = contestants(bench, [job.method.name], compressions(job, keep))
+    settings = _with_each("lag", lag, _with_each("local_steps", steps, settings))
+    swept = {"keep": keep, "values": keep, "local_steps": steps, "lag": lag}
+    auto = frozenset(key for key in job.auto if not swept[key])
     goal = read_goal(bench, "time", target, within)
     make_folder(out)
     show({"goal": describe_goal(goal, job.rounds).replace("the least", "the")})
@@ -62,18 +76,39 @@ def command(
             goal.target,
             out,
             lambda done: update(done, None),
+            auto,
         )
     show_table(
         [
-            ["compression", "latency", "bandwidth", "rounds", "seconds", "predicted"],
+            [
+                "compression",
+                "latency",
+                "bandwidth",
+                "rounds",
+                "seconds",
+                "predicted",
+                *["chosen"] * bool(auto),
+            ],
             *map(_row, cells),
         ]
     )
     show({"results": f"{out / 'sweep.png'} and sweep.json, beside a folder for each run"})
 
 
+def _with_each(key: str, option: str | None, settings: list[Setting]) -> list[Setting]:
+    values = listed(key.replace("_", "-"), option)
+    changes: list[dict[str, Any]] = [
+        {key: read_count(settings[0].method.name, key, v)} for v in values
+    ]
+    return [
+        replace(setting, method=replace(setting.method, **change))
+        for setting in settings
+        for change in changes or [{}]
+    ]
+
+
 def _row(cell: Cell) -> list[str]:
     figures = ["not reached", "", ""]
     if cell.rounds:
         figures = [f"{cell.rounds:,}", f"{cell.seconds:.3g}", f"{cell.predicted_seconds:.3g}"]
-    return [cell.compression, cell.latency, cell.bandwidth, *figures]
+    return [cell.compression, cell.latency, cell.bandwidth, *figures, *filter(None, [cell.chosen])]

@@ -6,12 +6,14 @@ from cednode.cli.display import progress, show
 from cednode.cli.goals import describe_goal, goal_options, read_goal
 from cednode.cli.options import PATH, job_argument, open_job, require_new, write_new
 from cednode.errors import BadInput
+from cednode.job import Job
 from cednode.job.rewrite import describe_compression_section, describe_method, rewrite_job
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import crew_for
-from cednode.lab.curves import describe_compression
+from cednode.lab.curves import describe_setting
 from cednode.lab.trial import FAILED, Goal, Outcome
 from cednode.lab.tune import DEFAULT_TRIALS, tune
+from cednode.methods import METHODS
 from cednode.results import words
 
 
@@ -21,6 +23,8 @@ from cednode.results import words
 @goal_options
 @click.option("--trials", type=click.IntRange(1), default=DEFAULT_TRIALS, show_default=True)
 @click.option("--keep", "tune_keep", is_flag=True, help="Choose compression.keep too.")
+@click.option("--local-steps", "tune_steps", is_flag=True, help="Choose method.local_steps too.")
+@click.option("--lag", "tune_lag", is_flag=True, help="Choose method.lag too.")
 @click.option("--fix", multiple=True, metavar="NAME", help="Leave this parameter as it is.")
 @click.option("--force", is_flag=True, help="Replace NEW_JOB if it exists.")
 def command(
@@ -31,16 +35,19 @@ def command(
     within: float | None,
     trials: int,
     tune_keep: bool,
+    tune_steps: bool,
+    tune_lag: bool,
     fix: tuple[str, ...],
     force: bool,
 ) -> None:
     """Search for parameters, and write a job that has them.
 
     Without options it minimizes the loss at the job's `rounds`; with a target, the rounds to it.
+    A key that is `auto` starts at its choice, and is searched too if the goal is time.
     """
     require_new(out, force)
     job = open_job(job_file)
-    bench, start = Bench(job), Setting.of(job)
+    start = Setting.of((bench := Bench(job)).job)
     goal = read_goal(
         bench, minimize or ("loss" if target is within is None else "rounds"), target, within
     )
@@ -48,15 +55,28 @@ def command(
         goal.cost not in ("bits", "time") or job.compression.kind not in ("topk", "randk")
     ):
         raise BadInput("--keep needs topk or randk, and `--minimize bits` or `--minimize time`")
+    searched = job.auto if goal.cost == "time" else frozenset()
+    tune_keep |= "keep" in searched
+    counts = _counts(
+        job, goal, tune_steps or "local_steps" in searched, tune_lag or "lag" in searched
+    )
     show({"goal": describe_goal(goal, job.rounds)})
     with crew_for(bench) as crew, progress(trials, "trial") as update:
         tuned = tune(
-            bench, crew, start, goal, trials, tune_keep, fix, lambda done: update(done, None)
+            bench,
+            crew,
+            start,
+            goal,
+            trials,
+            tune_keep,
+            fix,
+            lambda done: update(done, None),
+            counts,
         )
 
     best = tuned.setting
     changes: dict[str, object] = {"method": describe_method(best.method)}
-    if tune_keep:
+    if tune_keep or job.auto or best.compression != job.compression:
         changes["compression"] = describe_compression_section(best.compression)
     text = (
         f"# Tuned for {describe_goal(goal, job.rounds)}.\n{rewrite_job(job, out.parent, changes)}"
@@ -68,11 +88,22 @@ def command(
             "before": _outcome(bench, goal, start, tuned.before),
             "after": _outcome(bench, goal, best, tuned.outcome),
             "parameters": f"{chosen}; schedule {bench.schedule(best)}",
-            "compression": describe_compression(best),
+            "compression": describe_setting(best),
             "stability": f"held for 20 times as long; {tuned.unstable} better-looking ones did not",
             "wrote": str(out),
         }
     )
+
+
+def _counts(job: Job, goal: Goal, steps: bool, lag: bool) -> list[str]:
+    method = METHODS[job.method.name]
+    if steps and not (method.takes_local_steps and goal.cost in ("bits", "time")):
+        raise BadInput(
+            "--local-steps needs ced-ef or ed, and `--minimize bits` or `--minimize time`"
+        )
+    if lag and not (method.takes_lag and goal.cost == "time"):
+        raise BadInput("--lag needs ced-ef and `--minimize time`")
+    return ["local_steps"] * steps + ["lag"] * lag
 
 
 def _outcome(bench: Bench, goal: Goal, setting: Setting, outcome: Outcome) -> str:

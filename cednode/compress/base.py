@@ -9,8 +9,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from cednode.compress.values import ValueCode
+from cednode.compress.levels import LEVEL_BITS, LevelCode
+from cednode.compress.values import VALUE_TYPES, ValueCode
 from cednode.vectors import Update, Vector
+
+VALUE_NAMES = (*VALUE_TYPES, *LEVEL_BITS)
 
 # Called only by the compressors that need randomness; the others do not pay for it.
 Randomness = Callable[[], np.random.Generator]
@@ -24,6 +27,8 @@ class Compression:
     keep: int | Fraction = Fraction(1, 10)
     values: str = "fp16"
     levels: int = 15
+    block: int | None = None  # entries that share a scale; None: all
+    short_indices: bool = True  # no key of a job; false for a run that began without them
 
     def kept(self, size: int) -> int:
         """`keep` as a count: a share is rounded up, and a count stops at the model's size."""
@@ -47,7 +52,12 @@ class Compressor(ABC):
 
     def __init__(self, settings: Compression, size: int) -> None:
         self.size = size
-        self._values = ValueCode(settings.values)
+        self._values = (LevelCode if settings.values in LEVEL_BITS else ValueCode)(settings.values)
+
+    @property
+    def usual_delta(self) -> float:
+        """What to fit parameters to, where δ itself is of a case that training never meets."""
+        return self.delta
 
     @abstractmethod
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:

@@ -10,13 +10,17 @@ from cednode.compress.values import require_sendable
 from cednode.errors import Malformed
 from cednode.vectors import Update, Vector
 
+SIGN_BLOCK = 128  # unless a job says otherwise, or has chosen its parameters for a single scale
+# Of a Gaussian block, signs keep 2/π. Gradients have heavier tails.
+_USUAL_SIGN_DELTA = 0.25
+
 
 class Uncompressed(Compressor):
-    """Rounds the values and drops nothing: δ = 1."""
+    """Rounds the values and drops nothing."""
 
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)
-        self.delta = 1.0
+        self.delta = self._values.fidelity
         self.payload_bytes = self._values.length(size)
         self.paper_bits = self._values.bits * size
 
@@ -31,26 +35,49 @@ class Uncompressed(Compressor):
 
 
 class ScaledSign(Compressor):
-    """C(v) = (‖v‖₁/n)·sign(v). It keeps ‖v‖₁²/(n‖v‖²) of ‖v‖², which is at least δ = 1/n."""
+    """On each block of b entries, C(v) = (‖v‖₁/b)·sign(v).
+
+    That keeps ‖v‖₁²/(b‖v‖²) of ‖v‖², which is at least δ = 1/b.
+    """
+
+    options = ("block",)
 
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)
-        self.delta = 1 / size
-        self.payload_bytes = self._values.length(1) + packed_length(size, 1)
-        self.paper_bits = self._values.bits + size
+        self.block = min(size, settings.block or size)
+        self._starts = np.arange(0, size, self.block)
+        self._lengths = np.diff(self._starts, append=size)
+        self._scale_bytes = self._values.length(len(self._starts))
+        self.delta = self._values.fidelity / self.block
+        self.payload_bytes = self._scale_bytes + packed_length(size, 1)
+        self.paper_bits = self._values.bits * len(self._starts) + size
+
+    @property
+    def usual_delta(self) -> float:
+        return max(self.delta, _USUAL_SIGN_DELTA * min(1.0, math.sqrt(SIGN_BLOCK / self.block)))
 
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:
-        scale = np.abs(vector).mean(dtype=np.float64, keepdims=True)
-        return self._values.encode(scale) + pack((vector < 0).view(np.uint8), 1)
+        signs = np.packbits(vector < 0, bitorder="little")
+        return self._values.encode(self._scales(vector)) + signs.tobytes()
 
     def decode(self, payload: bytes) -> Update:
-        (scale,) = self._values.decode(payload, 1)
-        negative = unpack(payload[self._values.length(1) :], self.size, 1)
-        return Update(None, np.where(negative, -scale, scale))
+        values = self._values.decode(payload, len(self._starts)).repeat(self._lengths)
+        signs = np.frombuffer(payload, np.uint8, offset=self._scale_bytes)
+        values *= 1 - 2 * np.unpackbits(signs, count=self.size, bitorder="little").view(np.int8)
+        return Update(None, values)
 
     def apply(self, vectors: Vector, rng: np.random.Generator) -> Vector:
-        scale = self._values.rounded(np.abs(vectors).mean(axis=-1, keepdims=True))
-        return np.where(vectors < 0, -scale, scale)
+        scales = self._values.rounded(self._scales(vectors)).repeat(self._lengths, axis=-1)
+        return np.where(vectors < 0, -scales, scales)
+
+    def _scales(self, vectors: Vector) -> Vector:
+        magnitudes = np.abs(vectors)
+        scales: Vector = (
+            magnitudes.mean(axis=-1, dtype=np.float64, keepdims=True)
+            if self.block == self.size  # `mean` adds in another order, which stored runs have used
+            else np.add.reduceat(magnitudes, self._starts, -1, np.float64) / self._lengths
+        )
+        return scales
 
 
 class Qsgd(Compressor):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cednode import kernel
 from cednode.compress.base import Compression, Compressor, Randomness
-from cednode.compress.indices import IndexCode
+from cednode.compress.indices import IndexCode, shortest_code
 from cednode.compress.selection import largest
 from cednode.compress.values import require_sendable
 from cednode.vectors import Indices, Update, Vector
@@ -20,9 +20,10 @@ class Sparsifier(Compressor):
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)
         self.kept = settings.kept(size)
-        self.delta = self.kept / size
+        self.delta = self._values.fidelity * self.kept / size
         self._value_bytes = self._values.length(self.kept)
-        self._indices = IndexCode(size, self.kept) if self.kept < size else None
+        code = shortest_code if settings.short_indices else IndexCode
+        self._indices = code(size, self.kept) if self.kept < size else None
         self.payload_bytes = self._value_bytes + (self._indices.length if self._indices else 0)
         index_bits = (size - 1).bit_length() if self._indices else 0
         self.paper_bits = self.kept * (self._values.bits + index_bits)
@@ -49,9 +50,9 @@ class Sparsifier(Compressor):
         return self._values.encode(vector[chosen]) + self._indices.encode(chosen)
 
     def decode(self, payload: bytes) -> Update:
-        if kernel.compiled and self._indices and self._values.bits == 16:
+        if kernel.compiled and type(code := self._indices) is IndexCode and self._values.bits == 16:
             found = Update(np.empty(self.kept, np.intp), np.empty(self.kept))
-            if kernel.compiled.read_sparse(payload, self._indices.low_bits, *found, self.size):
+            if kernel.compiled.read_sparse(payload, code.low_bits, *found, self.size, code.by_gaps):
                 return found
         indices = self._indices.decode(payload[self._value_bytes :]) if self._indices else None
         return Update(indices, self._values.decode(payload, self.kept))

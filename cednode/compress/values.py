@@ -6,6 +6,7 @@ to the top of fp16's range, the relative error is 2⁻¹¹ at every size.
 
 import math
 import struct
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -20,16 +21,38 @@ FEW = 32
 
 # Below float32's range by a margin, so that adding messages to a model cannot overflow.
 _MAX_EXPONENT = 100
+LARGEST = 2.0**_MAX_EXPONENT
 # Scaled values stay below 2¹⁵, which leaves room to round up without reaching fp16's infinity.
 _TOP = 15
 
 
 def require_sendable(magnitude: float) -> None:
-    if not magnitude < 2.0**_MAX_EXPONENT:
+    if not magnitude < LARGEST:
         raise Diverged(f"an update reached {magnitude:.3g}")
 
 
-class ValueCode:
+class Values(ABC):
+    """How a message carries real numbers."""
+
+    bits: int
+    fidelity = 1.0  # rounding keeps at least this share of ‖v‖², as near as matters
+
+    @abstractmethod
+    def length(self, count: int) -> int: ...
+
+    @abstractmethod
+    def encode(self, values: Vector) -> bytes: ...
+
+    @abstractmethod
+    def decode(self, data: bytes, count: int) -> Vector:
+        """Reads `count` values from the start of `data`."""
+
+    @abstractmethod
+    def rounded(self, values: Vector) -> Vector:
+        """What encoding and decoding would make of each vector along the last axis."""
+
+
+class ValueCode(Values):
     def __init__(self, name: str) -> None:
         self._dtype = np.dtype(VALUE_TYPES[name])
         self.bits = 8 * self._dtype.itemsize
@@ -49,7 +72,6 @@ class ValueCode:
         return exponent.to_bytes(2, "little", signed=True) + scaled.tobytes()
 
     def decode(self, data: bytes, count: int) -> Vector:
-        """Reads `count` values from the start of `data`."""
         if self.bits == 16 and kernel.compiled:
             values = np.empty(count)
             if kernel.compiled.read_halves(data, values):
@@ -65,7 +87,6 @@ class ValueCode:
         return values
 
     def rounded(self, values: Vector) -> Vector:
-        """What encoding and decoding would make of each vector along the last axis."""
         shift = _TOP - np.frexp(np.abs(values).max(axis=-1, keepdims=True))[1]
         rounded: Vector = np.ldexp(values, shift).astype(self._dtype).astype(np.float64)
         np.ldexp(rounded, -shift, out=rounded)

@@ -3,58 +3,41 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from typing import TypeVar
 
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
 from cednode.daemon.state import NodeState
+from cednode.daemon.stopwatch import Stopwatch
 from cednode.daemon.worker import Worker
-from cednode.errors import BadInput, CednodeError, Interrupted, PeerLost, Refusal
+from cednode.errors import BadInput, CednodeError, Interrupted, PeerLost
 from cednode.methods import Gradient
-from cednode.peer import setup
 from cednode.peer.actions import (
     Action,
     Apply,
-    Begin,
     Compute,
+    Export,
     Finish,
     Idle,
     MaySave,
-    Merge,
+    Release,
     Save,
-    Send,
-    Summarize,
+    Step,
     Wait,
 )
 from cednode.peer.learner import Learner
-from cednode.peer.preparation import P, Preparation
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 
-async def set_up(preparation: Preparation[P], network: Network, worker: Worker, resumed: bool) -> P:
-    """Returns with the peer at `Begin`, which the caller ends once the learner is restored."""
-    peer = network.peer
-    try:
-        while not isinstance(action := peer.next_action(), Begin):
-            result = None
-            match action:
-                case Summarize(agreed):
-                    result = await worker.run_aside(partial(preparation.summarize, agreed))
-                case Merge(stage, summaries):
-                    result = await worker.run_aside(partial(setup.merge, stage, summaries))
-                case Send():
-                    network.wake_links()
-                case Wait(_, is_over):
-                    await network.until(is_over)
-            peer.done(action, result)
-        return await worker.run_aside(partial(preparation.conclude, action.agreed, resumed))
-    except BadInput as error:
-        if error is network.cause:
-            raise
-        raise Refusal(str(error)) from None  # it concerns all nodes, so spare them the wait
+# With a lag, a node seldom waits, so it must make way for its links: after this many seconds of
+# work, and after a message for as many turns of the event loop as it takes to start the write.
+_LINKS_EVERY = 0.001
+_TURNS_TO_SEND = 3
 
 
 class Driver:
@@ -63,34 +46,47 @@ class Driver:
     ) -> None:
         self.learner = learner
         self.saver = saver
+        self.stopwatch = Stopwatch(state, network.links)
         self.failure: CednodeError | None = None  # of a step, even if the caller has caught it
         self.is_mid_round = False
-        self.is_at_rest = True  # false while a half of a round changes the arrays, or if one failed
+        self.is_at_rest = True  # false while an action changes the arrays, or if one failed
         self._state, self._peer = state, state.peer
         self._network, self._worker = network, worker
         self._delay = state.job.topology.hosts[state.peer.node].delay
-        self._round_ended: float | None = None
+        self._lag = learner.cadence.lag
+        if self._lag:
+            worker.longest_turn = _LINKS_EVERY
 
-    async def step(self, gradient: Gradient) -> None:
-        """One round. `gradient` is not called if the checkpoint was taken after that half."""
+    async def step(self, gradient: Gradient) -> bool:
+        """`gradient` is not called if the checkpoint was taken after this step's.
+
+        Returns True if the next point is known early. The caller must then `complete` the round.
+        """
         if self.is_mid_round:
             raise BadInput(
                 "an earlier step was cancelled or is still running; join again to resume"
             )
         self.is_mid_round = True
-        try:
-            await self._play_round(gradient)
-        except BaseException as error:
-            self._peer.stop()
-            self.failure = error if isinstance(error, CednodeError) else None
-            raise
-        self.is_mid_round = False
+        return await self._go_on(True, partial(self._checked_gradient, gradient))
+
+    async def complete(self) -> None:
+        await self._go_on(None, _no_gradient)
+
+    async def conclude(self) -> Vector:
+        """Ends the rounds, and returns the model to write."""
+        peer = self._peer
+        action = peer.done(peer.next_action(), False)
+        while not isinstance(action, Export):
+            if (work := self._start(action)) is not None:
+                await work
+            action = peer.done(action)
+        return action.model
 
     async def finish(self) -> Sequence[str]:
         """Returns the neighbors that did not confirm the last round."""
         peer = self._peer
-        peer.done(peer.next_action(), False)
-        while not isinstance(action := peer.next_action(), Finish):
+        action = peer.done(peer.next_action())
+        while not isinstance(action, Finish):
             try:
                 if (work := self._start(action)) is not None:
                     await work
@@ -98,31 +94,42 @@ class Driver:
                 log.debug("%s", cause)
                 for neighbor in self._network.links:
                     peer.give_up_on(neighbor, str(cause))
-            peer.done(action)
+            action = peer.done(action)
         return action.unconfirmed
 
-    async def _play_round(self, gradient: Gradient) -> None:
+    async def _go_on(self, result: object, gradient: Gradient) -> bool:
         """This runs a thousand times a second, so it compares types and spares itself calls."""
-        peer = self._peer
-        action = peer.done(peer.next_action(), True)
-        started = sent = time.monotonic()
-        while type(action) is not Idle:
-            result = None
-            if type(action) is Compute:
-                started = time.monotonic()
-                result = await self._compute(action, gradient)
-                sent = time.monotonic()
-            elif type(action) is Apply:
-                opened = time.monotonic()
-                self._network.raise_if_halted()
-                self.is_at_rest = False
-                absorb = partial(self.learner.absorb, action.round, action.messages)
-                await self._worker.run("absorb", absorb)
-                self.is_at_rest = True
-                self._measure(started, sent, opened, time.monotonic())
-            elif (work := self._start(action)) is not None:
-                await work
-            action = peer.done(action, result)
+        peer, learner, stopwatch = self._peer, self.learner, self.stopwatch
+        try:
+            action = peer.done(peer.next_action(), result)
+            while type(action) is not Idle:
+                result, started = None, time.monotonic()
+                if type(action) is Compute:
+                    if self._delay and action.first_sent is None and not learner.local:
+                        await asyncio.sleep(self._delay)
+                    propose = partial(learner.propose, action.round, gradient, action.first_sent)
+                    result = await self._change("propose", propose)
+                    stopwatch.note_work(started, time.monotonic())
+                elif type(action) is Apply:
+                    absorb = partial(learner.absorb, action.round, action.messages, action.sent)
+                    await self._change("absorb", absorb)
+                    stopwatch.note_round(started, time.monotonic())
+                elif type(action) is Step:
+                    if self._delay:
+                        await asyncio.sleep(self._delay)
+                    await self._change("step", partial(learner.take_step, action.round, gradient))
+                    stopwatch.note_work(started, time.monotonic())
+                elif type(action) is Release:
+                    return True
+                elif (work := self._start(action)) is not None:
+                    await work
+                action = peer.done(action, result)
+        except BaseException as error:
+            peer.stop()
+            self.failure = error if isinstance(error, CednodeError) else None
+            raise
+        self.is_mid_round = False
+        return False
 
     def _start(self, action: Action) -> Awaitable[None] | None:
         if type(action) is Wait:
@@ -132,23 +139,19 @@ class Driver:
         if type(action) is Save:
             return self._save(action.unless_saved)
         self._network.wake_links()
-        return None
+        return _let_links_write() if self._lag else None
 
     async def _save(self, unless_saved: int | None) -> None:
         await self.saver.idle()
         if unless_saved is None or self._peer.saved_round < unless_saved:
             await self.saver.save()
 
-    async def _compute(self, action: Compute, gradient: Gradient) -> bytes:
+    async def _change(self, kind: str, work: Callable[[], T]) -> T:
         self._network.raise_if_halted()
-        if self._delay and action.first_sent is None:
-            await asyncio.sleep(self._delay)
         self.is_at_rest = False
-        checked = partial(self._checked_gradient, gradient)
-        propose = partial(self.learner.propose, action.round, checked, action.first_sent)
-        payload = await self._worker.run("propose", propose)
+        result = await self._worker.run(kind, work)
         self.is_at_rest = True
-        return payload
+        return result
 
     def _checked_gradient(self, gradient: Gradient, x: Vector) -> Vector:
         try:
@@ -159,14 +162,11 @@ class Driver:
         self.saver.notice_gradient()
         return g
 
-    def _measure(self, started: float, sent: float, opened: float, now: float) -> None:
-        tally, elapsed = self._state.tally, now - (self._round_ended or started)
-        self._round_ended = now
-        self._state.round_times.observe(elapsed)
-        tally.seconds += elapsed
-        tally.wait_seconds += opened - sent
-        tally.compute_seconds += (sent - started) + (now - opened)
-        for name, link in self._network.links.items():
-            wait = link.arrival - sent if link.arrival > sent else 0.0
-            link.measures.waits.observe(wait)
-            tally.waited_for[name] = tally.waited_for.get(name, 0.0) + wait
+
+async def _let_links_write() -> None:
+    for _ in range(_TURNS_TO_SEND):
+        await asyncio.sleep(0)
+
+
+def _no_gradient(x: Vector) -> Vector:
+    raise AssertionError("the round's steps are taken")

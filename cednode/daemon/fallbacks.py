@@ -27,17 +27,18 @@ class Snapshot:
     """What there is to know of a checkpoint without reading it."""
 
     round: int
+    step: int = 0
     proposed: bool = False
     jumps: int = 0
     is_good: bool | None = None  # None until the gradient at its model is known
 
     @classmethod
     def of(cls, ledger: Ledger, jumps: int = 0) -> "Snapshot":
-        return cls(ledger.round, ledger.proposed, jumps)
+        return cls(ledger.round, ledger.step, ledger.proposed, jumps)
 
     @property
     def rounds_begun(self) -> int:
-        return self.round + self.proposed
+        return self.round + bool(self.proposed or self.step)
 
 
 class Fallbacks:

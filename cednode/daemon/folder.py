@@ -69,7 +69,7 @@ class StateFolder:
             _lasting(header.settings), "there", _lasting(job.settings()), f"in {job.path}"
         ):
             raise BadInput(f"{self.checkpoint} is from another job: {differences}; {_START_ANEW}")
-        if (reached := header.ledger.round + header.ledger.proposed) > job.rounds:
+        if (reached := header.ledger.rounds_begun) > job.rounds:
             raise BadInput(
                 f"{job.path}: rounds is {job.rounds:,}, but {self.checkpoint} has reached "
                 f"round {reached:,}; a run can be extended, not shortened"

@@ -64,7 +64,8 @@ class Link:
         self._peer = owner.peer
         self._tasks: list[asyncio.Task[None]] = []
         self._idle: asyncio.Future[None] | None = None  # what the writer waits on
-        self._probes: deque[Ping | Pong] = deque(maxlen=4)
+        self._probes: deque[Ping | Pong] = deque(maxlen=16)
+        self._pinged: dict[int, asyncio.Future[None]] = {}
         self._farewell: Stop | None = None
         self._pipe = Pipe()
         self._stall = Stall()
@@ -102,13 +103,23 @@ class Link:
 
         It measures the round trip, and tells a sender behind a proxy that its data is arriving.
         """
-        if not self._connection:
+        if not self._connection or self._pinged:
             return
         received = self._connection.traffic().received + self.measures.received_bytes
         if received != self._received_at_probe:
             self._received_at_probe = received
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()
+
+    async def ping(self, padding: bytes) -> None:
+        """Waits for the Pong. Raises ConnectionError if the stream ends first."""
+        token, answer = secrets.randbits(64), asyncio.get_running_loop().create_future()
+        self._pinged[token] = answer
+        self._probes.append(Ping(token, padding))
+        self.wake()
+        await asyncio.wait([answer, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+        if self._pinged.pop(token, None):
+            raise ConnectionError
 
     def say_farewell(self, stop: Stop) -> None:
         self._farewell = stop
@@ -223,7 +234,7 @@ class Link:
                 frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
                 if type(frame) is Message:
                     self._peer.receive(self.neighbor, frame)
-                    if frame.round == self._peer.round:
+                    if frame.round == self._peer.due_round:
                         self.arrival = time.monotonic()
                     self._owner.notice_message()
                 elif type(frame) is Stop:
@@ -236,8 +247,10 @@ class Link:
     def _take(self, frame: Frame) -> None:
         match frame:
             case Ping():
-                self._probes.append(Pong(frame.token))
+                self._probes.append(Pong(frame.token, frame.padding))
                 self.wake()
+            case Pong() if answer := self._pinged.pop(frame.token, None):
+                answer.set_result(None)
             case Pong():
                 self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
             case _:

@@ -1,10 +1,11 @@
 """A node's lifetime: it takes its folder and its port, is set up, and leaves in good order."""
 
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from cednode import kernel
 from cednode.daemon import forks
 from cednode.daemon.aftermath import diagnose, prepare_next_run
 from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
-from cednode.daemon.driver import Driver, set_up
+from cednode.daemon.driver import Driver
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
+from cednode.daemon.setting_up import agree, telling_all
 from cednode.daemon.state import NodeState
 from cednode.daemon.supervision import supervised
 from cednode.daemon.tls import Identity, load_identity
@@ -94,11 +96,22 @@ class Node:
         ledger = header.ledger
         return Restart(self.folder.restarts, GoodState(ledger.round, x, ledger.agreed, header.data))
 
+    @property
+    def is_resuming(self) -> bool:
+        return self._restored is not None
+
+    async def agree_on_start(self, preparation: Preparation[Any]) -> Vector:
+        """As much of set-up as a loop needs to time its steps."""
+        with telling_all(self.network):
+            await agree(preparation, self.network, self.worker, timed_steps=None)
+            return await self.worker.run_aside(partial(preparation.start, self.peer.agreed))
+
     async def set_up(
         self,
         preparation: Preparation[P],
         kept: Mapping[str, Vector] | None = None,
         own_rates: bool = False,
+        timed_steps: Sequence[float] = (),
     ) -> tuple[P, Driver]:
         """`kept` are arrays of the caller's to save and restore along with the learner's.
 
@@ -108,7 +121,10 @@ class Node:
         fingerprint = partial(self.worker.run_aside, lambda: preparation.fingerprint(peer.agreed))
         if restored:
             self.folder.require_same_data(restored, await fingerprint())
-        prepared = await set_up(preparation, network, self.worker, resumed=bool(restored))
+        with telling_all(network):
+            await agree(preparation, network, self.worker, timed_steps)
+            conclude = partial(preparation.conclude, peer.agreed, resumed=bool(restored))
+            prepared = await self.worker.run_aside(conclude)
         data = await fingerprint()
 
         kept = {KEPT + name: array for name, array in (kept or {}).items()}

@@ -50,13 +50,13 @@ class Saver:
         self._due = time.monotonic() + self._interval
         self._writing: asyncio.Task[None] | None = None
         self._failure: CednodeError | None = None
-        self._last_taken = self._fallbacks.newest or Snapshot(peer.round, peer.has_sent)
+        self._last_taken = self._fallbacks.newest or Snapshot(*peer.position)
 
     @property
     def has_news(self) -> bool:
-        """Whether any half of a round has been done since the last checkpoint."""
-        peer, last = self._peer, self._last_taken
-        return (peer.round, peer.has_sent) != (last.round, last.proposed)
+        """Whether any part of a round has been done since the last checkpoint."""
+        last = self._last_taken
+        return self._peer.position != (last.round, last.step, last.proposed)
 
     def notice_gradient(self) -> None:
         """The first gradient after a checkpoint is the one at its model."""

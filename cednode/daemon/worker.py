@@ -27,12 +27,13 @@ class Worker:
         self._last_took: dict[str, float] = {}
         self._busy = 0.0
         self.predictable = True  # whether the last duration of some work says anything of the next
+        self.longest_turn = _BRIEF  # after this much work on the event loop, others get a turn
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
         """On the event loop if this kind of work was brief the last time, else in the thread."""
         if not self.predictable or self._last_took.get(kind, _BRIEF) >= _BRIEF:
             return await self.run_aside(partial(self._timed, kind, work))
-        if self._busy >= _BRIEF:  # a replay never waits for a neighbor, so it must make way itself
+        if self._busy >= self.longest_turn:  # a replay, for one, never waits for a neighbor
             self._busy = 0.0
             await asyncio.sleep(0)
         started = time.monotonic()

@@ -6,19 +6,20 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Literal
 
-from cednode.compress import COMPRESSORS, Compression
+from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
 from cednode.errors import BadInput
 from cednode.graph import Graph
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
-from cednode.job.method import MethodSpec, read_compression, read_method
+from cednode.job.method import AUTO_KEYS, MethodSpec, read_auto, read_compression, read_method
 from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
-from cednode.methods import METHODS
+from cednode.methods import METHODS, RULE_FOR_NEW_JOBS
 from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic
 
 MAX_ROUNDS = 10**12
 DEFAULT_ROUNDS = 2000
+_TIMED_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Job:
     on_peer_loss: str = "stop"
     checkpoint_every: float = 10.0
     tls: Path | Literal["off"] | None = None
+    finish: str = "own"
+    # The keys that set-up chooses. Until then, their fields hold the defaults.
+    auto: frozenset[str] = frozenset()
 
     @property
     def graph(self) -> Graph:
@@ -48,6 +52,20 @@ class Job:
         # As edges drop, what is left may be a single path.
         evicts = self.on_peer_loss == "evict"
         return edges if evicts else min(edges, 2 * max(self.graph.depths.values()))
+
+    @property
+    def timed_steps(self) -> int:
+        """How many of a loop's first steps are only timed."""
+        given = self.method.timed_steps
+        return _TIMED_STEPS * bool(self.auto and not self.problem) if given is None else given
+
+    def rule(self, usual: str = "safe") -> str:
+        """For default parameters. A job that an older rule could run as written keeps that one."""
+        method, compression = self.method, self.compression
+        is_new = self.auto or method.lag or method.local_steps > 1 or compression.block
+        is_new = is_new or compression.values not in VALUE_TYPES
+        is_open = not method.given and (self.problem or compression.kind == "sign")
+        return method.rule_or(RULE_FOR_NEW_JOBS if is_new or is_open else usual)
 
     def require_problem(self) -> ProblemSpec | CustomSpec:
         if self.problem is None:
@@ -76,7 +94,14 @@ class Job:
             "tolerance": self.tolerance,
             "seed": self.seed,
             "on_peer_loss": self.on_peer_loss,
+            # At their defaults these are left out, as they are in what older releases stored.
+            "method.local_steps": self.method.local_steps if self.method.local_steps > 1 else None,
+            "method.lag": self.method.lag or None,
+            "method.timed_steps": self.timed_steps or None,
+            "finish": None if self.finish == "own" else self.finish,
         }
+        for key in self.auto:
+            shared[f"{'method' if key in AUTO_KEYS['method'] else 'compression'}.{key}"] = "auto"
         return {key: spell(value) for key, value in shared.items() if value is not None}
 
 
@@ -104,6 +129,7 @@ def read_file(document: Value) -> Job | Topology:
         "threads": lambda value: value.whole(1, 1024),
         "peer_timeout": lambda value: duration(value, least=0.1),
         "on_peer_loss": lambda value: value.choice(("stop", "evict")),
+        "finish": lambda value: value.choice(("own", "average")),
         "checkpoint_every": duration,
         "tls": lambda value: "off" if value.says("off") or value.says("false") else value.path(),
     }
@@ -120,7 +146,17 @@ def read_file(document: Value) -> Job | Topology:
             given.setdefault("compression", Compression("none"))
             if given["compression"].kind != "none":
                 fields["compression"].fail(f"{name} does not compress; write `kind: none`")
-    return Job(document.file, **given)
+    auto: dict[str, Value] = {}
+    for section in AUTO_KEYS.keys() & fields.keys():
+        auto |= read_auto(section, fields[section])
+    job = Job(document.file, **given, auto=frozenset(auto))
+    if auto and not METHODS[job.method.name].takes_lag:
+        auto[min(auto)].fail(
+            f"only ced-ef can choose this by itself; {job.method.name} needs a value"
+        )
+    if job.problem and job.method.timed_steps:
+        fields["method"].fail("timed_steps is for a loop of your own; remove it")
+    return job
 
 
 def spell(value: object) -> str:

@@ -5,10 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
+from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, RULES, Schedule
 from cednode.methods.schedule import SHAPES
+
+MAX_LOCAL_STEPS = 10**6
+MAX_LAG = 64
+AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
+
+_COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,9 @@ class MethodSpec:
     given: Mapping[str, float] = field(default_factory=dict)
     schedule: Schedule | None = None
     rule: str | None = None  # for the parameters that are not given
+    local_steps: int = 1
+    lag: int = 0
+    timed_steps: int | None = None  # a loop's first steps, which do not move the model
 
     @property
     def gives_step(self) -> bool:
@@ -34,19 +43,46 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    fields = value.fields(("name", "schedule", "rule", "lr", *parameters))
+    fields = value.fields(("name", "schedule", "rule", *_COUNTS, "lr", *parameters))
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
     if "rule" in fields and name != "ced-ef":
         fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
     rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
+    counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
+    auto = read_auto("method", value)
+    settled = {
+        key: read_count(name, key, field) for key, field in counts.items() if key not in auto
+    }
     limits = {**METHODS[name].limits, "lr": math.inf}
     for key in fields.keys() - limits.keys():
         fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
     if "alpha" in fields and "lr" in fields:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
     given = {key: fields[key].positive(limits[key]) for key in fields}
-    return MethodSpec(name, given, schedule, rule)
+    return MethodSpec(name, given, schedule, rule, **settled)
+
+
+def read_count(method: str, key: str, value: Value) -> int:
+    count = value.whole(*_COUNTS[key], otherwise=", or auto in a job" * (key != "timed_steps"))
+    able = [
+        name
+        for name, kind in METHODS.items()
+        if key == "timed_steps" or (kind.takes_lag if key == "lag" else kind.takes_local_steps)
+    ]
+    if count != _COUNTS[key][0] and method not in able:
+        value.fail(f"{method} cannot run with this; only {' and '.join(able)} can")
+    return count
+
+
+def read_auto(section: str, value: Value) -> dict[str, Value]:
+    """The keys of a section that set-up is to choose."""
+    entries = value.entries() if value.is_mapping else []
+    given = {key.text().lower(): field for key, field in entries if not field.is_null}
+    auto = {
+        key: given[key] for key in AUTO_KEYS[section] if key in given and given[key].says("auto")
+    }
+    return auto | ({"values": auto["keep"]} if "keep" in auto and "values" not in given else {})
 
 
 def _schedule(value: Value, rounds: int) -> Schedule:
@@ -73,8 +109,9 @@ def read_compression(value: Value) -> Compression:
         return Compression(value.choice(COMPRESSORS))
     readers: Readers = {
         "kind": lambda field: field.choice(COMPRESSORS),
-        "keep": read_keep,
-        "values": lambda field: field.choice(VALUE_TYPES),
+        "keep": lambda field: Compression.keep if field.says("auto") else read_keep(field),
+        "block": lambda field: field.whole(1),
+        "values": lambda field: field.choice(VALUE_NAMES),
         "levels": lambda field: field.whole(1, 32767),
     }
     fields = value.fields(readers)
@@ -85,7 +122,7 @@ def read_compression(value: Value) -> Compression:
 
 
 def read_keep(value: Value) -> int | Fraction:
-    share = ', or a share such as "1%"'
+    share = ', or a share such as "1%", or auto in a job'
     if not value.text("a count" + share).endswith("%"):
         return value.whole(1, otherwise=share)
     what = "a share above 0% and at most 100%"

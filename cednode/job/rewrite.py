@@ -16,6 +16,7 @@ from cednode.job.job import Job, spell
 from cednode.job.method import MethodSpec
 from cednode.job.topology import Topology
 from cednode.job.units import spell_bandwidth, spell_delay
+from cednode.methods.schedule import WITH_FACTOR
 from cednode.problems.spec import CustomSpec
 
 _PATHS = ("topology", "tls", "problem.data", "problem.test", "problem.start", "problem.folder")
@@ -44,13 +45,16 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given}
+    for key in ("local_steps", "lag", "timed_steps"):
+        if getattr(method, key) != getattr(MethodSpec, key):
+            section[key] = getattr(method, key)
     if method.rule:
         section["rule"] = method.rule
     if schedule := method.schedule:
         used = {
             "kind": True,
             "rounds": schedule.kind != "constant",
-            "factor": schedule.kind in ("step", "cosine"),
+            "factor": schedule.kind in WITH_FACTOR,
             "warmup": schedule.warmup,
         }
         section["schedule"] = {
@@ -62,6 +66,20 @@ def describe_method(method: MethodSpec) -> dict[str, object]:
 def describe_compression_section(compression: Compression) -> dict[str, object]:
     keys = ("kind", *COMPRESSORS[compression.kind].options, "values")
     return {key: getattr(compression, key) for key in keys}
+
+
+def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
+    """By section, the keys that take the place of `auto`."""
+    keys = {
+        "method": ("rule", "local_steps", "lag", "timed_steps"),
+        "compression": ("keep", "values"),
+    }
+    needed = {*asked.auto, "rule", *["timed_steps"] * bool(settled.timed_steps)}
+    sections = {
+        name: {key: getattr(getattr(settled, name), key) for key in keys[name] if key in needed}
+        for name in keys
+    }
+    return {name: section for name, section in sections.items() if section and asked.auto}
 
 
 def describe_topology(topology: Topology) -> dict[str, object]:

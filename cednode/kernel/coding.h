@@ -60,23 +60,25 @@ static int from_halves(size_t n, const uint8_t *data, double *values) {
 }
 
 /* `data` is zeroed. Here and below, it is long enough for the low bits, and `width` is at most 32. */
-static int to_elias_fano(size_t k, const size_t *indices, int width, uint8_t *data, size_t length) {
+static int to_elias_fano(size_t k, const size_t *indices, int width, int by_gaps, uint8_t *data,
+                         size_t length) {
     size_t low_bytes = (k * width + 7) / 8;
     uint8_t *bitmap = data + low_bytes;
     uint64_t pending = 0;
     int pending_bits = 0;
     for (size_t i = 0; i < k; i++) {
-        uint64_t bit = ((uint64_t)indices[i] >> width) + i;
+        uint64_t number = indices[i] - by_gaps * i, bit = (number >> width) + i;
         if (bit / 8 >= length - low_bytes) return 0;
         bitmap[bit / 8] |= 1 << bit % 8;
-        pending |= (indices[i] & ((1ull << width) - 1)) << pending_bits;
+        pending |= (number & ((1ull << width) - 1)) << pending_bits;
         for (pending_bits += width; pending_bits >= 8; pending_bits -= 8, pending >>= 8) *data++ = pending;
     }
     if (pending_bits) *data = pending;
     return 1;
 }
 
-static int from_elias_fano(size_t k, const uint8_t *data, size_t length, int width, size_t *indices) {
+static int from_elias_fano(size_t k, const uint8_t *data, size_t length, int width, int by_gaps,
+                           size_t *indices) {
     size_t low_bytes = (k * width + 7) / 8, found = 0;
     uint64_t pending = 0, next = 0;
     int pending_bits = 0;
@@ -89,7 +91,7 @@ static int from_elias_fano(size_t k, const uint8_t *data, size_t length, int wid
             if (found == k) return 0;
             for (; pending_bits < width; pending_bits += 8) pending |= (uint64_t)*lows++ << pending_bits;
             uint64_t high = 8 * (uint64_t)(at - low_bytes) + __builtin_ctzll(bits) - found;
-            uint64_t index = high << width | (pending & ((1ull << width) - 1));
+            uint64_t index = (high << width | (pending & ((1ull << width) - 1))) + by_gaps * found;
             if (index < next || index > PTRDIFF_MAX) return 0;
             indices[found++] = index;
             next = index + 1;

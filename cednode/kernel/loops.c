@@ -10,9 +10,10 @@
 
 #include "coding.h"
 #include "envelope.h"
+#include "levels.h"
 #include "vectors.h"
 
-#define VERSION 3 /* as in __init__.py */
+#define VERSION 4 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
@@ -149,41 +150,69 @@ FUNCTION(read_halves) {
     return finish(&a, Py_NewRef(Py_True));
 }
 
+/* The levels in a row of the table, or 0 if it is no such table. */
+static size_t levels_in(const Py_buffer *table) {
+    return COUNT(*table) == 8 * RATIOS || COUNT(*table) == 128 * RATIOS ? COUNT(*table) / RATIOS : 0;
+}
+
+/* write_levels(values, table) -> the header of each block, and each value in 4 or 8 bits. */
+FUNCTION(write_levels) {
+    TAKE("fd");
+    size_t n = COUNT(v[0]), levels = levels_in(&v[1]);
+    if (!levels) return refuse(&a);
+    uint8_t *data;
+    PyObject *bytes = zeroed_bytes(level_bytes(n, levels), &data);
+    if (!bytes || FOR_TYPE_OF(v[0], to_levels, n, v[0].buf, v[1].buf, levels, data)) return finish(&a, bytes);
+    Py_DECREF(bytes);
+    return decline(&a);
+}
+
+/* read_levels(data, table, values) -> True */
+FUNCTION(read_levels) {
+    TAKE("bdD");
+    size_t n = COUNT(v[2]), levels = levels_in(&v[1]);
+    if (!levels || (size_t)v[0].len < level_bytes(n, levels)) return refuse(&a);
+    if (!from_levels(n, v[0].buf, v[1].buf, levels, v[2].buf)) return decline(&a);
+    return finish(&a, Py_NewRef(Py_True));
+}
+
 static int is_code(double width, double length, Py_ssize_t count) {
     return width >= 0 && width <= 32 && length < 0x1p40 && count * width <= 8 * floor(length);
 }
 
-/* write_indices(indices, low_bits, length) -> that many bytes. */
+/* write_indices(indices, low_bits, length, by_gaps) -> that many bytes. */
 FUNCTION(write_indices) {
-    TAKE("inn");
+    TAKE("innn");
     if (!is_code(a.numbers[0], a.numbers[1], COUNT(v[0]))) return decline(&a);
     uint8_t *data;
     PyObject *bytes = zeroed_bytes(a.numbers[1], &data);
-    if (!bytes || to_elias_fano(COUNT(v[0]), v[0].buf, a.numbers[0], data, a.numbers[1]))
+    if (!bytes || to_elias_fano(COUNT(v[0]), v[0].buf, a.numbers[0], a.numbers[2] != 0, data, a.numbers[1]))
         return finish(&a, bytes);
     Py_DECREF(bytes);
     return decline(&a);
 }
 
-/* read_indices(data, low_bits, indices, size) -> True, if `data` holds just that many, in rising
- * order and below `size`. */
+/* read_indices(data, low_bits, indices, size, by_gaps) -> True, if `data` holds just that many, in
+ * rising order and below `size`. */
 FUNCTION(read_indices) {
-    TAKE("bnIn");
+    TAKE("bnInn");
     if (!is_code(a.numbers[0], v[0].len, COUNT(v[1]))) return decline(&a);
     size_t k = COUNT(v[1]), *indices = v[1].buf;
-    if (!k || !from_elias_fano(k, v[0].buf, v[0].len, a.numbers[0], indices)) return decline(&a);
+    if (!k || !from_elias_fano(k, v[0].buf, v[0].len, a.numbers[0], a.numbers[2] != 0, indices))
+        return decline(&a);
     return indices[k - 1] >= a.numbers[1] ? decline(&a) : finish(&a, Py_NewRef(Py_True));
 }
 
-/* read_sparse(data, low_bits, indices, values, size) -> True: read_halves, and read_indices on the
- * bytes after them. */
+/* read_sparse(data, low_bits, indices, values, size, by_gaps) -> True: read_halves, and
+ * read_indices on the bytes after them. */
 FUNCTION(read_sparse) {
-    TAKE("bnIDn");
+    TAKE("bnIDnn");
     size_t k = COUNT(v[1]), *indices = v[1].buf;
     Py_ssize_t start = 2 + 2 * k, length = v[0].len - start;
     if (!k || k != (size_t)COUNT(v[2]) || !is_code(a.numbers[0], length, k)) return decline(&a);
     const uint8_t *data = v[0].buf;
-    if (!from_halves(k, data, v[2].buf) || !from_elias_fano(k, data + start, length, a.numbers[0], indices))
+    if (!from_halves(k, data, v[2].buf) ||
+        !from_elias_fano(k, data + start, length, a.numbers[0], a.numbers[2] != 0, indices))
         return decline(&a);
     return indices[k - 1] >= a.numbers[1] ? decline(&a) : finish(&a, Py_NewRef(Py_True));
 }
@@ -218,7 +247,7 @@ static PyMethodDef functions[] = {
     ENTRY(propose),      ENTRY(above),       ENTRY(choose),        ENTRY(add_at),
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
-    {NULL, NULL, 0, NULL},
+    ENTRY(write_levels), ENTRY(read_levels), {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import msgspec
 import numpy as np
 
 from cednode.compress import Compression, Compressor, make_compressor
@@ -15,7 +16,7 @@ from cednode.lab.ensemble import Ensemble
 from cednode.methods import METHODS, Conditions, Schedule
 from cednode.peer import setup
 from cednode.peer.framing import message_wire_length
-from cednode.peer.planning import choose_schedule
+from cednode.peer.planning import choose_schedule, conditions, with_block
 from cednode.problems.linear import Linear
 from cednode.problems.pooled import pool
 from cednode.results.summary import Overview
@@ -41,8 +42,8 @@ class Setting:
 
 class Bench:
     def __init__(self, job: Job) -> None:
-        self.job = job
         self.overview = Overview(job)
+        self.job = self.overview.job  # with what `auto` came to
         agents = self.overview.agents
         self.start = self.overview.start
         self.survey = setup.result(setup.Survey, self.overview.agreed)
@@ -50,16 +51,23 @@ class Bench:
         self._mixing = job.graph.matrix()
 
     def compressor(self, setting: Setting) -> Compressor:
-        return make_compressor(setting.compression, self.start.size)
+        return make_compressor(self.compression(setting), self.start.size)
+
+    def compression(self, setting: Setting) -> Compression:
+        return with_block(job := setting.in_job(self.job), job.rule())
 
     def conditions(self, setting: Setting) -> Conditions:
-        return self.survey.conditions(self.compressor(setting))
+        job = setting.in_job(self.job)
+        return conditions(
+            job, msgspec.structs.replace(self.survey, rule=job.rule()), self.start.size
+        )
 
     def parameters(self, setting: Setting) -> dict[str, float]:
         return METHODS[setting.method.name].choose(setting.method.given, self.conditions(setting))
 
     def schedule(self, setting: Setting) -> Schedule:
-        return choose_schedule(setting.method, self.survey, self.compressor(setting).delta)
+        job, known = setting.in_job(self.job), self.conditions(setting)
+        return choose_schedule(job, self.parameters(setting), known, self.survey.stochastic)
 
     def paper_bits(self, setting: Setting) -> int:
         """Of one node in one round."""
@@ -79,7 +87,14 @@ class Bench:
         method = METHODS[setting.method.name](stacked, self.parameters(setting))
         compressor, gradients = self.compressor(setting), self._pooled.gradients
         ensemble = Ensemble(
-            method, self.schedule(setting), compressor, self._mixing, gradients, seeds
+            method,
+            self.schedule(setting),
+            compressor,
+            self._mixing,
+            gradients,
+            seeds,
+            setting.method.local_steps,
+            setting.method.lag,
         )
         yield 0, ensemble.x
         while ensemble.round < rounds:

@@ -23,6 +23,7 @@ class Churn:
     ) -> None:
         """Keeps `neighbors` up to date: the nodes that are there, and whom each is attached to."""
         self.noticed: dict[str, list[tuple[int, str]]] = {node: [] for node in agents}
+        self.joined: dict[tuple[str, str], int] = {}  # the last round, for each end of an edge
         self._graph, self._agents, self._neighbors, self._start = graph, agents, neighbors, start
         self._events = deque(events)
         self._cut: set[tuple[str, ...]] = set()
@@ -85,9 +86,10 @@ class Churn:
             ends = {behind: ahead, ahead: behind}
             if meeting.follower and meeting.adopts:
                 leader = self._learner(ends[meeting.follower])
-                self._learner(meeting.follower).method.adopt(leader.method.phi)
+                self._learner(meeting.follower).adopt(leader.method.phi)
             for node, other in ends.items():
                 self._learner(node).attach(other, self._learner(other).method.phi)
+                self.joined[node, other] = round
                 self.noticed[node].append((round, f"joined {other}"))
 
     def _offer(self, node: str, round: int) -> Offer:

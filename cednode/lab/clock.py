@@ -1,5 +1,7 @@
 """Predicts how long rounds take on a topology's emulated links."""
 
+from collections import deque
+
 from cednode.graph.links import Lane, LinkModel
 from cednode.job import Topology
 
@@ -8,7 +10,14 @@ _MOST_PLAYED = 200_000  # messages; a longer run goes on at the pace of the seco
 _HANDOVER = 0.001
 
 
-def predict_seconds(topology: Topology, rounds: int, wire_bytes: int, compute: float) -> float:
+def predict_seconds(
+    topology: Topology,
+    rounds: int,
+    wire_bytes: int,
+    compute: float,
+    local_steps: int = 1,
+    lag: int = 0,
+) -> float:
     """Plays the barrier with a core for each node. `compute` is a node's time for a round."""
     graph = topology.graph
     lanes = {
@@ -16,13 +25,17 @@ def predict_seconds(topology: Topology, rounds: int, wire_bytes: int, compute: f
         for a in graph.nodes
         for b in graph.neighbors[a]
     }
-    played = min(rounds, max(20, _MOST_PLAYED // max(1, len(lanes))), 2000)
+    played = min(rounds, max(20 * (lag + 1), _MOST_PLAYED // max(1, len(lanes))), 2000)
     clocks, ends = dict.fromkeys(graph.nodes, 0.0), [0.0]
+    work = {node: compute + local_steps * host.delay for node, host in topology.hosts.items()}
+    arrivals: deque[dict[str, float]] = deque([{}] * lag)
     for _ in range(played):
-        sent = {node: now + compute + topology.hosts[node].delay for node, now in clocks.items()}
-        clocks = dict(sent)
+        sent = {node: now + work[node] for node, now in clocks.items()}
+        arrivals.append(last := dict.fromkeys(sent, 0.0))
         for (a, b), lane in lanes.items():
-            clocks[b] = max(clocks[b], lane.arrival(sent[a], wire_bytes) + _HANDOVER)
+            last[b] = max(last[b], lane.arrival(sent[a], wire_bytes) + _HANDOVER)
+        due = arrivals.popleft()
+        clocks = {node: max(now, due.get(node, 0.0)) for node, now in sent.items()}
         ends.append(max(clocks.values()))
     pace = (ends[-1] - ends[played // 2]) / (played - played // 2)
     return ends[-1] + (rounds - played) * pace

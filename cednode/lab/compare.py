@@ -1,6 +1,7 @@
 """Methods or compression levels on one job, with the same batches and the same tuning for each."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from statistics import median
@@ -10,11 +11,10 @@ import msgspec
 from cednode.compress import Compression
 from cednode.errors import Diverged
 from cednode.graph import Edge
-from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
-from cednode.lab.curves import Curves, describe_compression, record_curves
-from cednode.lab.trial import Goal, compute_seconds
+from cednode.lab.curves import Curves, describe_setting, record_curves
+from cednode.lab.trial import Goal
 from cednode.lab.tune import tune
 from cednode.methods import METHODS
 from cednode.results import words
@@ -76,10 +76,15 @@ def contestants(
         if not METHODS[name].compresses:
             compression = Compression("none", values=compression.values)
         own = (name, compression) == (job.method.name, job.compression)
-        rule = job.method.rule if name == job.method.name else None
-        setting = Setting(
-            job.method if own else MethodSpec(name, rate, job.method.schedule, rule), compression
+        method = replace(
+            job.method,
+            name=name,
+            given=rate,
+            rule=job.method.rule if name == job.method.name else None,
+            local_steps=job.method.local_steps if METHODS[name].takes_local_steps else 1,
+            lag=job.method.lag if METHODS[name].takes_lag else 0,
         )
+        setting = Setting(job.method if own else method, compression)
         if setting not in settings:
             settings.append(setting)
     return settings
@@ -99,7 +104,7 @@ def compare(
     run_seeds = [job.seed + 2 + number for number in range(seeds)]
     tasks = []
     for number, setting in enumerate(settings):
-        label = f"{setting.method.name}, {describe_compression(setting)}"
+        label = f"{setting.method.name}, {describe_setting(setting)}"
         try:
             if trials:
                 report = partial(_offset, progress, number * trials)
@@ -107,7 +112,7 @@ def compare(
         except Diverged:
             label += " (no stable setting found)"
         tasks.append((label, setting, run_seeds, goal.target))
-    timing = Goal("time", compute=goal.compute or compute_seconds(bench))
+    timing = goal if goal.cost == "time" else Goal.on_time(bench)
     entries = list(crew(_measure, tasks))
     for entry, (_, setting, _, _) in zip(entries, tasks, strict=True):
         entry.seconds = timing.price(bench, setting)

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from cednode.compress import COMPRESSORS
+from cednode.compress.levels import LEVEL_BITS
 from cednode.job.job import spell
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.trial import reaching_round
@@ -77,5 +78,18 @@ def record_curves(
 
 def describe_compression(setting: Setting) -> str:
     compression = setting.compression
-    options = [spell(getattr(compression, name)) for name in COMPRESSORS[compression.kind].options]
-    return "uncompressed" if compression.kind == "none" else " ".join([compression.kind, *options])
+    options = [
+        spell(getattr(compression, name))
+        for name in COMPRESSORS[compression.kind].options
+        if getattr(compression, name)
+    ]
+    options += [compression.values] * (compression.values in LEVEL_BITS)
+    return " ".join(["uncompressed" if compression.kind == "none" else compression.kind, *options])
+
+
+def describe_setting(setting: Setting) -> str:
+    """Its compression, and its local steps and lag if it has them."""
+    steps, lag = setting.method.local_steps, setting.method.lag
+    return (
+        describe_compression(setting) + f" steps {steps}" * (steps > 1) + f" lag {lag}" * (lag > 0)
+    )

@@ -5,17 +5,19 @@ for the daemon's own method class, with only the compressor and the mixing knowi
 ends. The batches are the daemon's too. Sums are in another order, so the last bits differ.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
-from cednode.methods import Method, Schedule
+from cednode.methods import Gradient, LocalSteps, Method, Schedule
 from cednode.peer.step_size import Scheduled
 from cednode.vectors import Update, Vector
 
-Gradients = Callable[[int, Vector], Vector]  # round, and models by run and node → their gradients
+Gradients = Callable[[int, Vector], Vector]  # step, and models by run and node → their gradients
 
 
 class Ensemble:
@@ -27,6 +29,8 @@ class Ensemble:
         mixing: Vector,
         gradients: Gradients,
         seeds: Sequence[int],
+        local_steps: int = 1,
+        lag: int = 0,
     ) -> None:
         self.round = 0
         self._method = method
@@ -36,6 +40,9 @@ class Ensemble:
         self._gradients = gradients
         self._shape = (len(seeds), len(mixing), compressor.size)
         self._rng = Dice(seeds[0], "ensemble").at(0)
+        self._steps = local_steps
+        self._local = LocalSteps(method, local_steps, bool(lag)) if local_steps > 1 or lag else None
+        self._under_way = deque([[Update(None, np.zeros(method.x.size))]] * lag)
 
     @property
     def x(self) -> Vector:
@@ -44,17 +51,24 @@ class Ensemble:
     def advance(self, until: int) -> None:
         method, shape = self._method, self._shape
 
-        def gradient(x: Vector) -> Vector:
-            return self._gradients(self.round, x.reshape(shape)).ravel()
-
         while self.round < until:
             self._step_size.apply(self.round, method)
             sent = [
                 self._compressor.apply(vector.reshape(shape), self._rng)
-                for vector in method.propose(gradient)
+                for vector in method.propose(self._rounds_gradient())
             ]
-            method.absorb(
-                [Update(None, q.ravel()) for q in sent],
-                [Update(None, (self._laplacian @ q).ravel()) for q in sent],
-            )
+            self._under_way.append([Update(None, (self._laplacian @ q).ravel()) for q in sent])
+            method.absorb([Update(None, q.ravel()) for q in sent], self._under_way.popleft())
             self.round += 1
+
+    def _rounds_gradient(self) -> Gradient:
+        """Takes the local steps, if there are any."""
+        if not (local := self._local):
+            return partial(self._gradient, self.round)
+        for step in range(self.round * self._steps, (self.round + 1) * self._steps):
+            local.take(self._gradient(step, local.point))
+        mean = local.close()
+        return lambda x: mean
+
+    def _gradient(self, step: int, x: Vector) -> Vector:
+        return self._gradients(step, x.reshape(self._shape)).ravel()

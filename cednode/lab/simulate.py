@@ -1,6 +1,7 @@
 """A whole job in one process, with the learners that the daemon drives, and so the same bits."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,9 +13,10 @@ from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_seconds
+from cednode.peer.averaging import mean_over, tree_around
 from cednode.peer.framing import message_wire_length
 from cednode.peer.gradients import checked_norm
-from cednode.peer.learner import explain_divergence
+from cednode.peer.learner import Decoded, explain_divergence
 from cednode.peer.trainer import Trainer
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
@@ -31,6 +33,9 @@ class Simulation:
         self._job = agents[0].job
         # Of the nodes that take part: each one's neighbors, in the graph's order
         self.neighbors = {node: list(names) for node, names in self._job.graph.neighbors.items()}
+        self.joined: dict[tuple[str, str], int] = {}  # the round, of each end of an edge that has
+        self._cadence = agents[0].learner.cadence
+        self._under_way: deque[dict[str, Decoded]] = deque(maxlen=self._cadence.lag + 1)
         self._messages = dict.fromkeys(self.agents, 0)
         self._wire_bytes = dict.fromkeys(self.agents, 0)
         self._started = time.monotonic()
@@ -49,12 +54,19 @@ class Simulation:
         with np.errstate(all="ignore"):  # overflow is reported as divergence
             for agent in running:
                 with self._blaming(agent):
-                    payload = agent.learner.propose(self.round, partial(self._gradient, agent))
+                    payload = self._propose(agent)
                 messages[agent.node] = agent.learner.decode(payload)
             length = message_wire_length(self.round, payload)
+            self._under_way.append(messages)
+            due = self.round - self._cadence.lag
+            oldest = self._under_way[0] if due >= 0 else {}
             for agent in running:
                 node, neighbors = agent.node, self.neighbors[agent.node]
-                agent.learner.absorb(self.round, [messages[name] for name in (node, *neighbors)])
+                theirs = [
+                    oldest[name] if due >= self.joined.get((node, name), 0) else None
+                    for name in neighbors
+                ]
+                agent.learner.absorb(self.round, [oldest.get(node), *theirs], messages[node])
                 self._messages[node] += len(neighbors)
                 self._wire_bytes[node] += len(neighbors) * length
         self.round += 1
@@ -77,8 +89,24 @@ class Simulation:
             sketch=sketch(agent.x),
         )
 
-    def _gradient(self, agent: Trainer, x: Vector) -> Vector:
-        checked_norm(gradient := agent.gradient(self.round, x))
+    def final_models(self) -> dict[str, Vector]:
+        """Of the nodes that are there."""
+        models = {node: self.agents[node].x for node in self.neighbors}
+        means: dict[str, Vector] = {}
+        for node in models if self._job.finish == "average" else ():
+            if node not in means:
+                tree = tree_around(node, self._job.graph, self.neighbors)
+                means |= dict.fromkeys(tree, mean_over(tree, models))
+        return models | means
+
+    def _propose(self, agent: Trainer) -> bytes:
+        learner, first = agent.learner, self._cadence.steps_before(self.round)
+        for step in range(self._cadence.local_steps) if learner.local else ():
+            learner.take_step(self.round, partial(self._gradient, agent, first + step))
+        return learner.propose(self.round, partial(self._gradient, agent, first))
+
+    def _gradient(self, agent: Trainer, step: int, x: Vector) -> Vector:
+        checked_norm(gradient := agent.gradient(step, x))
         return gradient
 
     @contextmanager
@@ -104,6 +132,7 @@ def simulate(
 
     simulation = Simulation(agents)
     churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.start, events)
+    simulation.joined = churn.joined
     histories = {agent.node: [simulation.record(agent)] for agent in agents}
     while not simulation.at_end:
         changed = churn.apply(simulation.round)
@@ -121,22 +150,22 @@ def simulate(
         losses = [histories[node][-1].loss or 0 for node in simulation.neighbors]
         progress(simulation.round, sum(losses) / len(losses))
 
-    results = {}
+    results, models = {}, simulation.final_models()
     for agent in simulation.agents.values():
         make_folder(folder := out / agent.node)
         write_history(folder / HISTORY, histories[agent.node])
         links = {name: LinkRecord(w) for name, w in job.graph.neighbors[agent.node].items()}
         write_links(folder, Links(links, churn.noticed[agent.node]))
-        if agent.node in simulation.neighbors:
-            results[agent.node] = NodeResult(
-                agent.x, histories[agent.node][-1], agent.learner.covers
-            )
-            save_model(folder / MODEL, agent.x, agent.export(), agent.learner.covers)
+        if (x := models.get(agent.node)) is not None:
+            results[agent.node] = NodeResult(x, histories[agent.node][-1], agent.learner.covers)
+            save_model(folder / MODEL, x, agent.export(x), agent.learner.covers)
     summary = overview.summarize(results)
     if job.topology.is_emulated:
         rounds, message = summary["rounds"], bytes(agents[0].learner.payload_bytes)
         compute = summary["seconds"] / rounds / len(agents)
         length = message_wire_length(rounds, message)
-        summary["predicted_seconds"] = predict_seconds(job.topology, rounds, length, compute)
+        summary["predicted_seconds"] = predict_seconds(
+            job.topology, rounds, length, compute, job.method.local_steps, job.method.lag
+        )
     save_summary(out, summary)
     return summary

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cednode.compress import COMPRESSORS, Compression, make_compressor
+from cednode.compress import COMPRESSORS, make_compressor
 from cednode.dice import Dice
 from cednode.graph import Graph, generate
 from cednode.lab.ensemble import Ensemble
 from cednode.methods import METHODS, Conditions, Curvature, Schedule
 from cednode.peer import setup
+from cednode.peer.planning import conditions
 from cednode.results.summary import Overview
 from cednode.vectors import Vector
 
@@ -28,23 +29,24 @@ _FLATTER = 0.3
 def looks_unstable(overview: Overview) -> bool:
     job, agent = overview.job, overview.agents[0]
     method, given = METHODS[job.method.name], agent.learner.method.parameters
-    real = setup.result(setup.Survey, overview.agreed).conditions(agent.learner.compressor)
+    real = conditions(job, setup.result(setup.Survey, overview.agreed), agent.x.size)
     known, spec = real.curvature, getattr(agent.objective, "spec", None)
     if known is None or (spec and spec.kind == "mlp"):
-        known = Curvature(*[0.1 / agent.learner.method.base_rate] * 2)  # leaves α unjudged
+        flat = 0.1 / agent.learner.method.base_rate / job.method.local_steps
+        known = Curvature(flat, flat)  # leaves α unjudged
     elif spec and spec.classifies:
         known = Curvature(_FLATTER * known.largest, _FLATTER * known.mean)
     real = replace(real, curvature=Curvature(known.largest, known.mean))
 
     size = min(agent.x.size, 100)
-    compression = job.compression
+    compression = agent.plan.coding.settings
     if "keep" in COMPRESSORS[compression.kind].options:
-        compression = Compression(
-            compression.kind, math.ceil(max(real.delta, _LEAST_DELTA) * size - 1e-9)
-        )
+        share = max(compression.kept(agent.x.size) / agent.x.size, _LEAST_DELTA)
+        compression = replace(compression, keep=math.ceil(share * size - 1e-9))
     compressor = make_compressor(compression, size)
+    delta = compressor.usual_delta if real.fitted else compressor.delta
     # Each parameter stays the same multiple of its default.
-    there, here = (method.choose({}, c) for c in (real, replace(real, delta=compressor.delta)))
+    there, here = (method.choose({}, c) for c in (real, replace(real, delta=delta)))
     parameters = {name: given[name] * here[name] / there[name] for name in given}
 
     mixing = _mixing(job.graph, real)
@@ -56,21 +58,23 @@ def looks_unstable(overview: Overview) -> bool:
         return np.asarray((hessians @ (x - centers)[..., None])[..., 0])
 
     start = method(np.zeros(centers.size), parameters)
-    ensemble = Ensemble(start, Schedule(), compressor, mixing, gradients, [0])
+    ensemble = Ensemble(
+        start, Schedule(), compressor, mixing, gradients, [0], real.local_steps, real.lag
+    )
     for stage in range(1, 11):
         with np.errstate(all="ignore"):
-            ensemble.advance(stage * math.ceil(_ROUNDS / max(compressor.delta, _LEAST_DELTA) / 10))
+            ensemble.advance(stage * math.ceil(_ROUNDS / max(delta, _LEAST_DELTA) / 10))
         if not np.abs(ensemble.x).max() < 100:
             return True
     return False
 
 
-def _mixing(graph: Graph, conditions: Conditions) -> Vector:
+def _mixing(graph: Graph, known: Conditions) -> Vector:
     """A large graph is replaced by a ring with the same D, the end of the spectrum that matters."""
     if len(graph.nodes) <= _MOST_NODES:
         return graph.matrix()
     ring, identity = generate("ring", 8), np.eye(8)
-    return identity - (identity - ring.matrix()) * (conditions.spectral_width / ring.spectral_width)
+    return identity - (identity - ring.matrix()) * (known.spectral_width / ring.spectral_width)
 
 
 def _hessians(rng: np.random.Generator, nodes: int, size: int, curvature: Curvature) -> Vector:

@@ -22,7 +22,7 @@ from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.lab import plots
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.clock import predict_seconds
-from cednode.lab.curves import describe_compression
+from cednode.lab.curves import describe_setting
 from cednode.lab.simulate import Simulation
 from cednode.results.files import make_folder, replacing, write_json
 from cednode.results.summary import Overview, mean_model
@@ -38,6 +38,7 @@ class Cell(msgspec.Struct):
     predicted_seconds: float | None = None
     loss: float | None = None
     folder: str | None = None
+    chosen: str | None = None  # what `auto` came to
 
 
 def sweep(
@@ -48,41 +49,51 @@ def sweep(
     target: float,
     out: Path,
     progress: Callable[[int], None],
+    auto: frozenset[str] = frozenset(),
 ) -> list[Cell]:
-    """None leaves the topology's own value.
+    """None leaves the topology's own value. The keys in `auto` are chosen for each cell's links.
 
     Timing never changes a result, so one simulation says in which round each real run will be at
     the target, and the real runs go exactly that far.
     """
     cells = []
-    for setting in settings:
-        rounds, compute = _rounds_to(setting.in_job(bench.job), target)
-        for bandwidth, latency in product(bandwidths, latencies):
-            cell = Cell(
-                describe_compression(setting),
-                "as given" if latency is None else spell_delay(latency),
-                "as given" if bandwidth is None else spell_bandwidth(bandwidth),
-                rounds,
+    simulated: dict[str, tuple[int | None, float]] = {}
+    for asked, bandwidth, latency in product(settings, bandwidths, latencies):
+        topology = _with_links(bench.job.topology, latency=latency, bandwidth=bandwidth)
+        setting, label = asked, describe_setting(asked)
+        if auto:
+            job = replace(asked.in_job(bench.job), topology=topology, auto=auto)
+            setting = Setting.of(Overview(job).job)
+            label = "auto" if len(settings) == 1 else f"auto from {label}"
+        if repr(setting) not in simulated:
+            simulated[repr(setting)] = rounds_to(setting.in_job(bench.job), target)
+        rounds, compute = simulated[repr(setting)]
+        cell = Cell(
+            label,
+            "as given" if latency is None else spell_delay(latency),
+            "as given" if bandwidth is None else spell_bandwidth(bandwidth),
+            rounds,
+            chosen=describe_setting(setting) if auto else None,
+        )
+        if rounds:
+            cell.folder = "_".join([label, cell.latency, cell.bandwidth]).replace(" ", "-")
+            steps, lag, length = (
+                setting.method.local_steps,
+                setting.method.lag,
+                bench.wire_bytes(setting),
             )
-            if rounds:
-                topology = _with_links(bench.job.topology, latency=latency, bandwidth=bandwidth)
-                cell.folder = "_".join([cell.compression, cell.latency, cell.bandwidth]).replace(
-                    " ", "-"
-                )
-                cell.predicted_seconds = predict_seconds(
-                    topology, rounds, bench.wire_bytes(setting), compute
-                )
-                cell.seconds, cell.loss = _launch(
-                    bench.job, setting, topology, rounds, out / cell.folder
-                )
-            cells.append(cell)
-            progress(len(cells))
+            cell.predicted_seconds = predict_seconds(topology, rounds, length, compute, steps, lag)
+            cell.seconds, cell.loss = _launch(
+                bench.job, setting, topology, rounds, out / cell.folder
+            )
+        cells.append(cell)
+        progress(len(cells))
     write_json(out / "sweep.json", {"version": 1, "target": target, "cells": cells})
     _plot(cells, target, out / "sweep.png")
     return cells
 
 
-def _rounds_to(job: Job, target: float) -> tuple[int | None, float]:
+def rounds_to(job: Job, target: float) -> tuple[int | None, float]:
     """To within 1%, and a node's seconds a round."""
     overview = Overview(job)
     simulation, due, stepping = Simulation(overview.agents), 1, 0.0

@@ -67,7 +67,7 @@ def judge(overview: Overview) -> Theory | None:
         return None
     constants = Constants(
         len(job.graph.nodes),
-        conditions.delta,
+        learner.compressor.delta,
         conditions.spectral_gap,
         conditions.spectral_width,
         conditions.curvature.largest if conditions.curvature else math.nan,
@@ -75,7 +75,8 @@ def judge(overview: Overview) -> Theory | None:
     )
     spec = getattr(overview.agents[0].objective, "spec", None)
     smooth = conditions.curvature and not (spec and spec.kind == "mlp")  # ReLU has a kink
-    covered, parameters = job.method.name == "ced-ef" and smooth, learner.method.parameters
+    covered = job.method.name == "ced-ef" and smooth and not learner.local
+    parameters = learner.method.parameters
     return Theory(
         nonconvex(parameters, constants) if covered else None,
         polyak_lojasiewicz(parameters, constants) if covered and constants.pl else None,

@@ -27,6 +27,7 @@ class Goal:
     floor: float | None = 0.0  # the measure at the optimum, if known
     compute: float = 0.0  # a node's seconds a round, for `time`
     horizon: int = MAX_ROUNDS  # what happens after this many rounds does not matter
+    step: float = 0.0  # a node's seconds for each further local step
 
     @classmethod
     def on_loss(cls, bench: Bench, cost: str, target: float | None, within: float | None) -> "Goal":
@@ -42,17 +43,20 @@ class Goal:
             target = best + (within or 1e-3 * (bench.overview.loss(bench.start) - best))
         if best is not None and target <= best:
             raise BadInput(f"the target loss {target:.6g} is not above the best loss, {best:.6g}")
-        return cls(
-            cost, target, floor=best, compute=compute_seconds(bench) if cost == "time" else 0.0
+        return replace(
+            cls.on_time(bench) if cost == "time" else cls(cost), target=target, floor=best
         )
+
+    @classmethod
+    def on_time(cls, bench: Bench) -> "Goal":
+        return cls("time", compute=compute_seconds(bench), step=step_seconds(bench))
 
     def price(self, bench: Bench, setting: Setting) -> float:
         """Of one round."""
         if self.cost == "time":
-            return (
-                predict_seconds(bench.job.topology, 100, bench.wire_bytes(setting), self.compute)
-                / 100
-            )
+            steps, lag = setting.method.local_steps, setting.method.lag
+            compute, length = self.compute + (steps - 1) * self.step, bench.wire_bytes(setting)
+            return predict_seconds(bench.job.topology, 100, length, compute, steps, lag) / 100
         return bench.paper_bits(setting) if self.cost == "bits" else 1.0
 
 
@@ -138,3 +142,11 @@ def compute_seconds(bench: Bench) -> float:
     while simulation.round < 5 or time.process_time() - started < 0.2:
         simulation.step()
     return float(f"{(time.process_time() - started) / simulation.round / len(agents):.0e}")
+
+
+def step_seconds(bench: Bench) -> float:
+    """Likewise for a gradient alone."""
+    agent, steps, started = bench.overview.agents[0], 0, time.process_time()
+    while steps < 5 or time.process_time() - started < 0.05:
+        agent.gradient(steps := steps + 1, bench.start)
+    return float(f"{(time.process_time() - started) / steps:.0e}")

@@ -13,7 +13,6 @@ import numpy as np
 from cednode.compress import COMPRESSORS
 from cednode.dice import Dice
 from cednode.errors import BadInput, Diverged, suggest
-from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
 from cednode.lab.trial import FAILED, Goal, Outcome, holds, try_setting
@@ -22,6 +21,7 @@ from cednode.vectors import Vector
 
 DEFAULT_TRIALS = 96
 _GENERATION = 8
+_MOST_STEPS, _MOST_LAG = 64, 16
 # A new best must hold for this many times its rounds, and the last one for more.
 _HOLD_TO_LEAD = 4
 _HOLD_TO_WIN = 20
@@ -37,9 +37,17 @@ class Tuned:
 
 class Space:
     def __init__(
-        self, bench: Bench, setting: Setting, tune_keep: bool, fixed: Collection[str]
+        self,
+        bench: Bench,
+        setting: Setting,
+        tune_keep: bool,
+        fixed: Collection[str],
+        counts: Collection[str] = (),
     ) -> None:
-        self._bench, self._setting = bench, setting
+        """`counts` may name `local_steps` and `lag`."""
+        rule = setting.in_job(bench.job).rule()
+        self._bench = bench
+        self._setting = replace(setting, method=replace(setting.method, rule=rule))
         self._method = METHODS[setting.method.name]
         self._start = bench.parameters(setting)
         for name in fixed:
@@ -48,10 +56,11 @@ class Space:
                     f"--fix: {setting.method.name} has no {name!r}; {suggest(name, self._start)}"
                 )
         self.names = [name for name in self._start if name not in fixed]
-        if bench.survey.stochastic and setting.method.schedule is None:
+        if setting.method.schedule is None and self._usual_decay(self._setting) != Schedule():
             self.names.append("decay")
         if tune_keep and "keep" in COMPRESSORS[setting.compression.kind].options:
             self.names.append("keep")
+        self.names += sorted(counts)
         if not self.names:
             raise BadInput("--fix leaves nothing to tune")
 
@@ -65,6 +74,14 @@ class Space:
         if "keep" in factors:
             keep = min(size, max(1, round(start.compression.kept(size) * factors["keep"])))
             moved = replace(start, compression=replace(start.compression, keep=keep))
+        steps = round(start.method.local_steps * factors.get("local_steps", 1) ** 2)
+        lag = round((start.method.lag + 1) * factors.get("lag", 1) ** 2) - 1
+        method = replace(
+            start.method,
+            local_steps=max(1, min(steps, max(_MOST_STEPS, start.method.local_steps))),
+            lag=max(0, min(lag, max(_MOST_LAG, start.method.lag))),
+        )
+        moved = replace(moved, method=method)
         given = {} if bench.survey.curvature else {"lr": 1.0}
         before, after = (self._method.choose(given, bench.conditions(s)) for s in (start, moved))
         parameters = dict(self._start)
@@ -73,11 +90,19 @@ class Space:
             parameters[name] = float(f"{min(value, self._method.limits[name]):.3g}")
         schedule = start.method.schedule
         if "decay" in factors:
-            usual = Schedule.against_noise(bench.compressor(moved).delta)
+            usual = self._usual_decay(moved)
             schedule = replace(
                 usual, rounds=math.ceil(float(f"{usual.rounds * factors['decay']:.2g}"))
             )
-        return replace(moved, method=MethodSpec(start.method.name, parameters, schedule))
+        method = replace(method, given=parameters, schedule=schedule, rule=None)
+        return Setting(method, bench.compression(moved))
+
+    def _usual_decay(self, setting: Setting) -> Schedule:
+        bench = self._bench
+        if bench.survey.curvature:
+            return bench.schedule(replace(setting, method=replace(setting.method, given={})))
+        delta = bench.conditions(setting).delta
+        return Schedule.against_noise(delta) if bench.survey.stochastic else Schedule()
 
 
 def tune(
@@ -89,8 +114,9 @@ def tune(
     tune_keep: bool = False,
     fixed: Collection[str] = (),
     progress: Callable[[int], None] = lambda done: None,
+    counts: Collection[str] = (),
 ) -> Tuned:
-    space = Space(bench, setting, tune_keep, fixed)
+    space = Space(bench, setting, tune_keep, fixed, counts)
     rng = Dice(bench.job.seed, "tune").at(0)
     (before,) = crew(try_setting, [(setting, goal, math.inf)])
     leaders: list[tuple[Outcome, Setting]] = []
@@ -135,13 +161,13 @@ def _openings(space: Space) -> list[Vector]:
     """α matters most, and defaults are on the safe side."""
     return [
         space.point(),
-        space.point(alpha=0.8),
+        space.point(alpha=0.8, local_steps=0.7),
         space.point(alpha=1.6, decay=1),
-        space.point(alpha=-1.2, decay=2),
-        space.point(alpha=0.7, beta=0.7, gamma=0.5),
+        space.point(alpha=-1.2, decay=2, local_steps=1.4),
+        space.point(alpha=0.7, beta=0.7, gamma=0.5, lag=0.5),
         space.point(alpha=1.4, gamma=1.2, keep=-0.7),
         space.point(alpha=2.2, keep=-1.4),
-        space.point(alpha=-0.7, gamma=0.7, keep=0.7),
+        space.point(alpha=-0.7, gamma=0.7, keep=0.7, local_steps=1, lag=0.35),
     ]
 
 

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import signal
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cednode.daemon.folder import SCRIPT
-from cednode.daemon.node import open_node
+from cednode.daemon.node import Node, open_node
 from cednode.daemon.run import Run
 from cednode.daemon.supervision import report_error
 from cednode.errors import BadInput, Interrupted, RunOver
 from cednode.job import load_job
+from cednode.job.rewrite import describe_choice
+from cednode.library.timed_steps import TimedSteps
+from cednode.peer import setup
 from cednode.peer.loop import Loop, LoopPreparation, Parts
 from cednode.results import words
 from cednode.vectors import Vector, as_model
@@ -52,22 +55,23 @@ async def join_async(
             {SCRIPT + name: str(choice) for name, choice in choices.items()},
         ) as running:
             preparation = LoopPreparation(loaded, running.name, model, parts, lr, running.restart)
-            loop, driver = await running.set_up(preparation, parts.kept, own_rates=True)
+            member = AsyncMember(running, preparation, parts.kept, lr)
             del preparation, model, start
-            log.info("compression: %s", words.compression(loaded, loop.learner))
-            log.info("method: %s", words.method(loaded.method, loop.learner))
-            await (run := Run(running, loop, driver)).open()
-            member = AsyncMember(run, lr)
+            await member._join()
             overrun = None
             try:
                 yield member
-            except RunOver as error:
-                if error is not member._overrun:
+            except BaseException as error:
+                if not isinstance(error, RunOver) or error is not member._overrun:
+                    if member._run:
+                        await member._run.break_off(
+                            Interrupted("the loop has ended", signal.SIGINT)
+                        )
                     raise
                 overrun = error
             running.network.raise_if_halted()
-            await run.finish()
-        if overrun and not loop.learner.converged:
+            await (run := member._run or await member._begin()).finish()
+        if overrun and not run.prepared.learner.converged:
             raise overrun
         if overrun:
             log.warning("%s; the rest of the `with` block is skipped", overrun)
@@ -77,21 +81,30 @@ async def join_async(
 
 
 class AsyncMember:
-    def __init__(self, run: Run[Loop], lr: float | None) -> None:
-        node, loop, job = run.node, run.prepared, run.node.job
+    frozen: Vector
+
+    def __init__(
+        self,
+        node: Node,
+        preparation: LoopPreparation,
+        kept: Mapping[str, Vector],
+        lr: float | None,
+    ) -> None:
         self.node = node.name
-        self.nodes = job.graph.nodes
-        self.rank = job.graph.rank[node.name]
-        self.frozen = loop.frozen
-        self._run, self._node, self._loop = run, node, loop
-        self._lr = loop.learner.method.base_rate if lr is None and job.method.gives_step else lr
-        self._size = loop.x.size
+        self.nodes = node.job.graph.nodes
+        self.rank = node.job.graph.rank[node.name]
+        self.averages = node.job.finish == "average"
+        self._node, self._kept, self._lr = node, kept, lr
+        self._size = preparation.size
+        self._preparation: LoopPreparation | None = preparation
+        self._run: Run[Loop] | None = None  # once the timed steps are over
+        self._timed = TimedSteps(np.empty(0), 0)
         self._overrun: RunOver | None = None
 
     @property
     def round(self) -> int:
         """The number of steps taken. After a crash, it starts at the checkpoint's."""
-        return self._node.peer.round
+        return self._run.steps if self._run else self._timed.steps
 
     @property
     def done(self) -> bool:
@@ -105,8 +118,14 @@ class AsyncMember:
 
     @property
     def x(self) -> Vector:
-        """A copy of the current model."""
-        return self._loop.x.copy()
+        """A copy of the current model. After the run, it is the one that was saved."""
+        return self._model.copy()
+
+    @property
+    def _model(self) -> Vector:
+        if not self._run:
+            return self._timed.start
+        return self._node.peer.model if self._run.final_model is None else self._run.final_model
 
     async def step(
         self, gradient: ArrayLike, *, lr: float | None = None, loss: float | None = None
@@ -115,15 +134,7 @@ class AsyncMember:
 
         `lr` must be the same at every node. `loss` is only for the history and the metrics.
         """
-        array = np.asarray(gradient)
-        if array.shape != (self._size,) or array.dtype.kind not in "iuf":
-            found = f"{array.dtype}{list(array.shape)}"
-            raise ValueError(
-                f"the gradient must be {self._size:,} numbers in a vector, not {found}"
-            )
-        if lr is None and (lr := self._lr) is None:
-            raise BadInput("no learning rate: pass lr, or give method.lr in the job")
-        return (await self.step_in_place(lambda: array, [lr], loss)).copy()
+        return await self._step(gradient, lr, loss, overlaps=False)
 
     async def step_in_place(
         self, gradient: Callable[[], Vector], rates: Sequence[float], loss: float | None
@@ -132,18 +143,82 @@ class AsyncMember:
 
         `gradient` is called at most once. With rates that differ, its result is overwritten.
         """
-        loop = self._loop
+        return await self._step_in_place(gradient, rates, loss, overlaps=False)
+
+    async def _step(
+        self, gradient: ArrayLike, lr: float | None, loss: float | None, overlaps: bool
+    ) -> Vector:
+        array = np.asarray(gradient)
+        if array.shape != (self._size,) or array.dtype.kind not in "iuf":
+            found = f"{array.dtype}{list(array.shape)}"
+            raise ValueError(
+                f"the gradient must be {self._size:,} numbers in a vector, not {found}"
+            )
+        lr = self._lr if lr is None else lr
+        if lr is None and not self._node.job.method.gives_step:
+            raise BadInput("no learning rate: pass lr, or give method.lr in the job")
+        return (await self._step_in_place(lambda: array, [lr or 0.0], loss, overlaps)).copy()
+
+    async def _step_in_place(
+        self,
+        gradient: Callable[[], Vector],
+        rates: Sequence[float],
+        loss: float | None,
+        overlaps: bool,
+    ) -> Vector:
+        """`overlaps` suits a caller in another thread. One on the event loop would stall it."""
+        if not all(0 <= rate < math.inf for rate in rates):
+            raise ValueError(f"a learning rate is negative or not finite: {list(rates)}")
+        if not (run := self._run):
+            self._node.network.raise_if_halted()
+            if self._timed.note_step() == self._node.job.timed_steps:
+                await self._begin()
+            return self._model
+        if not await run.catch_up():
+            return self._model  # the gradient and its rates were for another round
+        loop, peer = run.prepared, self._node.peer
         if self.done:
             why = "within the tolerance" if loop.learner.converged else "as the job's `rounds` says"
             self._overrun = RunOver(
-                f"the run is over after {self.round:,} rounds, {why}; stop when `done` is true"
+                f"the run is over after {peer.round:,} rounds, {why}; stop when `done` is true"
             )
             raise self._overrun
-        if not all(0 <= rate < math.inf for rate in rates):
-            raise ValueError(f"a learning rate is negative or not finite: {list(rates)}")
         loop.reported.loss = float(loss) if loss is not None and math.isfinite(loss) else None
-        await self._run.step(loop.prepare_step(self.round, gradient, rates))
-        return loop.x
+        await (run.step_ahead if overlaps else run.step)(
+            loop.prepare_step(peer.round, gradient, rates)
+        )
+        return peer.model
+
+    async def _join(self) -> None:
+        node, preparation = self._node, self._preparation
+        assert preparation
+        if node.is_resuming or not node.job.timed_steps:
+            await self._begin()
+            return
+        start = await node.agree_on_start(preparation)
+        log.info("the first %s steps are timed, and do not move the model", node.job.timed_steps)
+        first = setup.result(setup.Survey, node.peer.agreed).steps_so_far
+        self._timed = TimedSteps(start[: self._size], first)
+        self.frozen = start[self._size :].copy()
+
+    async def _begin(self) -> Run[Loop]:
+        """Ends set-up."""
+        node, job, preparation = self._node, self._node.job, self._preparation
+        if not preparation:
+            raise BadInput("this node's set-up has failed; join again")
+        self._preparation = None
+        loop, driver = await node.set_up(preparation, self._kept, True, self._timed.seconds)
+        topics = {
+            "compression": words.compression(loop.job, loop.learner),
+            "method": words.method(job.method, loop.learner),
+        }
+        for topic, text in (topics | words.choice(describe_choice(job, loop.job))).items():
+            log.info("%s: %s", topic, text)
+        await (run := Run(node, loop, driver)).open()
+        self._run, self.frozen, self._timed = run, loop.frozen, TimedSteps(np.empty(0), 0)
+        if self._lr is None and job.method.gives_step:
+            self._lr = loop.learner.method.base_rate
+        return run
 
     def interrupt(self) -> None:
         """Makes a step that is waiting for the neighbors raise."""

@@ -57,7 +57,7 @@ class Member:
 
     def __init__(self, member: AsyncMember, stack: AsyncExitStack) -> None:
         self.node, self.nodes, self.rank = member.node, member.nodes, member.rank
-        self.frozen = member.frozen
+        self.frozen, self.averages = member.frozen, member.averages
         self.in_mid_loop = False
         self._member = member
         self._stack: AsyncExitStack | None = stack
@@ -84,12 +84,12 @@ class Member:
     def step(
         self, gradient: ArrayLike, *, lr: float | None = None, loss: float | None = None
     ) -> Vector:
-        return self._wait(lambda: self._member.step(gradient, lr=lr, loss=loss))
+        return self._wait(lambda: self._member._step(gradient, lr, loss, overlaps=True))
 
     def step_in_place(
         self, gradient: Callable[[], Vector], rates: Sequence[float], loss: float | None
     ) -> Vector:
-        return self._wait(lambda: self._member.step_in_place(gradient, rates, loss))
+        return self._wait(lambda: self._member._step_in_place(gradient, rates, loss, overlaps=True))
 
     def close(self, error: BaseException | None = None) -> None:
         """Saves the model, and leaves once no neighbor needs this node.

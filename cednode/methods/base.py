@@ -1,5 +1,6 @@
 """What every method offers: a round in two halves, with one exchange between them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +11,13 @@ from cednode.vectors import Update, Vector
 
 Gradient = Callable[[Vector], Vector]
 
-RULES = ("safe", "brisk")  # for CED-EF's default parameters
+RULES = ("safe", "brisk", "fitted")  # for default parameters, from the oldest on
 RULE_FOR_NETWORKS = "brisk"
+RULE_FOR_NEW_JOBS = "fitted"
+
+# A rare row may overshoot, as long as the steps between its turns make up for that.
+_OVERSHOOT = 4
+DRIFT = 0.8  # H local steps drift apart, so each is shorter by H to this power
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,9 @@ class Curvature:
     largest: float  # L, its largest eigenvalue
     mean: float  # L̄, its trace divided by n
     sampling: float = 0.0  # the trace over the batch size: a small batch is this steep, whatever L
+    peak: float = 0.0  # likewise of the steepest row, where its gradient can grow without bound
+    flattens: bool = False  # whether the loss is far flatter where it fits, as a classifier's is
+    is_guess: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,9 +42,24 @@ class Conditions:
     curvature: Curvature | None
     blind: bool = False  # whether the compressor is as bad as δ on every vector
     brisk: bool = False  # whether the nodes have agreed on that rule, and not on the safe one
+    fitted: bool = False  # likewise
+    local_steps: int = 1
+    lag: int = 0
 
     def under(self, rule: str) -> "Conditions":
-        return replace(self, brisk=rule == "brisk")
+        return replace(self, brisk=rule == "brisk", fitted=rule == "fitted")
+
+    @property
+    def mixing(self) -> float:
+        """0 to 1: how well the graph keeps its nodes together."""
+        return min(1.0, 3 * math.sqrt(self.spectral_gap))
+
+    @property
+    def steepest(self) -> float:
+        """One over the step that plain SGD could take."""
+        curvature = self.require_curvature()
+        peak = curvature.peak / _OVERSHOOT if self.fitted else 0.0
+        return max(curvature.largest * math.pow(self.local_steps, DRIFT), curvature.sampling, peak)
 
     @property
     def caution(self) -> float:
@@ -50,8 +74,7 @@ class Conditions:
         """α as given, or else a share of the step that plain SGD could take."""
         if "alpha" in given or "lr" in given:
             return given.get("alpha") or given["lr"]
-        curvature = self.require_curvature()
-        return share / max(curvature.largest, curvature.sampling)
+        return share / self.steepest
 
     def require_curvature(self) -> Curvature:
         if self.curvature is None:
@@ -69,6 +92,8 @@ class Method(ABC):
     compresses: ClassVar[bool] = True
     # Whether a round needs just one gradient, at the x that the last round left.
     takes_given_gradients: ClassVar[bool] = True
+    takes_local_steps: ClassVar[bool] = False  # if so, it has a `correction`
+    takes_lag: ClassVar[bool] = False
 
     x: Vector
 
@@ -89,6 +114,10 @@ class Method(ABC):
     def rescale(self, factor: float, where: slice = slice(None)) -> None:  # noqa: B027 - optional
         """Call when the step changes by `factor`, at all nodes in the same round."""
 
+    def correction(self, where: slice, share: float) -> Vector:
+        """A share of what the dual takes from the model in a round, beside the gradient."""
+        raise NotImplementedError
+
     @staticmethod
     @abstractmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
@@ -100,7 +129,14 @@ class Method(ABC):
 
     @abstractmethod
     def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
-        """The second half. For each vector it gets q as decoded, and s = q − mix(q)."""
+        """The second half. For each vector it gets q as decoded, and s = q − mix(q).
+
+        With a lag, s is of the messages of that many rounds ago, this node's own included.
+        """
+
+    def disagreement(self) -> float:
+        """How far this node is from the mix of its neighbors, if the method keeps that."""
+        return 0.0
 
     def advice(self) -> str:
         """What to lower after a divergence."""

@@ -20,6 +20,7 @@ import numpy as np
 
 from cednode import kernel
 from cednode.methods.base import Conditions, Gradient, Method
+from cednode.methods.rules import choose_parameters
 from cednode.vectors import Update, Vector, blocks
 
 
@@ -32,6 +33,7 @@ class CedEf(Method):
         "eta": 1.0,
     }
     state: ClassVar[tuple[str, ...]] = ("x", "e", "u", "y")
+    takes_local_steps = takes_lag = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)
@@ -43,22 +45,7 @@ class CedEf(Method):
 
     @staticmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
-        is_brisk = conditions.brisk and not conditions.blind and conditions.delta < 0.5
-        rule = _brisk if is_brisk else _safe
-        beta, gamma, theta, eta = rule(given, conditions)
-        if "alpha" in given:
-            alpha = given["alpha"]
-        elif "lr" in given:
-            alpha = given["lr"] / beta
-        else:
-            curvature = conditions.require_curvature()
-            # The mean model moves like SGD with step αβ; the second bound keeps nodes near it.
-            near = min(1.0, 3 * math.sqrt(conditions.spectral_gap)) / curvature.mean
-            alpha = min(
-                1 / (beta * max(curvature.largest, curvature.sampling)),
-                near * conditions.delta / (2 * beta) if is_brisk else near,  # the same αβ
-            )
-        return {"alpha": alpha, "beta": beta, "gamma": gamma, "theta": theta, "eta": eta}
+        return choose_parameters(given, conditions)
 
     @property
     def base_rate(self) -> float:
@@ -67,6 +54,14 @@ class CedEf(Method):
     def rescale(self, factor: float, where: slice = slice(None)) -> None:
         # y tends to −α·g. Left as it was, it would throw a converged run back.
         self.y[where] *= factor
+
+    def correction(self, where: slice, share: float) -> Vector:
+        """y also holds the pull γθu/β towards the neighbors, which acts only once a round."""
+        beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
+        return share * beta * self.y[where] + share * gamma * (beta - theta) * self.u[where]
+
+    def disagreement(self) -> float:
+        return float(np.linalg.norm(self.u))
 
     def propose(self, g: Gradient) -> Sequence[Vector]:
         alpha, gamma, eta = self.alpha, self.parameters["gamma"], self.parameters["eta"]
@@ -95,27 +90,3 @@ class CedEf(Method):
         s.add_to(self.u, beta)
         q.add_to(self.x, beta)
         s.add_to(self.x, -beta * gamma)
-
-
-# Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, both rules keep those in place.
-
-
-def _safe(given: Mapping[str, float], conditions: Conditions) -> tuple[float, float, float, float]:
-    caution = conditions.caution
-    theta = given.get("theta", 1.0)
-    beta = given.get("beta", theta * conditions.delta * (0.5 - 0.25 * caution))
-    gamma = conditions.consensus_step(given, share=(1.5 - caution) / theta)
-    return beta, gamma, theta, given.get("eta", 0.8)
-
-
-def _brisk(given: Mapping[str, float], conditions: Conditions) -> tuple[float, float, float, float]:
-    """With the safe γ, of the order of δ, a node's x follows its own gradient for 1/δ rounds.
-
-    Here it takes in the neighbors' messages as they come, and y learns six times as fast. The lower
-    β and η keep that stable.
-    """
-    theta_gamma = min(0.9, 9 * conditions.delta) / conditions.spectral_width
-    most = theta_gamma / given["theta"] if "theta" in given else math.inf
-    gamma = given.get("gamma", min(1.0, 0.9 / conditions.spectral_width, most))
-    theta = given.get("theta", theta_gamma / gamma)
-    return given.get("beta", theta * conditions.delta / 4), gamma, theta, given.get("eta", 0.4)

@@ -38,10 +38,12 @@ class CedEfByEdge(CedEf):
             self.edge_y[block] += self.parameters["gamma"] * self.edge_u[block]
         return super().propose(g)
 
-    def absorb_by_edge(self, q: Update, theirs: Mapping[int, Update]) -> None:
-        """Call beside `absorb`, with the message of each attached edge."""
+    def absorb_by_edge(
+        self, q: Update, theirs: Mapping[int, Update], sent: Update | None = None
+    ) -> None:
+        """Call beside `absorb`, with each edge's message. With a lag, q is older than `sent`."""
         beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
-        q.add_to(self.phi, beta)
+        (sent or q).add_to(self.phi, beta)
         for edge, other in theirs.items():
             for update, weight in ((q, self._weights[edge]), (other, -self._weights[edge])):
                 update.add_to(self._u[edge], beta * weight)

@@ -22,6 +22,7 @@ class ExactDiffusion(Method):
     limits: ClassVar = {"alpha": math.inf, "gamma": 1.0}
     state = ("x", "y", "h", "r")
     compresses = False
+    takes_local_steps = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)
@@ -36,6 +37,9 @@ class ExactDiffusion(Method):
 
     def rescale(self, factor: float, where: slice = slice(None)) -> None:
         self.y[where] *= factor
+
+    def correction(self, where: slice, share: float) -> Vector:
+        return share * self.y[where]
 
     def propose(self, g: Gradient) -> Sequence[Vector]:
         self.x -= self.alpha * g(self.x) + self.y

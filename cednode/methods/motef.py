@@ -34,7 +34,7 @@ class Beer(Method):
     @staticmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
         gamma = conditions.consensus_step(given, share=1 - conditions.caution / 2)
-        share = min(0.25, gamma) * min(1.0, 3 * math.sqrt(conditions.spectral_gap))
+        share = min(0.25, gamma) * conditions.mixing
         return {"alpha": conditions.step(given, share), "gamma": gamma}
 
     def propose(self, g: Gradient) -> Sequence[Vector]:

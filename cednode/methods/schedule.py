@@ -10,10 +10,12 @@ _PATIENCE = 150  # times 1/δ: the rounds until a chosen step has halved
 SHAPES: dict[str, Callable[[float, float], float]] = {
     "constant": lambda t, factor: 1.0,
     "inverse": lambda t, factor: 1 / (1 + t),
+    "settle": lambda t, factor: factor + (1 - factor) / (1 + t),
     "sqrt": lambda t, factor: 1 / math.sqrt(1 + t),
     "step": lambda t, factor: factor ** math.floor(t),
     "cosine": lambda t, factor: factor + (1 - factor) * (1 + math.cos(math.pi * min(t, 1))) / 2,
 }
+WITH_FACTOR = ("settle", "step", "cosine")
 
 
 @dataclass(frozen=True)
@@ -38,5 +40,5 @@ class Schedule:
 
     def __str__(self) -> str:
         text = self.kind if self.kind == "constant" else f"{self.kind} over {self.rounds} rounds"
-        text += f" by {self.factor!r}" if self.kind in ("step", "cosine") else ""
+        text += f" by {self.factor!r}" if self.kind in WITH_FACTOR else ""
         return text + (f" after a warm-up of {self.warmup}" if self.warmup else "")

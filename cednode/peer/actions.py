@@ -10,12 +10,17 @@ from typing import Any
 from msgspec import Struct
 
 from cednode.peer.learner import Decoded
+from cednode.vectors import Vector
 
 
 class Summarize(Struct, frozen=True):
     """The result is `Preparation.summarize(agreed)`."""
 
     agreed: Sequence[bytes]
+
+
+class Measure(Struct, frozen=True):
+    """For a job with `auto`. The result is this node's `Timing`, as `setup.encode` gives it."""
 
 
 class Merge(Struct, frozen=True):
@@ -32,7 +37,17 @@ class Begin(Struct, frozen=True):
 
 
 class Idle(Struct, frozen=True):
-    """Between two rounds. The result is True for another round, and False to finish."""
+    """Between two steps. The result is True for another step, and False to finish."""
+
+
+class Step(Struct, frozen=True):
+    """With local steps or a lag: call `learner.take_step(round, gradient)`."""
+
+    round: int
+
+
+class Release(Struct, frozen=True):
+    """`learner.point` is known, so the next gradient may be computed beside the actions to come."""
 
 
 class Compute(Struct, frozen=True):
@@ -54,10 +69,11 @@ class Wait(Struct, frozen=True):
 
 
 class Apply(Struct, frozen=True):
-    """Call `learner.absorb(round, messages)`."""
+    """Call `learner.absorb(round, messages, sent)`."""
 
     round: int
-    messages: Sequence[Decoded]
+    messages: Sequence[Decoded | None]
+    sent: Decoded
 
 
 class MaySave(Struct, frozen=True):
@@ -75,13 +91,35 @@ class Save(Struct, frozen=True):
     unless_saved: int | None = None
 
 
+class Export(Struct, frozen=True):
+    """Write the run's model."""
+
+    model: Vector
+
+
 class Finish(Struct, frozen=True):
     """The last action. These neighbors were given up on before they had saved the last round."""
 
     unconfirmed: Sequence[str]
 
 
-Action = Summarize | Merge | Begin | Idle | Compute | Send | Wait | Apply | MaySave | Save | Finish
+Action = (
+    Summarize
+    | Measure
+    | Merge
+    | Begin
+    | Idle
+    | Step
+    | Release
+    | Compute
+    | Send
+    | Wait
+    | Apply
+    | MaySave
+    | Save
+    | Export
+    | Finish
+)
 
 # Yields actions, and is sent the result of each.
 Script = Generator[Action, Any, None]

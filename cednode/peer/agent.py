@@ -1,15 +1,20 @@
 """Set-up without a network."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cednode.job import Job
 from cednode.peer import setup
+from cednode.peer.choice import Timing
 from cednode.peer.trainer import ProblemPreparation, Trainer
 from cednode.problems.objective import Share
 
+Measure = Callable[[ProblemPreparation, Sequence[bytes]], Timing]
 
-def assemble(job: Job, shares: Sequence[Share]) -> tuple[list[Trainer], list[bytes]]:
+
+def assemble(
+    job: Job, shares: Sequence[Share], measure: Measure = lambda *_: Timing()
+) -> tuple[list[Trainer], list[bytes]]:
     """Sets up all nodes in one process, merging in the very order that a network does.
 
     Returns them, and what they agreed on.
@@ -17,10 +22,11 @@ def assemble(job: Job, shares: Sequence[Share]) -> tuple[list[Trainer], list[byt
     graph = job.graph
     nodes = [ProblemPreparation(job, *each) for each in zip(graph.nodes, shares, strict=True)]
     agreed: list[bytes] = []
-    for stage in range(len(setup.STAGES)):
+    for stage in range(setup.count_stages(job)):
         reports: dict[str, bytes] = {}
         for node in reversed(graph.parents):
-            own = nodes[graph.rank[node]].summarize(agreed)
+            each, is_timing = nodes[graph.rank[node]], setup.is_timing_next(agreed)
+            own = setup.encode(measure(each, agreed)) if is_timing else each.summarize(agreed)
             reports[node] = setup.merge(stage, [own, *map(reports.pop, graph.children(node))])
         agreed.append(reports[graph.nodes[0]])
     return [node.conclude(agreed) for node in nodes], agreed

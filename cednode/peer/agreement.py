@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 from cednode.errors import Malformed
 from cednode.graph import Graph
-from cednode.peer.actions import Merge, Script, Send, Summarize, wait_for
+from cednode.peer.actions import Measure, Merge, Script, Send, Summarize, wait_for
 from cednode.peer.frames import Agreed, Summary
+from cednode.peer.setup import is_timing_next
 
 
 class Agreement:
@@ -40,7 +41,7 @@ class Agreement:
             def awaited(stage: int = stage) -> list[str]:
                 return self.awaited() if len(self.agreed) == stage else []
 
-            own = yield Summarize(self.agreed[:stage])
+            own = yield Measure() if is_timing_next(self.agreed) else Summarize(self.agreed[:stage])
             yield from wait_for(awaited)
             if len(self.agreed) == stage:
                 self.report(stage, (yield Merge(stage, [own, *(self.children_summaries() or [])])))

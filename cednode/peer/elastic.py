@@ -2,14 +2,13 @@
 
 from collections.abc import Collection, Sequence
 
-import numpy as np
-
 from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.graph import Graph
 from cednode.methods import CedEfByEdge, Mixer
 from cednode.peer import joining
-from cednode.peer.learner import Decoded, Learner
+from cednode.peer.learner import EVERY_STEP, Decoded, Learner
+from cednode.peer.plan import Cadence
 from cednode.peer.step_size import StepSize
 from cednode.peer.trailers import Coverage, Trailer
 from cednode.vectors import Vector
@@ -29,12 +28,15 @@ class ElasticLearner(Learner):
         dice: Dice,
         trailers: Sequence[Trailer],
         step_size: StepSize | None = None,
+        cadence: Cadence = EVERY_STEP,
     ) -> None:
         self._weights = graph.neighbors[node]
         self._names = list(self._weights)
-        self._coverage = Coverage(graph.nodes, node)
+        self._coverage = Coverage(graph.nodes, node, cadence.lag)
         weights = list(self._weights.values())
-        super().__init__(method, compressor, weights, dice, [*trailers, self._coverage], step_size)
+        super().__init__(
+            method, compressor, weights, dice, [*trailers, self._coverage], step_size, cadence
+        )
         self._mixed = self._names
 
     @property
@@ -59,14 +61,24 @@ class ElasticLearner(Learner):
         self.method.attach(self._names.index(neighbor), their_phi)
         self._notice_change()
 
-    def absorb(self, round: int, messages: Sequence[Decoded]) -> None:
-        if (attached := self.attached) != self._mixed:
-            self._mixer = Mixer([self._weights[name] for name in attached], self.compressor.size)
-            self._mixed = attached
-        super().absorb(round, messages)
-        own, *theirs = (message.updates[0] for message in messages)
-        edges = np.flatnonzero(self.method.attached).tolist()
-        self.method.absorb_by_edge(own, dict(zip(edges, theirs, strict=True)))
+    def adopt(self, phi: Vector) -> None:
+        self.method.adopt(phi)
+        if self.local:
+            self.local.w[:] = self.method.x
+
+    def absorb(
+        self, round: int, messages: Sequence[Decoded | None], sent: Decoded | None = None
+    ) -> None:
+        theirs = {name: m for name, m in zip(self.attached, messages[1:], strict=True) if m}
+        if list(theirs) != self._mixed:
+            self._mixer = Mixer([self._weights[name] for name in theirs], self.compressor.size)
+            self._mixed = list(theirs)
+        super().absorb(round, messages, sent)
+        own, sent = messages[0] or sent, sent or messages[0]
+        assert own
+        assert sent
+        by_edge = {self._names.index(name): message.updates[0] for name, message in theirs.items()}
+        self.method.absorb_by_edge(own.updates[0], by_edge, sent.updates[0])
 
     def _notice_change(self) -> None:
         for trailer in self._trailers:

@@ -2,7 +2,7 @@
 
 The rules:
 
-1. A node leaves round k when it holds every neighbor's message for round k.
+1. A node leaves round k when it holds every neighbor's message for round k − lag.
 2. A sender keeps a message until every neighbor's checkpoint covers it. A new stream resumes at
    the first message that the receiver lacks.
 3. A receiver keeps a message until the sender's checkpoint covers it, and echoes it to a sender
@@ -24,6 +24,9 @@ from cednode.peer.message_log import MessageLog
 MAX_WINDOW = 4096
 _MIN_WINDOW = 8
 _LOG_BYTES = 16 << 20
+# A larger model's message is decoded again when it is due, rather than kept so for a whole lag.
+_MOST_KEPT_DECODED = 1 << 17
+_OWN = ""  # no neighbor has this name
 
 
 class StaleNeighbor(Exception):
@@ -54,13 +57,17 @@ class Exchange:
         # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
         self._unheard = set(ledger.accounts)
         self._claims: dict[str, tuple[int, int]] = {}
-        self._missing = list(ledger.accounts)  # whose message this round lacks, once it is proposed
+        self._missing = self._lacking()  # kept up to date once the round is proposed
         self._decoded: dict[tuple[str, int], Decoded] = {}
         self._decode: Callable[[bytes], Decoded] = _too_early
+        self._decoded_ahead = 1
 
     def begin(self, learner: Learner) -> None:
         self._decode = learner.decode
-        self.window = min(MAX_WINDOW, max(_MIN_WINDOW, _LOG_BYTES // learner.payload_bytes))
+        self.ledger.lag = lag = learner.cadence.lag
+        least = _MIN_WINDOW * (lag + 1)
+        self.window = min(MAX_WINDOW, max(least, _LOG_BYTES // learner.payload_bytes))
+        self._decoded_ahead = 1 + lag * (learner.compressor.size <= _MOST_KEPT_DECODED)
 
     def start_at(self, round: int) -> None:
         """For a run that goes on from an earlier one's model. No message may have been made yet."""
@@ -77,7 +84,7 @@ class Exchange:
     def connect(self, own: Hello, hello: Hello) -> None:
         """Replaces any earlier stream. The caller must pass on no more frames of that one."""
         ledger, account = self.ledger, self.ledger.accounts[hello.node]
-        if hello.saved > min(hello.sent, hello.received):
+        if hello.saved > min(hello.sent, hello.received + ledger.lag):
             raise Malformed("a hello's rounds contradict each other")
         if hello.your_saved > max(self.saved, account.start):
             found = f"goes back to round {self.saved:,}" if self.saved else "is missing"
@@ -135,7 +142,9 @@ class Exchange:
         if self._is_new(neighbor, tape, message):
             decoded = self._decode(message.payload)
             tape.payloads.append(message.payload)
-            if (ahead := message.round - self.ledger.round) <= 1:
+            if (
+                ahead := message.round - self.ledger.round + self.ledger.lag
+            ) <= self._decoded_ahead:
                 self._decoded[neighbor, message.round] = decoded
             if not ahead and neighbor in self._missing:
                 self._missing.remove(neighbor)
@@ -157,7 +166,7 @@ class Exchange:
                     self.on_conflict(claimant, conflict)
 
     def receive_saved(self, neighbor: str, saved: Saved) -> None:
-        if saved.round > self._streams[neighbor].next_message:
+        if saved.round > self._streams[neighbor].next_message + self.ledger.lag:
             raise Malformed(f"it claims to have saved round {saved.round:,}, which it cannot have")
         account = self.ledger.accounts[neighbor]
         account.saved = max(account.saved, saved.round)
@@ -194,12 +203,10 @@ class Exchange:
     def may_absorb(self) -> bool:
         return not self.awaited()
 
-    def finished_early(self) -> list[str]:
-        """The neighbors that have finished before this round, and so will never send it."""
+    def finished_before(self, rounds: int) -> list[str]:
+        """The neighbors whose runs have ended with fewer rounds."""
         accounts = self.ledger.accounts
-        return [
-            name for name in self.finished_neighbors if accounts[name].saved <= self.ledger.round
-        ]
+        return [name for name in self.finished_neighbors if accounts[name].saved < rounds]
 
     def first_sent(self) -> bytes | None:
         own, round = self.ledger.own, self.ledger.round
@@ -210,23 +217,34 @@ class Exchange:
         if round == ledger.own.end:
             ledger.own.payloads.append(payload)
         ledger.proposed = True
-        self._missing = [name for name, a in ledger.accounts.items() if a.tape.end <= round]
+        self._missing = self._lacking()
 
-    def messages(self) -> list[Decoded]:
-        """This round's messages, in the order that `Learner.absorb` takes them."""
-        ledger, round = self.ledger, self.ledger.round
-        messages = [self._decode(ledger.own[round])]
+    def _lacking(self) -> list[str]:
+        due = self.ledger.round - self.ledger.lag
+        return [name for name, account in self.ledger.accounts.items() if account.tape.end <= due]
+
+    def messages(self) -> tuple[list[Decoded | None], Decoded]:
+        """Those that are due, as `Learner.absorb` takes them, and the one that was just sent."""
+        ledger, due = self.ledger, self.ledger.round - self.ledger.lag
+        own: Decoded | None = (sent := self._decode(ledger.own[ledger.round]))
+        if ledger.lag:
+            if self._decoded_ahead > 1:
+                self._decoded[_OWN, ledger.round] = sent
+            own = self._take(_OWN, ledger.own, due) if due >= ledger.own.first else None
+        messages = [own]
         for name, account in ledger.accounts.items():
-            decoded = self._decoded.pop((name, round), None)
-            messages.append(decoded or self._decode(account.tape[round]))
-        return messages
+            messages.append(self._take(name, account.tape, due) if due >= account.start else None)
+        return messages, sent
 
-    def advance(self, absorbed: int) -> None:
-        """Ends the round, whose `messages` were this many."""
+    def _take(self, sender: str, log: MessageLog, round: int) -> Decoded:
+        return self._decoded.pop((sender, round), None) or self._decode(log[round])
+
+    def advance(self, receivers: int) -> None:
+        """Ends the round, whose message went to this many neighbors."""
         ledger = self.ledger
-        ledger.messages += absorbed - 1
+        ledger.messages += receivers
         ledger.round += 1
-        ledger.proposed = False
+        ledger.proposed, ledger.step = False, 0
 
     # Edges that come and go
 
@@ -253,6 +271,7 @@ class Exchange:
         assert not self.ledger.accounts
         self.ledger.round, self.ledger.own = round, MessageLog(round)
         self.saved, self._last_saved = round, Saved(round)
+        self._decoded.clear()
         self.jumps += 1
 
     # Checkpoints
@@ -280,9 +299,10 @@ class Exchange:
 
     def _forget(self) -> None:
         ledger = self.ledger
-        ledger.own.forget(min([ledger.round, *(a.saved for a in ledger.accounts.values())]))
+        saved = min([ledger.round, *(account.saved for account in ledger.accounts.values())])
+        ledger.own.forget(saved - ledger.lag)
         for account in ledger.accounts.values():
-            account.tape.forget(min(ledger.round, account.saved))
+            account.tape.forget(min(ledger.round - ledger.lag, account.saved))
 
     def _is_new(self, neighbor: str, tape: MessageLog, frame: Message | Echo) -> bool:
         if frame.round > (due := tape.end):

@@ -1,6 +1,6 @@
 """What neighbors say to each other. protos/cednode/wire/node.proto explains each field."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
@@ -69,12 +69,28 @@ class Join(Struct, frozen=True):
     digest: int
 
 
+class Closing(Struct, frozen=True):
+    round: int
+    unused: Sequence[int]
+    has_mean: bool
+
+
+class Sum(Struct, frozen=True):
+    values: bytes
+
+
+class Mean(Struct, frozen=True):
+    values: bytes
+
+
 class Ping(Struct, frozen=True):
     token: int
+    padding: bytes = b""
 
 
 class Pong(Struct, frozen=True):
     token: int
+    padding: bytes = b""
 
 
 class Stop(Struct, frozen=True):
@@ -103,6 +119,9 @@ Frame = (
     | Saved
     | Offer
     | Join
+    | Closing
+    | Sum
+    | Mean
     | Ping
     | Pong
     | Stop

@@ -21,10 +21,10 @@ def first_join_from(round: int, voting: Voting | None) -> int:
     return round
 
 
-def arrange_meeting(graph: Graph, offers: Mapping[str, Offer]) -> Meeting:
+def arrange_meeting(graph: Graph, offers: Mapping[str, Offer], lag: int = 0) -> Meeting:
     """Takes the offers of an edge's two ends. Each end comes to the same answer."""
     first, second = sorted(offers, key=graph.rank.__getitem__)
-    follower = _follower(first, second, offers, reach=2 * len(graph.nodes) + 2)
+    follower = _follower(first, second, offers, reach=2 * (len(graph.nodes) + 1) * (lag + 1))
     if follower is None:
         return Meeting(max(offer.round for offer in offers.values()), None, False)
     leader, own = first if follower == second else second, offers[follower]

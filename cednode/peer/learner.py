@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 from msgspec import Struct
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
-from cednode.methods import Gradient, Method, Mixer
+from cednode.methods import Gradient, LocalSteps, Method, Mixer
+from cednode.peer.plan import Cadence
 from cednode.peer.step_size import StepSize
 from cednode.peer.trailers import ToleranceVote, Trailer
 from cednode.vectors import Update, Vector
+
+EVERY_STEP = Cadence()
+_NOTHING = Update(np.empty(0, np.intp), np.empty(0))
 
 
 class Decoded(Struct, frozen=True, gc=False):
@@ -28,8 +33,13 @@ class Learner:
         dice: Dice,
         trailers: Sequence[Trailer] = (),
         step_size: StepSize | None = None,
+        cadence: Cadence = EVERY_STEP,
     ) -> None:
         self.method = method
+        self.cadence = cadence
+        self.local: LocalSteps | None = None
+        if cadence.local_steps > 1 or cadence.lag:
+            self.local = LocalSteps(method, cadence.local_steps, looks_ahead=bool(cadence.lag))
         self.compressor = compressor
         self._vector_bytes = method.vectors_sent * compressor.payload_bytes
         step = compressor.payload_bytes
@@ -50,6 +60,14 @@ class Learner:
         """Whether a run of at most `rounds` ends before this round."""
         return round >= rounds or self.converged
 
+    def may_end_with(self, round: int, rounds: int) -> bool:
+        return round + 1 >= rounds or bool(self._vote and self._vote.is_counted_in(round))
+
+    @property
+    def point(self) -> Vector:
+        """Where the next gradient is wanted."""
+        return self.local.point if self.local else self.method.x
+
     @property
     def covers(self) -> list[str] | None:
         """The nodes whose data the model learns from, where that can be fewer than all."""
@@ -58,9 +76,20 @@ class Learner:
     def arrays(self) -> dict[str, Vector]:
         """All of its state."""
         arrays = self.method.arrays()
-        for part in filter(None, (self._step_size, *self._trailers)):
+        for part in filter(None, (self.local, self._step_size, *self._trailers)):
             arrays |= part.arrays()
         return arrays
+
+    def take_step(self, round: int, gradient: Gradient) -> None:
+        """Only if there is a `local`. `propose` then asks for no gradient."""
+        assert self.local
+        g, is_first = gradient(self.local.point), self.local.is_first
+        self.method.pace = 1.0
+        if self._step_size:
+            self._step_size.apply(round, self.method, is_first)
+        for trailer in self._trailers:
+            trailer.notice_step(is_first)
+        self.local.take(g)
 
     def propose(self, round: int, gradient: Gradient, first_sent: bytes | None = None) -> bytes:
         """The first half of a round. Returns the payload for the neighbors.
@@ -69,10 +98,13 @@ class Learner:
         The recursion holds for any q, so the gradient need not come out as it did then.
         """
         method = self.method
-        # The gradient comes first where it can, so that nothing has changed if it fails.
-        g = gradient(method.x) if method.takes_given_gradients else None
-        if self._step_size:
-            self._step_size.apply(round, method)
+        if self.local:
+            g: Vector | None = self.local.close()
+        else:
+            # The gradient comes first where it can, so that nothing has changed if it fails.
+            g = gradient(method.x) if method.takes_given_gradients else None
+            if self._step_size:
+                self._step_size.apply(round, method)
         trailers = b""
         for trailer in self._trailers:
             trailers += trailer.write(round, method)
@@ -93,16 +125,25 @@ class Learner:
             updates.append(self.compressor.decode(payload[part]))
         return Decoded(updates, payload[self._vector_bytes :])
 
-    def absorb(self, round: int, messages: Sequence[Decoded]) -> None:
-        """The second half. Takes this node's message, then its neighbors' in the graph's order."""
-        at = 0
+    def absorb(
+        self, round: int, messages: Sequence[Decoded | None], sent: Decoded | None = None
+    ) -> None:
+        """The second half. Takes this node's message, then its neighbors' in the graph's order.
+
+        With a lag they are of an earlier round, and `sent` is this round's own. An edge that was
+        not yet in use in that round has None.
+        """
+        due = [message for message in messages if message]
+        sent, at = sent or due[0], 0
         for trailer in self._trailers:
-            trailer.read(round, [message.trailers[at : at + trailer.size] for message in messages])
-            at += trailer.size
+            part = slice(at, at := at + trailer.size)
+            trailer.notice_sent(round, sent.trailers[part])
+            trailer.read(round, [message.trailers[part] for message in due])
         differences = []
         for vector in range(self.method.vectors_sent):
-            differences.append(self._mixer.difference([m.updates[vector] for m in messages]))
-        self.method.absorb(messages[0].updates, differences)
+            updates = [message.updates[vector] for message in due]
+            differences.append(self._mixer.difference(updates) if updates else _NOTHING)
+        self.method.absorb(sent.updates, differences)
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:

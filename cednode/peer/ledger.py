@@ -13,6 +13,7 @@ class Account(Struct):
     saved: int = 0  # the round of that neighbor's last known checkpoint
     bond: int = 1
     start: int = 0  # the round from which the edge is in use; neither end needs an earlier one
+    mean_of: int | None = None  # the last round, if the neighbor has saved the mean model
 
 
 class Ledger(Struct):
@@ -22,6 +23,13 @@ class Ledger(Struct):
     proposed: bool = False  # whether the first half of `round` is done
     own: MessageLog = field(default_factory=MessageLog)
     messages: int = 0  # counted once for each neighbor
+    step: int = 0  # the local steps of `round` that are done
+    lag: int = 0
+    mean: bytes = b""  # of all models, once the run has ended
+
+    @property
+    def rounds_begun(self) -> int:
+        return self.round + bool(self.proposed or self.step)
 
     def copy(self) -> "Ledger":
         accounts = {name: replace(a, tape=a.tape.copy()) for name, a in self.accounts.items()}
@@ -31,9 +39,22 @@ class Ledger(Struct):
         """Their senders may have taken these messages back. If not, they send them again."""
         self.own.truncate(self.round + self.proposed)
         for account in self.accounts.values():
-            account.tape.truncate(self.round)
+            account.tape.truncate(self.round - self.lag)
+
+    def drop_mean(self) -> None:
+        """For a run that goes on."""
+        self.mean = b""
+        for account in self.accounts.values():
+            account.mean_of = None
+
+    def unconfirmed(self, needs_mean: bool = False) -> list[str]:
+        """The neighbors that may still need something from here, were this the last round."""
+        return [
+            name
+            for name, account in self.accounts.items()
+            if account.saved < self.round or (needs_mean and account.mean_of != self.round)
+        ]
 
     @property
     def settled(self) -> bool:
-        """Whether every neighbor has saved all rounds so far, and so needs nothing from here."""
-        return all(account.saved >= self.round for account in self.accounts.values())
+        return not self.unconfirmed()

@@ -95,6 +95,10 @@ def _ced_ef_alpha(given: Given, known: Conditions, beta: float, is_brisk: bool) 
     )
 
 
+def _decay(method: str, parameters: Given, known: Conditions, is_stochastic: bool) -> Schedule:
+    return Schedule("inverse", math.ceil(150 / known.delta)) if is_stochastic else Schedule()
+
+
 def _curvature(known: Conditions) -> Curvature:
     if known.curvature is None:
         raise BadInput("the objective's curvature is unknown, so the job must give method.lr")
@@ -111,6 +115,7 @@ def _mixing(known: Conditions) -> float:
 
 RELEASED_DEFAULTS = Defaults(
     _parameters,
-    decay=lambda delta: Schedule("inverse", math.ceil(150 / delta)),
+    decay=_decay,
     vote_period=lambda hops, delta: max(20, 2 * hops, math.ceil(2 / delta)),
+    short_indices=False,
 )

@@ -72,13 +72,13 @@ class LoopPreparation(Preparation[Loop]):
             raise BadInput(f"method.name: {job.method.name} cannot take a gradient from outside")
         super().__init__(job, node, restart)
         self._own, self._parts, self._lr = start, parts, lr
-        self._size = sum(parts.groups)
+        self.size = sum(parts.groups)
 
     def fingerprint(self, agreed: Sequence[bytes]) -> str:
         return setup.digest(self._frozen(agreed))
 
     def _frozen(self, agreed: Sequence[bytes]) -> Vector:
-        return setup.common_start(agreed, self._own, resumed=True)[self._size :]
+        return setup.common_start(agreed, self._own, resumed=True)[self.size :]
 
     def _census(self) -> Census:
         return Census(Moments(0))
@@ -87,7 +87,7 @@ class LoopPreparation(Preparation[Loop]):
         return self._own
 
     def _trained(self, model: Vector) -> Vector:
-        return model[: self._size]
+        return model[: self.size]
 
     def _given(self) -> Mapping[str, float]:
         method = self.job.method
@@ -95,22 +95,23 @@ class LoopPreparation(Preparation[Loop]):
         return method.given if method.gives_step else {**method.given, "lr": self._lr or 1.0}
 
     def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
-        trained = f" ({self._size:,} trained)" if self._size < self._own.size else ""
-        rule = self.job.method.rule_or(self._parts.rule)
+        trained = f" ({self.size:,} trained)" if self.size < self._own.size else ""
+        rule = self.job.rule(self._parts.rule)
         return replace(survey, shapes=[survey.shapes[0] + trained], rule=rule)
 
     def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector:
         """The frozen part, which may be far larger, is left out if all nodes have it."""
         is_surveyed = len(agreed) > setup.STAGES.index(Survey)
         starts_differ = is_surveyed and len(setup.result(Survey, agreed).starts) > 1
-        if starts_differ or setup.digest(self._own[self._size :]) != good.data:
+        if starts_differ or setup.digest(self._own[self.size :]) != good.data:
             return np.concatenate([good.x, self._frozen(good.agreed)])
         return good.x
 
-    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Loop:
-        job, node = self.job, self.node
+    def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Loop:
+        node = self.node
         rates = GivenRates(
             [slice(*ends) for ends in pairwise([0, *accumulate(self._parts.groups)])]
         )
-        learner = make_learner(job, node, plan, self._trained(start), rates, [RateCheck(rates)])
-        return Loop(job, node, plan, learner, start[self._size :].copy(), rates, Reported())
+        check = RateCheck(rates, plan.cadence)
+        learner = make_learner(job, node, plan, self._trained(start), rates, [check])
+        return Loop(job, node, plan, learner, start[self.size :].copy(), rates, Reported())

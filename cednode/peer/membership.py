@@ -70,6 +70,10 @@ class Membership:
         assert self._begun
         return self._begun
 
+    @property
+    def _rounds_to_cross(self) -> int:
+        return len(self._graph.nodes) * (self._ledger.lag + 1)
+
     # Streams
 
     def connect(self, neighbor: str) -> None:
@@ -140,9 +144,13 @@ class Membership:
         self._fresh_rounds += not replayed
         self._at_rest = True
         if self._learner.is_over(self._ledger.round, self._rounds):
-            self._is_over, self._leader = True, None
-            self._take_back_offers()
+            self.end()
         self._proceed()
+
+    def end(self) -> None:
+        """No edge joins from now on."""
+        self._is_over, self._leader = True, None
+        self._take_back_offers()
 
     def awaited(self) -> list[str]:
         """The neighbors that keep this node from its next round."""
@@ -167,7 +175,7 @@ class Membership:
         talk.own = Offer(
             0 if talk.declined else round,
             bonded=bool(promised or self._ledger.accounts),
-            live=bool(promised) or self._fresh_rounds >= len(self._graph.nodes),
+            live=bool(promised) or self._fresh_rounds >= self._rounds_to_cross,
         )
         self._outbox.setdefault(neighbor, []).append(talk.own)
 
@@ -176,7 +184,8 @@ class Membership:
         if talk.declined or not talk.theirs.round:
             talk.declined = True
             return
-        meeting = arrange_meeting(self._graph, {self._node: talk.own, neighbor: talk.theirs})
+        offers = {self._node: talk.own, neighbor: talk.theirs}
+        meeting = arrange_meeting(self._graph, offers, self._ledger.lag)
         talk.round = meeting.round
         if meeting.follower == self._node:
             # If it was about to take another leader's model, it still has none of its own to keep.
@@ -200,9 +209,9 @@ class Membership:
             if (join := self._talks[self._leader].their_join) is None:
                 return
             if self._adopts:
-                self._learner.method.adopt(_phi(join))
+                self._learner.adopt(_phi(join))
             self._exchange.jump_to(join.round)
-            self._leader, self._fresh_rounds = None, len(self._graph.nodes)
+            self._leader, self._fresh_rounds = None, self._rounds_to_cross
         round = self._ledger.round
         for name, talk in list(self._talks.items()):
             if talk.round == round and talk.own_join is None:

@@ -5,35 +5,42 @@ are the peer's own.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
 
 from cednode.errors import Diverged, Fault, FaultKind, Malformed, Refusal, quoted
 from cednode.job import Job
+from cednode.job.method import MAX_LAG
 from cednode.peer import legacy, setup
 from cednode.peer.actions import Action, Begin, Idle, Script
 from cednode.peer.agreement import Agreement
+from cednode.peer.averaging import Averaging
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.exchange import Exchange, StaleNeighbor
 from cednode.peer.frames import (
     PROTOCOL_VERSION,
     Agreed,
+    Closing,
     Echo,
     Frame,
     Hello,
     Join,
+    Mean,
     Message,
     Offer,
     Ready,
     Saved,
+    Sum,
     Summary,
 )
 from cednode.peer.framing import ENVELOPE_BYTES
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
 from cednode.peer.membership import Membership, Outdated
-from cednode.peer.rounds import finish_run, play_round
+from cednode.peer.rounds import finish_run, play_step
+from cednode.vectors import Vector
 
 _ANOTHER_PAST = "the two ends remember different runs"
 _IDLE = Idle()
@@ -55,17 +62,21 @@ class Peer:
         """
         self._job, graph = job, job.graph
         self.node = node
-        self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]})
+        lag = MAX_LAG if "lag" in job.auto else job.method.lag  # a bound, until the plan is known
+        self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]}, lag=lag)
         self.ledger.drop_unapplied()
         self.restarts = restarts
         self.first_round = 0
-        self.agreement = Agreement(graph, node, self.ledger.agreed, setup.check)
+        self._stages = setup.count_stages(job)
+        check = partial(setup.check, stages=self._stages)
+        self.agreement = Agreement(graph, node, self.ledger.agreed, check)
         self.exchange = Exchange(self.ledger, saved)
         self.membership: Membership | None = None
         if job.on_peer_loss == "evict":
             membership = self.membership = Membership(graph, node, self.exchange, job.rounds)
             self.exchange.on_conflict = lambda name, _: membership.drop(name, _ANOTHER_PAST)
             membership.on_event = lambda text: on_event(self.round, text)
+        self._averaging = Averaging(graph, node, self.ledger) if job.finish == "average" else None
         self._settings = job.settings()
         self._ready: Ready | None = None
         self._ready_of_older: list[Ready] = []
@@ -97,12 +108,15 @@ class Peer:
         self._script.close()
 
     def _run(self) -> Script:
-        yield from self.agreement.complete(len(setup.STAGES))
-        self.begin((yield Begin(self.ledger.agreed)))
+        yield from self.agreement.complete(self._stages)
+        self.begin(learner := (yield Begin(self.ledger.agreed)))
+        node, exchange, membership = self.node, self.exchange, self.membership
         while (yield _IDLE):
-            yield from play_round(self.node, self.exchange, self.membership)
+            yield from play_step(node, learner, exchange, membership, self._job.rounds)
         self.is_finishing = True
-        yield from finish_run(self.exchange, self._given_up)
+        yield from finish_run(
+            node, self.model, exchange, membership, self._averaging, self._given_up
+        )
 
     def begin(self, learner: Learner) -> None:
         """Ends set-up."""
@@ -130,6 +144,29 @@ class Peer:
     def round(self) -> int:
         """The number of rounds that have been applied."""
         return self.ledger.round
+
+    @property
+    def due_round(self) -> int:
+        """The round whose messages the current one applies."""
+        return self.ledger.round - self.ledger.lag
+
+    @property
+    def steps(self) -> int:
+        """The number of gradient steps taken. A round's last one counts once the round is over."""
+        assert self._learner
+        cadence, ledger = self._learner.cadence, self.ledger
+        return cadence.steps_before(ledger.round) + min(ledger.step, cadence.local_steps - 1)
+
+    @property
+    def model(self) -> Vector:
+        """The learner's own array: where the next gradient is wanted, or x after the last round."""
+        assert self._learner
+        return self._learner.method.x if self.is_at_end else self._learner.point
+
+    @property
+    def position(self) -> tuple[int, int, bool]:
+        """Changes with every action that changes the learner."""
+        return self.ledger.round, self.ledger.step, self.ledger.proposed
 
     @property
     def agreed(self) -> Sequence[bytes]:
@@ -163,12 +200,16 @@ class Peer:
     @property
     def is_done(self) -> bool:
         """Whether the last round is on the disk. Only the neighbors may still need this node."""
-        return self.is_finishing and self.saved_round == self.round
+        return self._has_final_model and self.saved_round == self.round
+
+    @property
+    def _has_final_model(self) -> bool:
+        return self.is_finishing and bool(self.ledger.mean or not self._averaging)
 
     @property
     def is_needed(self) -> bool:
         """False once it has finished, and every neighbor has saved the last round."""
-        return not (self.is_finishing and self.ledger.settled)
+        return not self._has_final_model or bool(self.ledger.unconfirmed(bool(self._averaging)))
 
     def is_attached(self, neighbor: str) -> bool:
         return neighbor in self.ledger.accounts
@@ -176,6 +217,8 @@ class Peer:
     def awaited(self) -> list[str]:
         if not self._ready:
             return self.agreement.awaited()
+        if self._averaging and self.is_finishing:
+            return self._averaging.awaited()
         return (self.membership.awaited() if self.membership else []) or self.exchange.awaited()
 
     @property
@@ -184,7 +227,7 @@ class Peer:
 
     @property
     def is_set_up(self) -> bool:
-        return len(self.ledger.agreed) == len(setup.STAGES)
+        return len(self.ledger.agreed) == self._stages
 
     # Checkpoints
 
@@ -205,13 +248,13 @@ class Peer:
         It is capped, so that a checkpoint which waits this long still comes within the window.
         """
         edges_away = min(self._job.longest_path, max(0, len(self._job.graph.nodes) - 2))
-        return min(edges_away, self.exchange.window // 4)
+        return min((edges_away + 1) * (self.ledger.lag + 1) - 1, self.exchange.window // 4)
 
     # Neighbors that are gone
 
     def give_up_on(self, neighbor: str, why: str) -> bool:
         """For one that stays unreachable. Returns False if the run cannot go on without it."""
-        if self.is_finishing:
+        if self._has_final_model:
             self._given_up.add(neighbor)
         elif self.membership and self.is_set_up:
             self.membership.drop(neighbor, why)
@@ -273,6 +316,8 @@ class Peer:
         else:
             self.exchange.connect(own, theirs)
         self.agreement.connect(neighbor, theirs.agreed, self.is_set_up)
+        if self._averaging:
+            self._averaging.connect(neighbor)
         self._told_ready.discard(neighbor)
         self._given_up.discard(neighbor)
         self._early_ready.pop(neighbor, None)
@@ -290,7 +335,12 @@ class Peer:
         if neighbor in self._told_ready:
             if self.membership and (offer := self.membership.next_frame(neighbor)):
                 return offer
-            return self.exchange.next_frame(neighbor) if neighbor in self.ledger.accounts else None
+            if neighbor not in self.ledger.accounts:
+                return None
+            message = self.exchange.next_frame(neighbor)
+            if message is None and self._averaging and self.exchange.is_ready(neighbor):
+                return self._averaging.next_frame(neighbor)
+            return message
         if frame := self.agreement.next_frame(neighbor):
             return frame
         if self._ready:
@@ -298,10 +348,11 @@ class Peer:
         return self._ready
 
     def frame_limit(self, neighbor: str) -> int:
-        ready = self.exchange.is_ready(neighbor)
-        return (
-            self._payload_bytes if ready else max(setup.MAX_SUMMARY_BYTES, self._join_bytes)
-        ) + ENVELOPE_BYTES
+        if not self.exchange.is_ready(neighbor):
+            return max(setup.MAX_SUMMARY_BYTES, self._join_bytes) + ENVELOPE_BYTES
+        if self._averaging:
+            return max(self._payload_bytes, self._averaging.frame_bytes) + ENVELOPE_BYTES
+        return self._payload_bytes + ENVELOPE_BYTES
 
     def receive(self, neighbor: str, frame: Frame) -> None:
         """If the frame is Malformed, nothing has changed, and the stream should be closed."""
@@ -319,6 +370,8 @@ class Peer:
                 self.membership.receive(neighbor, frame)
             case Saved() if neighbor in self.ledger.accounts:
                 self.exchange.receive_saved(neighbor, frame)
+            case Closing() | Sum() | Mean() if ready and self._averaging:
+                self._averaging.receive(neighbor, frame)
             case Summary() | Agreed():
                 self.agreement.receive(neighbor, frame)
             case Ready() if self._ready:
@@ -346,7 +399,7 @@ class Peer:
         return replace(hello, saved=first, sent=first, received=first)
 
     def _require_same_restart(self, own: Hello, theirs: Hello) -> None:
-        stages = len(setup.STAGES)
+        stages = self._stages
         older, newer = sorted([own, theirs], key=lambda hello: hello.restarts)
         if older.restarts == newer.restarts or older.agreed < stages:
             return

@@ -9,8 +9,10 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
-from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression, Compressor, make_compressor
+from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
+from cednode.job.method import MAX_LAG, MAX_LOCAL_STEPS
 from cednode.methods import METHODS, Conditions, Schedule
 from cednode.methods.schedule import SHAPES
 
@@ -22,14 +24,35 @@ class Coding(Struct, frozen=True):
     kept: int
     values: str
     levels: int
+    block: int | None = None
+    short_indices: bool = False
 
     def __post_init__(self) -> None:
-        is_known = self.kind in COMPRESSORS and self.values in VALUE_TYPES
-        if not is_known or self.kept < 1 or not 0 < self.levels < 2**15:
+        is_known = self.kind in COMPRESSORS and self.values in VALUE_NAMES
+        if not is_known or min(self.kept, self.block or 1) < 1 or not 0 < self.levels < 2**15:
             raise ValueError("there is no such compressor")
 
+    @property
+    def settings(self) -> Compression:
+        return Compression(*astuple(self))
+
     def compressor(self, size: int) -> Compressor:
-        return make_compressor(Compression(self.kind, self.kept, self.values, self.levels), size)
+        return make_compressor(self.settings, size)
+
+
+class Cadence(Struct, frozen=True):
+    """How steps, rounds and the messages that a round applies relate."""
+
+    local_steps: int = 1
+    lag: int = 0
+    offset: int = 0  # for timed steps, and for earlier rounds that had another number of steps
+
+    def __post_init__(self) -> None:
+        if not (0 < self.local_steps <= MAX_LOCAL_STEPS and 0 <= self.lag <= MAX_LAG):
+            raise ValueError("the local steps or the lag are out of range")
+
+    def steps_before(self, round: int) -> int:
+        return self.offset + round * self.local_steps
 
 
 class Voting(Struct, frozen=True):
@@ -38,6 +61,7 @@ class Voting(Struct, frozen=True):
     tolerance: float
     hops: int  # the rounds that a vote needs to reach every node
     period: int
+    steepness: float = 0.0  # turns a node's distance from its neighbors into a gradient
 
     def __post_init__(self) -> None:
         if not 0 < self.hops <= self.period:
@@ -50,6 +74,7 @@ class Plan(Struct, frozen=True):
     schedule: Schedule
     coding: Coding
     voting: Voting | None
+    cadence: Cadence = Cadence()
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule
@@ -66,5 +91,7 @@ class Defaults(NamedTuple):
     """The rules that fill in a plan."""
 
     parameters: Callable[[str, Mapping[str, float], Conditions], dict[str, float]]
-    decay: Callable[[float], Schedule]  # of a chosen step with batches, by δ
+    # Of a chosen step: by the method, its parameters, and whether there are batches
+    decay: Callable[[str, Mapping[str, float], Conditions, bool], Schedule]
     vote_period: Callable[[int, float], int]  # by the hops and δ
+    short_indices: bool = True

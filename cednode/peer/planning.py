@@ -2,18 +2,29 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
-from cednode.compress import make_compressor
+from cednode.compress import Compression, make_compressor
+from cednode.compress.dense import SIGN_BLOCK
 from cednode.errors import BadInput
 from cednode.job import Job
-from cednode.job.method import MethodSpec
-from cednode.methods import METHODS, Schedule
-from cednode.peer.plan import Coding, Defaults, Plan, Voting
+from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Conditions, Schedule
+from cednode.methods.rules import fitted_decay
+from cednode.peer.plan import Cadence, Coding, Defaults, Plan, Voting
 from cednode.peer.setup import Survey
+
+
+def _decay(
+    method: str, parameters: Mapping[str, float], known: Conditions, is_stochastic: bool
+) -> Schedule:
+    if method == "ced-ef" and known.fitted:
+        return fitted_decay(known, parameters["alpha"] * parameters["beta"], is_stochastic)
+    return Schedule.against_noise(known.delta) if is_stochastic else Schedule()
+
 
 CURRENT_DEFAULTS = Defaults(
     parameters=lambda method, given, conditions: METHODS[method].choose(given, conditions),
-    decay=Schedule.against_noise,
+    decay=_decay,
     # Long enough for every entry to have had its turn in a message.
     vote_period=lambda hops, delta: max(20, 2 * hops, math.ceil(2 / delta)),
 )
@@ -22,29 +33,85 @@ CURRENT_DEFAULTS = Defaults(
 def make_plan(
     job: Job, survey: Survey, size: int, given: Mapping[str, float], defaults: Defaults
 ) -> Plan:
-    """`size` counts the parameters that are trained."""
+    """`size` counts the parameters that are trained. No key of the job may still be `auto`."""
     if survey.curvature and not survey.curvature.mean:
         raise BadInput("problem.data: every feature is zero, so there is nothing to learn")
-    settings = job.compression
-    compressor, voting = make_compressor(settings, size), None
+    method, voting = job.method, None
+    coding = _coding(with_block(job, survey.rule), size, defaults.short_indices)
+    known = conditions(job, survey, size)
     if job.tolerance:
-        hops = max(1, job.longest_path)
-        voting = Voting(job.tolerance, hops, defaults.vote_period(hops, compressor.delta))
-    parameters = defaults.parameters(job.method.name, given, survey.conditions(compressor))
+        hops = max(1, job.longest_path) * (method.lag + 1)
+        # With batches, noise keeps the nodes apart, so that distance would never let a run end.
+        exact = known.curvature if known.fitted and not survey.stochastic else None
+        steepness = exact.largest if exact else 0.0
+        voting = Voting(job.tolerance, hops, defaults.vote_period(hops, known.delta), steepness)
+    parameters = defaults.parameters(method.name, given, known)
+    offset = survey.steps_so_far + job.timed_steps - survey.first_round * method.local_steps
     try:
         return Plan(
-            job.method.name,
+            method.name,
             tuple((name, float(value)) for name, value in parameters.items()),
-            choose_schedule(job.method, survey, compressor.delta, defaults),
-            Coding(settings.kind, settings.kept(size), settings.values, settings.levels),
+            choose_schedule(job, parameters, known, survey.stochastic, defaults),
+            coding,
             voting,
+            Cadence(method.local_steps, method.lag, offset),
         )
     except ValueError as error:
         raise BadInput(f"method: {error}: {parameters}") from None
 
 
+def conditions(job: Job, survey: Survey, size: int) -> Conditions:
+    known = survey.conditions(make_compressor(with_block(job, survey.rule), size))
+    return replace(known, local_steps=job.method.local_steps, lag=job.method.lag)
+
+
 def choose_schedule(
-    method: MethodSpec, survey: Survey, delta: float, defaults: Defaults = CURRENT_DEFAULTS
+    job: Job,
+    parameters: Mapping[str, float],
+    known: Conditions,
+    is_stochastic: bool,
+    defaults: Defaults = CURRENT_DEFAULTS,
 ) -> Schedule:
-    decays = survey.stochastic and not method.gives_step
-    return method.schedule or (defaults.decay(delta) if decays else Schedule())
+    if job.method.schedule or job.method.gives_step or not known.curvature:
+        return job.method.schedule or Schedule()
+    return defaults.decay(job.method.name, parameters, known, is_stochastic)
+
+
+def with_block(job: Job, rule: str) -> Compression:
+    """Parameters of an older rule, or a job's own, are meant for signs with a single scale."""
+    settings = job.compression
+    is_open = settings.kind == "sign" and not settings.block and rule == RULE_FOR_NEW_JOBS
+    return replace(settings, block=SIGN_BLOCK) if is_open else settings
+
+
+def as_planned(job: Job, plan: Plan, rule: str) -> Job:
+    """A job without `auto` that gives the same run."""
+    if not job.auto:
+        return job
+    method = replace(
+        job.method,
+        rule=rule,
+        local_steps=plan.cadence.local_steps,
+        lag=plan.cadence.lag,
+        timed_steps=job.timed_steps or None,
+    )
+    compression = job.compression
+    if "keep" in job.auto:
+        compression = replace(compression, keep=plan.coding.kept, values=plan.coding.values)
+    return replace(job, method=method, compression=compression, auto=frozenset())
+
+
+def _coding(settings: Compression, size: int, short_indices: bool) -> Coding:
+    """Short indices are named only where they differ, since older nodes can follow the rest."""
+    plain, short = (
+        Coding(
+            settings.kind,
+            settings.kept(size),
+            settings.values,
+            settings.levels,
+            settings.block,
+            each,
+        )
+        for each in (False, short_indices)
+    )
+    return min(plain, short, key=lambda coding: coding.compressor(size).payload_bytes)

@@ -1,7 +1,7 @@
 """One node's part in set-up, from its summaries to its learner. All kinds of problem share it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,11 +12,12 @@ from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.methods import METHODS, CedEfByEdge
 from cednode.peer import setup
+from cednode.peer.choice import Timing, settle
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.learner import Learner
 from cednode.peer.legacy import RELEASED_DEFAULTS
 from cednode.peer.plan import Plan
-from cednode.peer.planning import CURRENT_DEFAULTS, make_plan
+from cednode.peer.planning import CURRENT_DEFAULTS, as_planned, make_plan
 from cednode.peer.setup import Start, Survey
 from cednode.peer.step_size import StepSize
 from cednode.peer.trailers import ToleranceVote, Trailer
@@ -48,7 +49,7 @@ NO_RESTART = Restart()
 class Prepared(ABC):
     """What set-up leaves a node with."""
 
-    job: Job
+    job: Job  # with what `auto` came to
     node: str
     plan: Plan
     learner: Learner
@@ -65,8 +66,8 @@ class Prepared(ABC):
         """The same, but it raises Diverged if the loss shows a blow-up."""
         return self.loss()
 
-    def export(self) -> Arrays:
-        """What a model file holds beside x."""
+    def export(self, x: Vector | None = None) -> Arrays:
+        """What a model file holds beside x, which is by default this node's own."""
         return {}
 
 
@@ -82,7 +83,18 @@ class Preparation(ABC, Generic[P]):
     def summarize(self, agreed: Sequence[bytes]) -> bytes:
         """This node's summary for the stage after those `agreed`."""
         stages = (lambda _: self._census(), self._survey, self._start)
-        return setup.encode(stages[len(agreed)](agreed))
+        return setup.encode((stages[len(agreed)] if len(agreed) < 3 else self._choice)(agreed))
+
+    def start(self, agreed: Sequence[bytes]) -> Vector:
+        """The model that all nodes start from. It is known before the plan is."""
+        return setup.common_start(agreed, self._own_start(agreed), resumed=False)
+
+    def trained_size(self, agreed: Sequence[bytes]) -> int:
+        return self._trained(self._own_start(agreed)).size
+
+    def trial_step(self, agreed: Sequence[bytes]) -> Callable[[], object] | None:
+        """Computes a gradient and changes nothing. None if the gradients come from outside."""
+        return None
 
     def conclude(self, agreed: Sequence[bytes], resumed: bool = False) -> P:
         """With `resumed`, a checkpoint is about to replace the learner's state."""
@@ -93,14 +105,14 @@ class Preparation(ABC, Generic[P]):
                 "rule; remove the key, or give all nodes a new --out folder"
             )
         start = setup.common_start(agreed, self._own_start(agreed), resumed)
-        plan = setup.result(Start, agreed).plan or make_plan(
+        plan = setup.plan_in(agreed) or make_plan(
             job, survey, self._trained(start).size, self._given(), RELEASED_DEFAULTS
         )
         if plan.method != job.method.name:
             raise BadInput(
                 f"the run's plan is for {plan.method}, and the job for {job.method.name}"
             )
-        return self._prepared(plan, start, agreed)
+        return self._prepared(as_planned(job, plan, survey.rule), plan, start, agreed)
 
     @abstractmethod
     def fingerprint(self, agreed: Sequence[bytes]) -> str:
@@ -122,7 +134,7 @@ class Preparation(ABC, Generic[P]):
         """The model to go on from, if that state fits this node's problem."""
 
     @abstractmethod
-    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> P: ...
+    def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> P: ...
 
     def _trained(self, model: Vector) -> Vector:
         return model
@@ -144,7 +156,9 @@ class Preparation(ABC, Generic[P]):
         survey = Survey.of(self.job.graph, self.node, self._own_start(agreed))
         survey = replace(self._describe(survey, agreed), restarts=self._restart.number)
         if (good := self._restart.good) and good.round and self._good_model(agreed) is not None:
-            return replace(survey, first_round=good.round, good_model_at=self.node)
+            plan = setup.plan_in(good.agreed)
+            step = plan.cadence.steps_before(good.round) if plan else None
+            return replace(survey, first_round=good.round, good_model_at=self.node, first_step=step)
         return survey
 
     def _start(self, agreed: Sequence[bytes]) -> Start:
@@ -158,7 +172,7 @@ class Preparation(ABC, Generic[P]):
             model = self._good_model(agreed) if self.node == survey.good_model_at else None
         else:
             model = own if is_root and len(survey.starts) > 1 else None
-        if not is_root:
+        if job.auto or not is_root:
             return Start.of(model)
         size, given = self._trained(own).size, self._given()
         released = make_plan(job, survey, size, given, RELEASED_DEFAULTS)
@@ -168,6 +182,13 @@ class Preparation(ABC, Generic[P]):
             else released
         )
         return Start.of(model, plan, has_new_defaults=plan != released)
+
+    def _choice(self, agreed: Sequence[bytes]) -> Start:
+        if self.job.graph.parents[self.node] is not None:
+            return Start()
+        size, survey = self.trained_size(agreed), setup.result(Survey, agreed)
+        job = settle(self.job, size, setup.result(Timing, agreed))
+        return Start(plan=make_plan(job, survey, size, self._given(), CURRENT_DEFAULTS))
 
 
 def make_learner(
@@ -180,10 +201,12 @@ def make_learner(
 ) -> Learner:
     compressor, parameters = plan.coding.compressor(start.size), dict(plan.parameters)
     if plan.voting:
-        trailers = [*trailers, ToleranceVote(plan.voting, start)]
+        trailers = [*trailers, ToleranceVote(plan.voting, start, plan.cadence.lag)]
     weights, dice = list(job.graph.neighbors[node].values()), Dice(job.seed, "compression", node)
     if job.on_peer_loss == "evict":
         by_edge = CedEfByEdge(start, parameters, weights)
-        return ElasticLearner(by_edge, compressor, job.graph, node, dice, trailers, step_size)
+        return ElasticLearner(
+            by_edge, compressor, job.graph, node, dice, trailers, step_size, plan.cadence
+        )
     method = METHODS[plan.method](start, parameters)
-    return Learner(method, compressor, weights, dice, trailers, step_size)
+    return Learner(method, compressor, weights, dice, trailers, step_size, plan.cadence)

@@ -1,15 +1,50 @@
 """The order of a round, and of the end of a run. Every driver goes through these two functions."""
 
+from collections.abc import Callable, Sequence
+
 from cednode.errors import PeerLost, listing
-from cednode.peer.actions import Apply, Compute, Finish, MaySave, Save, Script, Send, Wait, wait_for
+from cednode.peer.actions import (
+    Apply,
+    Compute,
+    Export,
+    Finish,
+    MaySave,
+    Release,
+    Save,
+    Script,
+    Send,
+    Step,
+    Wait,
+    wait_for,
+)
+from cednode.peer.averaging import Averaging
 from cednode.peer.exchange import Exchange
+from cednode.peer.learner import Learner
 from cednode.peer.membership import Membership
+from cednode.vectors import Vector
 
 _SEND = Send()
 
 
-def play_round(node: str, exchange: Exchange, membership: Membership | None) -> Script:
-    ledger = exchange.ledger
+def play_step(
+    node: str, learner: Learner, exchange: Exchange, membership: Membership | None, rounds: int
+) -> Script:
+    """One gradient step, and the rest of the round if that was its last."""
+    ledger, cadence = exchange.ledger, learner.cadence
+    if ledger.mean:
+        ledger.drop_mean()
+    if learner.local:
+        # A checkpoint may have been taken after the last step.
+        if ledger.step < cadence.local_steps:
+            yield Step(ledger.round)
+            ledger.step += 1
+        if ledger.step < cadence.local_steps:
+            yield MaySave(needed=False)
+            return
+        # The caller must not go on before it is certain that there is another round.
+        if cadence.lag and not learner.may_end_with(ledger.round, rounds):
+            yield Release()
+
     if exchange.is_out_of_window:
         yield Save(unless_saved=ledger.round - exchange.window + 1)
 
@@ -24,9 +59,9 @@ def play_round(node: str, exchange: Exchange, membership: Membership | None) -> 
         yield _SEND
 
     yield from _wait_for_neighbors(node, exchange, membership)
-    messages = exchange.messages()
-    yield Apply(ledger.round, messages)
-    exchange.advance(len(messages))
+    receivers = len(ledger.accounts)
+    yield Apply(ledger.round, *exchange.messages())
+    exchange.advance(receivers)
 
     if membership:
         # Edges join here and nowhere else, since a join changes the learner.
@@ -39,44 +74,82 @@ def play_round(node: str, exchange: Exchange, membership: Membership | None) -> 
     yield MaySave(exchange.needs_checkpoint)
 
 
-def finish_run(exchange: Exchange, given_up: set[str]) -> Script:
-    """Saves the last round, then stays for as long as a neighbor may need this node's messages."""
+def finish_run(
+    node: str,
+    model: Vector,
+    exchange: Exchange,
+    membership: Membership | None,
+    averaging: Averaging | None,
+    given_up: set[str],
+) -> Script:
+    """Saves the last round, then stays for as long as a neighbor may need this node."""
     ledger = exchange.ledger
 
     def unconfirmed() -> list[str]:
-        return [name for name, account in ledger.accounts.items() if account.saved < ledger.round]
+        return ledger.unconfirmed(needs_mean=bool(averaging))
 
-    had_finished = ledger.settled and exchange.saved == ledger.round
+    def wait(awaited: Callable[[], Sequence[str]]) -> Script:
+        return _wait(node, exchange, membership, awaited, before=ledger.round)
+
+    is_on_disk = exchange.saved == ledger.round and not ledger.step
+    had_finished = is_on_disk and not unconfirmed() and bool(ledger.mean or not averaging)
+    if membership:
+        membership.end()
+    if averaging:
+        if not is_on_disk:
+            yield Save()
+        exchange.mark_final()
+        averaging.begin(model)
+        yield _SEND
+        yield from wait(averaging.awaited)
+        model = averaging.conclude()
+        yield _SEND
+    yield Export(model)
+
     if not had_finished:
         yield Save()
     exchange.mark_final()
+    if averaging:
+        averaging.mark_saved()
     yield _SEND
-    yield from wait_for(lambda: [name for name in unconfirmed() if name not in given_up])
-    if not had_finished and ledger.settled:
+    yield from wait(lambda: [name for name in unconfirmed() if name not in given_up])
+    if not had_finished and not unconfirmed():
         yield Save()  # so that a later start knows that there is nobody to wait for
     yield Finish(unconfirmed())
 
 
 def _wait_for_neighbors(node: str, exchange: Exchange, membership: Membership | None) -> Script:
-    """Until the next half of the round may start, which a finished neighbor never allows."""
+    """Until the next half of the round may start."""
+    yield from _wait(node, exchange, membership, exchange.awaited, exchange.ledger.round + 1)
+    if membership:
+        membership.catch_up()
+
+
+def _wait(
+    node: str,
+    exchange: Exchange,
+    membership: Membership | None,
+    awaited: Callable[[], Sequence[str]],
+    before: int,
+) -> Script:
+    """A neighbor that has finished `before` this many rounds would be awaited for ever."""
     done_neighbors = exchange.finished_neighbors  # nearly always empty
 
     def is_over() -> bool:
-        return not exchange.awaited() or bool(done_neighbors and exchange.finished_early())
+        return not awaited() or bool(done_neighbors and exchange.finished_before(before))
 
     while True:
-        if done_neighbors and (finished := exchange.finished_early()):
+        if done_neighbors and (finished := exchange.finished_before(before)):
             if not membership:
+                rounds = exchange.ledger.accounts[finished[0]].saved
                 raise PeerLost(
-                    f"neighbor {listing(finished)} finished after {exchange.ledger.round:,} "
+                    f"neighbor {listing(finished)} finished after {rounds:,} "
                     f"rounds, but {node} goes on; all nodes must take the same number of steps"
                 )
             for name in finished:
                 membership.drop(name, "it has finished")
             yield _SEND
-        elif awaited := exchange.awaited():
-            yield Wait(awaited, is_over)
+        elif neighbors := awaited():
+            yield Wait(neighbors, is_over)
         else:
-            break
-    if membership:
-        membership.catch_up()
+            return

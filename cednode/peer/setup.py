@@ -4,11 +4,14 @@ First comes a census of the rows. It fixes their encoding, and with it each node
 comes a survey of the objectives. Last, the root makes the plan from that survey. If the nodes would
 start from different models, it sends its own too. After a blow-up, the node with the latest good
 model sends that instead, and the rounds go on from there.
+
+In a job with `auto`, the plan waits for two more stages: the nodes' timings are merged, and the
+root then makes it from those too.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from hashlib import blake2b
 from typing import Any, TypeVar
 
@@ -18,9 +21,10 @@ import numpy as np
 from cednode.compress import Compressor
 from cednode.errors import BadInput, Malformed
 from cednode.graph import Graph
-from cednode.job.job import MAX_ROUNDS
+from cednode.job.job import MAX_ROUNDS, Job
 from cednode.methods import RULES, Conditions, Curvature
 from cednode.peer import legacy
+from cednode.peer.choice import Timing
 from cednode.peer.plan import Plan
 from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
@@ -43,6 +47,7 @@ class Survey(msgspec.Struct, frozen=True):
     restarts: int = 0
     first_round: int = 0  # of the latest good model
     good_model_at: str = ""
+    first_step: int | None = None  # of that model; None if each round was one step
 
     def __post_init__(self) -> None:
         curvature = astuple(self.curvature) if self.curvature else ()
@@ -55,6 +60,10 @@ class Survey(msgspec.Struct, frozen=True):
         if self.rule not in RULES:
             raise ValueError("there is no such rule")
 
+    @property
+    def steps_so_far(self) -> int:
+        return self.first_round if self.first_step is None else max(0, self.first_step)
+
     @classmethod
     def of(cls, graph: Graph, node: str, start: Vector) -> "Survey":
         is_root = graph.parents[node] is None
@@ -66,7 +75,8 @@ class Survey(msgspec.Struct, frozen=True):
         if not self.spectrum or not min(self.spectrum):
             raise BadInput("topology: the weights are too small to join the nodes")
         known = Conditions(compressor.delta, *self.spectrum, self.curvature, compressor.blind)
-        return known.under(self.rule)
+        known = known.under(self.rule)
+        return replace(known, delta=compressor.usual_delta) if known.fitted else known
 
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -84,6 +94,7 @@ class Survey(msgspec.Struct, frozen=True):
             max(part.restarts for part in parts),
             latest.first_round,
             latest.good_model_at,
+            latest.first_step,
         )
 
 
@@ -106,10 +117,25 @@ class Start(msgspec.Struct, frozen=True):
 
 
 STAGES = (Census, Survey, Start)
-Stage = TypeVar("Stage", Census, Survey, Start)
+STAGES_WITH_AUTO = (*STAGES, Timing, Start)
+Stage = TypeVar("Stage", Census, Survey, Start, Timing)
 
 
-def encode(summary: Census | Survey | Start) -> bytes:
+def count_stages(job: Job) -> int:
+    return len(STAGES_WITH_AUTO if job.auto else STAGES)
+
+
+def is_timing_next(agreed: Sequence[bytes]) -> bool:
+    return len(agreed) == STAGES_WITH_AUTO.index(Timing)
+
+
+def plan_in(agreed: Sequence[bytes]) -> Plan | None:
+    """Of a complete set-up. None if the root is of a release before plans."""
+    last: Start = _decode(agreed[-1], Start)
+    return last.plan
+
+
+def encode(summary: Census | Survey | Start | Timing) -> bytes:
     is_survey = isinstance(summary, Survey)
     fields = legacy.with_rule_flag(msgspec.to_builtins(summary)) if is_survey else summary
     if len(body := msgspec.msgpack.encode(fields)) > MAX_SUMMARY_BYTES:
@@ -121,24 +147,24 @@ def encode(summary: Census | Survey | Start) -> bytes:
 
 
 def result(kind: type[Stage], agreed: Sequence[bytes]) -> Stage:
-    summary: Stage = _decode(agreed[STAGES.index(kind)], kind)
+    summary: Stage = _decode(agreed[STAGES_WITH_AUTO.index(kind)], kind)
     return summary
 
 
 def merge(stage: int, bodies: Sequence[bytes]) -> bytes:
     """Takes a node's own summary, then its children's."""
-    kind: Any = STAGES[stage]
+    kind: Any = STAGES_WITH_AUTO[stage]
     try:
         return encode(kind.merge([_decode(body, kind) for body in bodies]))
     except ValueError as error:
         raise BadInput(f"the nodes' summaries cannot be merged: {error}") from None
 
 
-def check(stage: int, body: bytes) -> None:
-    if stage >= len(STAGES):
+def check(stage: int, body: bytes, stages: int = len(STAGES)) -> None:
+    if stage >= stages:
         raise Malformed(f"there is no set-up stage {stage}")
     try:
-        _decode(body, STAGES[stage])
+        _decode(body, STAGES_WITH_AUTO[stage])
     except (msgspec.DecodeError, UnicodeError, RecursionError, TypeError) as error:
         raise Malformed(f"a set-up summary cannot be read: {error}") from None
 

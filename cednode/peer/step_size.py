@@ -11,8 +11,8 @@ from cednode.vectors import Vector
 
 class StepSize(ABC):
     @abstractmethod
-    def apply(self, round: int, method: Method) -> None:
-        """Runs before the first half of a round. It rescales the dual if the step has changed."""
+    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
+        """Runs before each step of a round. It rescales the dual if the step has changed."""
 
     def arrays(self) -> dict[str, Vector]:
         """Its state, for checkpoints."""
@@ -25,9 +25,9 @@ class Scheduled(StepSize):
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
 
-    def apply(self, round: int, method: Method) -> None:
+    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
         method.pace, last = self._schedule.pace(round), self._schedule.pace(max(0, round - 1))
-        if last and method.pace != last:
+        if is_first and last and method.pace != last:
             method.rescale(method.pace / last)
 
 
@@ -39,7 +39,7 @@ class GivenRates(StepSize):
         self.wanted = np.zeros(len(groups))
         self.applied = np.zeros(len(groups))
 
-    def apply(self, round: int, method: Method) -> None:
+    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
         for group, last, rate in zip(self.groups, self.applied, self.wanted, strict=True):
             if last and rate != last:
                 method.rescale(float(rate / last), group)

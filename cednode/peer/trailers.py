@@ -8,7 +8,7 @@ import numpy as np
 
 from cednode.errors import Fault, FaultKind, Refusal
 from cednode.methods import Method
-from cednode.peer.plan import Voting
+from cednode.peer.plan import Cadence, Voting
 from cednode.peer.step_size import GivenRates
 from cednode.vectors import Vector
 
@@ -22,7 +22,16 @@ class Trailer(ABC):
 
     @abstractmethod
     def read(self, round: int, trailers: Sequence[bytes]) -> None:
-        """Takes those bytes from this node's message, and then from its neighbors'."""
+        """Takes those bytes from the messages that this round applies, which a lag may leave none.
+
+        This node's own come first.
+        """
+
+    def notice_step(self, is_first: bool) -> None:  # noqa: B027 - optional
+        """A local step has been set."""
+
+    def notice_sent(self, round: int, trailer: bytes) -> None:  # noqa: B027 - optional
+        """Takes the bytes that the neighbors got. In a replay, `write` may have returned others."""
 
     def arrays(self) -> dict[str, Vector]:
         """Its state, for checkpoints."""
@@ -40,21 +49,29 @@ class RateCheck(Trailer):
 
     size = 4
 
-    def __init__(self, rates: GivenRates) -> None:
+    def __init__(self, rates: GivenRates, cadence: Cadence) -> None:
         self._rates = rates
+        self._cadence = cadence
+        self._of_steps = np.zeros(1)  # the checksum of this round's local steps so far
+
+    def notice_step(self, is_first: bool) -> None:
+        self._of_steps[0] = self._of_rates(0 if is_first else int(self._of_steps[0]))
 
     def write(self, round: int, method: Method) -> bytes:
         return self._checksum()
 
-    def read(self, round: int, trailers: Sequence[bytes]) -> None:
-        if trailers[0] != self._checksum():
+    def notice_sent(self, round: int, trailer: bytes) -> None:
+        if trailer != self._checksum():
             raise Refusal(
                 f"round {round:,} is done again, with different learning rates than before. Keep "
                 "them until the round at which the run stopped, and advance a scheduler to the "
                 "round at which a node resumes",
                 fault=Fault(FaultKind.REPLAY, round),
             )
+
+    def read(self, round: int, trailers: Sequence[bytes]) -> None:
         if len(set(trailers)) > 1:
+            round -= self._cadence.lag
             raise Refusal(
                 f"the nodes use different learning rates in round {round:,}. A scheduler must "
                 "depend on the round alone, and be advanced to that round when a node resumes. "
@@ -62,8 +79,15 @@ class RateCheck(Trailer):
                 fault=Fault(FaultKind.RATES, round),
             )
 
+    def arrays(self) -> dict[str, Vector]:
+        return {"rate_checksum": self._of_steps} if self._cadence.local_steps > 1 else {}
+
     def _checksum(self) -> bytes:
-        return crc32(self._rates.applied.astype("<f8").tobytes()).to_bytes(self.size, "little")
+        checksum = int(self._of_steps[0]) if self._cadence.local_steps > 1 else self._of_rates(0)
+        return checksum.to_bytes(self.size, "little")
+
+    def _of_rates(self, earlier: int) -> int:
+        return crc32(self._rates.applied.astype("<f8").tobytes(), earlier)
 
 
 class ToleranceVote(Trailer):
@@ -76,8 +100,9 @@ class ToleranceVote(Trailer):
 
     size = 1
 
-    def __init__(self, voting: Voting, start: Vector) -> None:
+    def __init__(self, voting: Voting, start: Vector, lag: int = 0) -> None:
         self.voting = voting
+        self._lag = lag
         self._anchor = start.copy()
         self._rate_sum, self._vote, self._agreed = np.zeros((3, 1))
 
@@ -88,15 +113,25 @@ class ToleranceVote(Trailer):
     def write(self, round: int, method: Method) -> bytes:
         if round and round % self.voting.period == 0:
             moved = np.linalg.norm(method.x - self._anchor)
-            self._vote[0] = moved < self.voting.tolerance * self._rate_sum[0]
+            room = self.voting.tolerance
+            if self.voting.steepness:  # while y is still learning, nodes stand still but apart
+                room = max(0.0, room - self.voting.steepness * method.disagreement())
+            self._vote[0] = moved < room * self._rate_sum[0]
             self._anchor[:], self._rate_sum[0] = method.x, 0
         self._rate_sum += method.pace * method.base_rate
         return bytes([int(self._vote[0])])
 
+    def notice_sent(self, round: int, trailer: bytes) -> None:
+        self._vote[0] = trailer == b"\1"
+
     def read(self, round: int, trailers: Sequence[bytes]) -> None:
-        self._vote[0] = all(trailer == b"\1" for trailer in trailers)
-        if round % self.voting.period == self.voting.hops - 1:
+        if round % self.voting.period >= self._lag:  # else they are of the last period
+            self._vote *= all(trailer == b"\1" for trailer in trailers)
+        if self.is_counted_in(round):
             self._agreed[:] = self._vote
+
+    def is_counted_in(self, round: int) -> bool:
+        return round % self.voting.period == self.voting.hops - 1
 
     def notice_edge_change(self, is_alone: bool) -> None:
         # The optimum has moved. No distance is below a negative bound, so the next vote is no.
@@ -115,12 +150,13 @@ class Coverage(Trailer):
     """Which nodes' data a model learns from: those that edges in use connect this node to.
 
     Each message carries a bit for every node that its sender has heard of in this period. After as
-    many rounds as there are nodes, the bits have crossed any connected part.
+    many hops as there are nodes, the bits have crossed any connected part.
     """
 
-    def __init__(self, nodes: Sequence[str], node: str) -> None:
+    def __init__(self, nodes: Sequence[str], node: str, lag: int = 0) -> None:
         self.size = (len(nodes) + 7) // 8
         self._nodes = nodes
+        self._lag, self._period = lag, len(nodes) * (lag + 1)
         self._itself = np.array([name == node for name in nodes], np.float64)
         self._heard, self._covered = self._itself.copy(), np.ones(len(nodes))
 
@@ -129,14 +165,19 @@ class Coverage(Trailer):
         return [self._nodes[rank] for rank in np.flatnonzero(self._covered).tolist()]
 
     def write(self, round: int, method: Method) -> bytes:
-        if round % len(self._nodes) == 0:
+        if round % self._period == 0:
             self._heard[:] = self._itself
         return np.packbits(self._heard > 0).tobytes()
 
+    def notice_sent(self, round: int, trailer: bytes) -> None:
+        self._heard[:] = np.unpackbits(np.frombuffer(trailer, np.uint8), count=len(self._nodes))
+
     def read(self, round: int, trailers: Sequence[bytes]) -> None:
-        bits = np.frombuffer(b"".join(trailers), np.uint8).reshape(len(trailers), -1)
-        self._heard[:] = np.unpackbits(np.bitwise_or.reduce(bits), count=len(self._nodes))
-        if (round + 1) % len(self._nodes) == 0:
+        if len(trailers) > 1 and round % self._period >= self._lag:
+            bits = np.frombuffer(b"".join(trailers[1:]), np.uint8).reshape(-1, self.size)
+            heard = np.unpackbits(np.bitwise_or.reduce(bits), count=len(self._nodes))
+            np.maximum(self._heard, heard, out=self._heard)
+        if (round + 1) % self._period == 0:
             self._covered[:] = self._heard
 
     def notice_edge_change(self, is_alone: bool) -> None:

@@ -1,9 +1,9 @@
 """A node whose gradients come from the job's `problem`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import msgspec
 
@@ -43,10 +43,8 @@ class Trainer(Prepared):
     def schedule(self) -> Schedule:
         return self.plan.schedule
 
-    def gradient(self, round: int, x: Vector) -> Vector:
-        objective = self.objective
-        rng = self.batches.at(round, objective.batch) if objective.is_random else None
-        return objective.gradient(x, rng)
+    def gradient(self, step: int, x: Vector) -> Vector:
+        return _gradient(self.objective, self.batches, step, x)
 
     def loss(self) -> float:
         return self.objective.quick_loss(self.x)
@@ -59,8 +57,8 @@ class Trainer(Prepared):
             raise Diverged(f"its loss is {loss}")
         return loss
 
-    def export(self) -> Arrays:
-        return self.objective.export(self.x)
+    def export(self, x: Vector | None = None) -> Arrays:
+        return self.objective.export(self.x if x is None else x)
 
     def summarize(self, agreed: Sequence[bytes]) -> bytes:
         """What this node reveals in the set-up stage after those `agreed`."""
@@ -79,6 +77,10 @@ class ProblemPreparation(Preparation[Trainer]):
 
     def fingerprint(self, agreed: Sequence[bytes]) -> str:
         return self._fingerprint
+
+    def trial_step(self, agreed: Sequence[bytes]) -> Callable[[], object]:
+        objective, start = self._objective_and_start(agreed)
+        return partial(_gradient, objective, Dice(self.job.seed, "batch", self.node), 0, start)
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -106,15 +108,15 @@ class ProblemPreparation(Preparation[Trainer]):
             start_loss=max(map(objective.quick_loss, starts), default=0.0),
             curvature=objective.curvature(),
             stochastic=bool(objective.batch),
-            rule=self.job.method.rule_or(),
+            rule=self.job.rule(),
         )
 
     def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector | None:
         objective, start = self._objective_and_start(agreed)
         return good.x if objective.quick_loss(good.x) < objective.quick_loss(start) else None
 
-    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
-        job, node = self.job, self.node
+    def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
+        node = self.node
         return Trainer(
             job,
             node,
@@ -125,6 +127,10 @@ class ProblemPreparation(Preparation[Trainer]):
             Dice(job.seed, "batch", node),
             setup.result(Survey, agreed).start_loss,
         )
+
+
+def _gradient(objective: LocalObjective, batches: Dice, step: int, x: Vector) -> Vector:
+    return objective.gradient(x, batches.at(step, objective.batch) if objective.is_random else None)
 
 
 def _scheduled_learner(job: Job, node: str, plan: Plan, start: Vector) -> Learner:

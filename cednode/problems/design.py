@@ -36,6 +36,10 @@ class DenseDesign:
     def sum_of_squares(self) -> float:
         return float(np.vdot(self.matrix, self.matrix))
 
+    def squared_row_lengths(self) -> Vector:
+        lengths: Vector = np.einsum("ij,ij->i", self.matrix, self.matrix)
+        return lengths
+
 
 @dataclass(frozen=True, eq=False)
 class SparseDesign:
@@ -71,6 +75,13 @@ class SparseDesign:
         columns, values = self.sparse.columns, self.sparse.values
         zeros = rows - sum_by(columns, np.ones(len(columns)), width)
         return float(np.square(values + self.offset[columns]).sum() + zeros @ self.offset**2)
+
+    def squared_row_lengths(self) -> Vector:
+        values = self.sparse.values
+        squares = replace(
+            self.sparse, values=values * (values + 2 * self.offset[self.sparse.columns])
+        )
+        return squares.dot(np.ones_like(self.offset)) + float(self.offset @ self.offset)
 
 
 Design = DenseDesign | SparseDesign

@@ -76,10 +76,15 @@ class Supervised(LocalObjective):
         scale = self.weight * self.fit.curvature / rows
         trace = scale * self.design.sum_of_squares()
         penalty = self.penalty.curvature * self.spec.regularization
+        is_steep = self.batch and self.fit.name == "squared"
+        longest = float(self.design.squared_row_lengths().max()) if is_steep else 0.0
         return Curvature(
             largest=scale * largest_eigenvalue(self.design) + penalty,
             mean=trace / width + penalty,
             sampling=trace / self.batch if self.batch else 0.0,
+            peak=self.weight * longest / (self.batch or 1),
+            flattens=self.spec.classifies and self.spec.kind != "mlp",
+            is_guess=self.spec.kind == "mlp",
         )
 
     def export(self, x: Vector) -> Arrays:

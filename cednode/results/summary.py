@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cednode.job import Job
+from cednode.job.rewrite import describe_choice
 from cednode.peer.agent import assemble
 from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.objective import LocalObjective
@@ -14,6 +15,7 @@ from cednode.problems.sources import load_held_out, load_shares
 from cednode.problems.supervised import Supervised
 from cednode.results.files import SUMMARY, write_json
 from cednode.results.history import Record
+from cednode.results.timing import time_emulated
 from cednode.vectors import Vector
 
 FORMAT_VERSION = 1
@@ -71,9 +73,10 @@ class Overview:
 
     def __init__(self, job: Job) -> None:
         nodes = job.graph.nodes
-        self.job = job
         shares = load_shares(job.require_problem(), job.seed, nodes, nodes)
-        self.agents, self.agreed = assemble(job, shares)
+        self.agents, self.agreed = assemble(job, shares, time_emulated)
+        self.job = self.agents[0].job  # with what `auto` came to
+        self.choice = describe_choice(job, self.job)
         self.start = self.agents[0].x.copy()
         self._held_out = load_held_out(self.agents[0].objective, nodes)
 
@@ -109,6 +112,8 @@ class Overview:
             summary["optimum_distance"] = float(worst / (np.linalg.norm(optimum) or 1))
         for node in self._held_out.keys() & results.keys():
             nodes[node] |= held_out_scores([self._held_out[node]], results[node].x)
+        if self.choice:
+            summary["auto"] = self.choice
         return summary | {"parameters": first.learner.method.parameters, "nodes": nodes}
 
     def _objectives(self, part: Sequence[str]) -> list[LocalObjective]:

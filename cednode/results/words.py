@@ -1,7 +1,8 @@
 """A run in words, the same in a node's log and on the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from cednode.compress.dense import ScaledSign
 from cednode.errors import listing, quoted
 from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS
@@ -49,9 +50,19 @@ def plan(agent: Trainer) -> dict[str, str]:
     }
 
 
+def choice(sections: Mapping[str, Mapping[str, object]]) -> dict[str, str]:
+    """What `auto` came to, as keys for the job that repeat the run."""
+    keys = {
+        name: ", ".join(f"{k}: {v}" for k, v in each.items()) for name, each in sections.items()
+    }
+    text = ", ".join(f"{name}: {{{each}}}" for name, each in keys.items())
+    return {"auto": text} if text else {}
+
+
 def outcome(summary: Summary) -> dict[str, str]:
     nodes = summary["nodes"].values()
     rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
+    rows |= choice(summary.get("auto", {}))
     if "covers" in summary:
         rows["covers"] = coverage(summary["covers"], summary["covers"] + summary["not_covered"])
     if "predicted_seconds" in summary:
@@ -69,10 +80,11 @@ def outcome(summary: Summary) -> dict[str, str]:
         rows["optimum"] = f"distance {distance:.2e} to the exact optimum (relative, worst node)"
     rows["agreement"] = f"nodes are {summary['consensus_error'] ** 0.5:.2e} from their mean (RMS)"
     if payload := sum(node["payload_bytes"] for node in nodes):
-        full, wire = summary["uncompressed_bytes"], sum(node["wire_bytes"] for node in nodes)
+        wire = sum(node["wire_bytes"] for node in nodes)
+        full = wire - payload + summary["uncompressed_bytes"]
         rows["sent"] = (
-            f"{size(payload)} of payload, {payload / full:.1%} of {size(full)} "
-            f"uncompressed (fp16); {size(wire)} with framing"
+            f"{size(wire)}, {wire / full:.1%} of the {size(full)} that these rounds would take "
+            f"uncompressed (fp16), both with framing; {size(payload)} is payload"
         )
     return rows
 
@@ -87,8 +99,11 @@ def coverage(covers: Sequence[str], nodes: Sequence[str]) -> str:
 def compression(job: Job, learner: Learner) -> str:
     settings, compressor = job.compression, learner.compressor
     kept = f"{settings.kept(compressor.size):,}" if "keep" in compressor.options else "all"
+    sent = f"{kept} of {compressor.size:,} values"
+    if isinstance(compressor, ScaledSign) and compressor.block < compressor.size:
+        sent = f"{compressor.size:,} signs, and for each {compressor.block:,} a scale"
     return (
-        f"{settings.kind}, {kept} of {compressor.size:,} values in {settings.values}, "
+        f"{settings.kind}, {sent} in {settings.values}, "
         f"δ = {compressor.delta:.4g}, {size(learner.payload_bytes)} a message"
     )
 
@@ -102,7 +117,9 @@ def method(spec: MethodSpec, learner: Learner) -> str:
         text += (
             f" ({'all' if len(chosen) == len(values) else ', '.join(chosen)} chosen automatically)"
         )
-    return text
+    if (steps := learner.cadence.local_steps) > 1:
+        text += f"; {steps:,} steps a round"
+    return text + (f"; lag {learner.cadence.lag}" if learner.cadence.lag else "")
 
 
 def _columns(layout: Layout) -> dict[str, str]:

@@ -7,11 +7,15 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from cednode.daemon.checkpoint import read_checkpoint
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.server import require_free
 from cednode.daemon.tls import load_identity
 from cednode.errors import BadInput
 from cednode.job import Job
+from cednode.job.rewrite import describe_choice
+from cednode.peer import setup
+from cednode.peer.planning import as_planned
 from cednode.problems.model_file import load_model
 from cednode.problems.spec import CustomSpec
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
@@ -105,6 +109,14 @@ class Launch:
                 require_free(host.metrics, f"the metrics of node {node}")
 
     def _save(self, summary: Summary) -> Summary:
+        if self.job.auto:  # the nodes have measured for themselves
+            checkpoint = read_checkpoint(self.out / next(iter(summary["nodes"])) / CHECKPOINT)
+            plan = setup.plan_in(agreed := checkpoint.header.ledger.agreed)
+            assert plan
+            settled = as_planned(self.job, plan, setup.result(setup.Survey, agreed).rule)
+            summary["auto"] = describe_choice(self.job, settled)
+            if "parameters" in summary:
+                summary["parameters"] = dict(plan.parameters)
         save_summary(self.out, summary)
         return summary
 

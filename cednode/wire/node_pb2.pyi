@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join")
+    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean")
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
@@ -21,6 +21,9 @@ class Frame(_message.Message):
     PIECE_FIELD_NUMBER: _ClassVar[int]
     OFFER_FIELD_NUMBER: _ClassVar[int]
     JOIN_FIELD_NUMBER: _ClassVar[int]
+    CLOSING_FIELD_NUMBER: _ClassVar[int]
+    SUM_FIELD_NUMBER: _ClassVar[int]
+    MEAN_FIELD_NUMBER: _ClassVar[int]
     message: Message
     hello: Hello
     summary: Summary
@@ -34,7 +37,10 @@ class Frame(_message.Message):
     piece: Piece
     offer: Offer
     join: Join
-    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ...) -> None: ...
+    closing: Closing
+    sum: Sum
+    mean: Mean
+    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ...) -> None: ...
 
 class Message(_message.Message):
     __slots__ = ("round", "payload")
@@ -149,17 +155,43 @@ class Join(_message.Message):
     digest: int
     def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
 
+class Closing(_message.Message):
+    __slots__ = ("round", "unused", "has_mean")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    UNUSED_FIELD_NUMBER: _ClassVar[int]
+    HAS_MEAN_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    unused: _containers.RepeatedScalarFieldContainer[int]
+    has_mean: bool
+    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ...) -> None: ...
+
+class Sum(_message.Message):
+    __slots__ = ("values",)
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    values: bytes
+    def __init__(self, values: _Optional[bytes] = ...) -> None: ...
+
+class Mean(_message.Message):
+    __slots__ = ("values",)
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    values: bytes
+    def __init__(self, values: _Optional[bytes] = ...) -> None: ...
+
 class Ping(_message.Message):
-    __slots__ = ("token",)
+    __slots__ = ("token", "padding")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PADDING_FIELD_NUMBER: _ClassVar[int]
     token: int
-    def __init__(self, token: _Optional[int] = ...) -> None: ...
+    padding: bytes
+    def __init__(self, token: _Optional[int] = ..., padding: _Optional[bytes] = ...) -> None: ...
 
 class Pong(_message.Message):
-    __slots__ = ("token",)
+    __slots__ = ("token", "padding")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PADDING_FIELD_NUMBER: _ClassVar[int]
     token: int
-    def __init__(self, token: _Optional[int] = ...) -> None: ...
+    padding: bytes
+    def __init__(self, token: _Optional[int] = ..., padding: _Optional[bytes] = ...) -> None: ...
 
 class Stop(_message.Message):
     __slots__ = ("exit_code", "origin", "reason", "linger_ms", "newcomer", "leaving", "fault", "round")

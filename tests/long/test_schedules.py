@@ -1,8 +1,9 @@
-"""100,000 seeded schedules of faults and churn. Run it with `-n` for more cores."""
+"""Over 100,000 seeded schedules of faults and churn. Run it with `-n` for more cores."""
 
 import pytest
 
 from cednode.peer import exchange
+from tests import test_hiding_faults as hiding
 from tests.churn import ChurningWorld, assert_balanced
 from tests.support import make_job
 from tests.test_faults import SHAPES, assert_end_as_undisturbed, job_for
@@ -29,3 +30,20 @@ def test_5_000_schedules_of_churn(monkeypatch, graph, nodes):
 def test_95_000_schedules_of_faults(monkeypatch, graph, nodes, first):
     monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
     assert_end_as_undisturbed(job_for(graph, nodes), range(first, first + BLOCK))
+
+
+@pytest.mark.parametrize("mix", hiding.MIXES)
+def test_7_000_schedules_of_faults_with_local_steps_lag_and_averaging(monkeypatch, mix):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
+    job = make_job(**{"rounds": 8} | hiding.MIXES[mix])
+    hiding.assert_end_as_simulated(job, range(BLOCK, 2 * BLOCK))
+
+
+@pytest.mark.parametrize("mix", hiding.CHURN)
+def test_600_schedules_of_churn_with_a_lag(monkeypatch, mix):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
+    hiding.assert_churn_ends_in_balance(hiding.CHURN[mix], 4, range(BLOCK, BLOCK + 300))
+
+
+def test_1_000_schedules_of_churn_in_the_averaging():
+    hiding.assert_averaging_survives_churn(range(BLOCK, 2 * BLOCK))

@@ -210,3 +210,26 @@ def test_a_run_with_momentum_that_the_last_release_stored_ends_in_its_bits(clust
     stored = Path(__file__).parents[1] / "fixtures/checkpoint-2"
     found, expected = stored_runs.resume(stored, "optimizer", cluster.folder, cluster.ports[0])
     assert found == expected
+
+
+def test_a_released_script_takes_local_steps_lag_and_the_average_from_its_job(cluster):
+    method, compression = {"local_steps": "auto", "lag": 1}, {"keep": "50%", "values": "4bit"}
+    job = cluster.job(
+        nodes=2, problem=None, rounds=None, method=method, compression=compression, finish="average"
+    )
+
+    def train(node):
+        weights = torch.nn.Parameter(torch.zeros(8))
+        optimizer = CedEF([weights], lr=0.05, momentum=0.5, job=job, node=node, out=cluster.out)
+        taken = []
+        for step in optimizer.steps(301):
+            taken.append(step)
+            weights.grad = weights.detach() - 2 * optimizer.rank
+            optimizer.step()
+        return taken, weights.detach()
+
+    with ThreadPoolExecutor() as pool:
+        (taken, first), (_, second) = pool.map(train, ["n0", "n1"])
+    assert taken == list(range(301))
+    assert torch.equal(first, second)
+    torch.testing.assert_close(first, torch.ones(8))

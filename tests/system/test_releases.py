@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.support import assert_as_simulated, cednode
 
@@ -42,4 +43,6 @@ def test_a_ring_of_released_and_new_nodes_trains_through_a_kill(cluster, release
     nodes[1] = cluster.run("n1")  # an upgrade in mid-run
     assert not any("malformed" in node.ends_with(0) for node in nodes)
     assert not (cluster.out / "n3/checkpoint.good").exists(), "n3 did not run the release"
+    # The new nodes have followed the release's defaults.
+    job.write_text(yaml.safe_dump({"method": {"rule": "safe"}} | yaml.safe_load(job.read_text())))
     assert_as_simulated(job, cluster.out)

@@ -1,0 +1,55 @@
+"""Does what the peer asks for during set-up."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from cednode.daemon.network import Network
+from cednode.daemon.probing import time_links
+from cednode.daemon.worker import Worker
+from cednode.errors import BadInput, Refusal
+from cednode.peer import setup
+from cednode.peer.actions import Begin, Measure, Merge, Send, Summarize, Wait
+from cednode.peer.choice import Timing
+from cednode.peer.preparation import Preparation
+from cednode.results.timing import time_work
+
+
+async def agree(
+    preparation: Preparation[Any],
+    network: Network,
+    worker: Worker,
+    timed_steps: Sequence[float] | None,
+) -> None:
+    """Returns with the peer at `Begin`, or at `Measure` if a loop has yet to time its steps."""
+    peer = network.peer
+    while not isinstance(action := peer.next_action(), Begin):
+        result = None
+        match action:
+            case Summarize(agreed):
+                result = await worker.run_aside(partial(preparation.summarize, agreed))
+            case Measure():
+                if timed_steps is None:
+                    return
+                links = await time_links(network, lambda: setup.is_timing_next(peer.agreed))
+                work = partial(time_work, preparation, peer.agreed, timed_steps)
+                result = setup.encode(Timing.merge([links, await worker.run_aside(work)]))
+            case Merge(stage, summaries):
+                result = await worker.run_aside(partial(setup.merge, stage, summaries))
+            case Send():
+                network.wake_links()
+            case Wait(_, is_over):
+                await network.until(is_over)
+        peer.done(action, result)
+
+
+@contextmanager
+def telling_all(network: Network) -> Iterator[None]:
+    """Bad input in set-up concerns all nodes, so spare them the wait."""
+    try:
+        yield
+    except BadInput as error:
+        if error is network.cause:
+            raise
+        raise Refusal(str(error)) from None

@@ -1,0 +1,60 @@
+"""Several gradient steps in one round, with the dual acting inside them.
+
+    w = x;  H times:  w −= lr·g(w) + y/H
+
+The method then gets the mean of those gradients, and the sum of their steps. So its recursion is
+unchanged, and only the points of the gradients differ. At the optimum y cancels the gradient in
+every step, so w stays at x: that keeps the result exact on uneven data.
+"""
+
+import numpy as np
+
+from cednode.methods.base import Method
+from cednode.vectors import Vector, blocks
+
+
+class LocalSteps:
+    def __init__(self, method: Method, count: int, looks_ahead: bool) -> None:
+        """With `looks_ahead`, a round's first gradient is taken where the last round's steps ended.
+
+        It then need not wait for that round's message to be chosen and coded.
+        """
+        self.w = method.x.copy()
+        self._method = method
+        self._count = count
+        self._looks_ahead = looks_ahead
+        self._sum = np.zeros_like(method.x)
+        self._taken, self._pace_sum = np.zeros((2, 1))
+
+    @property
+    def point(self) -> Vector:
+        """Where the next gradient is wanted."""
+        return self.w if self._looks_ahead or self._taken[0] else self._method.x
+
+    @property
+    def is_first(self) -> bool:
+        return not self._taken[0]
+
+    def take(self, gradient: Vector) -> None:
+        """One step, at the method's `pace`."""
+        method, start = self._method, self.w if self._taken[0] else self._method.x
+        if self.is_first:
+            self._sum[:] = self._pace_sum[0] = 0
+        for block in blocks(start.size):
+            step = np.multiply(gradient[block], method.pace, dtype=np.float64)
+            self._sum[block] += step
+            step *= method.base_rate
+            step += method.correction(block, 1 / self._count)
+            np.subtract(start[block], step, out=self.w[block])
+        self._taken += 1
+        self._pace_sum += method.pace
+
+    def close(self) -> Vector:
+        """Sets the method's `pace` for the round, and returns its gradient."""
+        self._method.pace = pace = float(self._pace_sum[0])
+        self._sum /= pace or 1.0
+        self._taken[0] = 0
+        return self._sum
+
+    def arrays(self) -> dict[str, Vector]:
+        return {"w": self.w, "sum": self._sum, "taken": self._taken, "pace_sum": self._pace_sum}

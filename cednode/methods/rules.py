@@ -1,0 +1,111 @@
+"""The rules for CED-EF's default parameters. docs/method.md states them, and how they were found.
+
+In the model's units, P = θγD pulls a node towards its neighbors, βγD is how fast y learns from
+their distance, and γD is the share of that distance by which x moves at once.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cednode.methods.base import DRIFT, Conditions
+from cednode.methods.schedule import Schedule
+
+Given = Mapping[str, float]
+
+
+class Gains(NamedTuple):
+    beta: float
+    gamma: float
+    theta: float
+    eta: float
+
+
+def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
+    is_brisk = known.brisk and not known.blind and known.delta < 0.5
+    rule = _fitted if known.fitted and not known.blind else _brisk if is_brisk else _safe
+    gains = _allow_for_lag(rule(given, known), given, known) if known.lag else rule(given, known)
+    if "alpha" in given or "lr" in given:
+        alpha = given.get("alpha") or given["lr"] / gains.beta
+    elif known.fitted or known.lag or known.local_steps > 1:
+        alpha = _rate(known, is_bold=rule is _fitted) / gains.beta
+    else:
+        # The mean model moves like SGD with step αβ; the second bound keeps nodes near it.
+        near = known.mixing / known.require_curvature().mean
+        alpha = min(
+            1 / (gains.beta * known.steepest),
+            near * known.delta / (2 * gains.beta) if is_brisk else near,  # the same αβ
+        )
+    return {"alpha": alpha, **gains._asdict()}
+
+
+def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedule:
+    """For a chosen step. It does not depend on the run's length, so a run can be extended."""
+    curvature = known.require_curvature()
+    rounds = math.ceil(55 / (rate * known.local_steps * curvature.mean))
+    if is_stochastic:
+        return Schedule("inverse", rounds)
+    # A classifier's bold step is too large if its classes overlap, so it sinks to one that is not.
+    floor = _rate(known, is_bold=False) / rate
+    return Schedule("settle", rounds, floor) if curvature.flattens and floor < 1 else Schedule()
+
+
+# Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, all rules keep those in place.
+
+
+def _safe(given: Given, known: Conditions) -> Gains:
+    theta = given.get("theta", 1.0)
+    beta = given.get("beta", theta * known.delta * (0.5 - 0.25 * known.caution))
+    gamma = known.consensus_step(given, share=(1.5 - known.caution) / theta)
+    return Gains(beta, gamma, theta, given.get("eta", 0.8))
+
+
+def _brisk(given: Given, known: Conditions) -> Gains:
+    """With the safe γ, of the order of δ, a node's x follows its own gradient for 1/δ rounds.
+
+    Here it takes in the neighbors' messages as they come, and y learns six times as fast. The lower
+    β and η keep that stable.
+    """
+    return _from_pull(given, known, min(0.9, 9 * known.delta), known.delta / 4, mix=0.9, eta=0.4)
+
+
+def _fitted(given: Given, known: Conditions) -> Gains:
+    return _from_pull(
+        given, known, min(1.0, 8 * known.delta), min(known.delta / 2, 0.3), mix=1.0, eta=0.3
+    )
+
+
+def _from_pull(
+    given: Given, known: Conditions, pull: float, learning: float, mix: float, eta: float
+) -> Gains:
+    """`pull` is P, `learning` is β/θ, and `mix` is γD."""
+    theta_gamma = pull / known.spectral_width
+    most = theta_gamma / given["theta"] if "theta" in given else math.inf
+    gamma = given.get("gamma", min(1.0, mix / known.spectral_width, most))
+    theta = given.get("theta", theta_gamma / gamma)
+    return Gains(given.get("beta", theta * learning), gamma, theta, given.get("eta", eta))
+
+
+def _allow_for_lag(gains: Gains, given: Given, known: Conditions) -> Gains:
+    """A node goes on pulling for `lag` rounds before it sees the effect, so it must pull less."""
+    pull, mix = (1 / (1 + share * known.lag) / known.spectral_width for share in (0.9, 0.6))
+    most = pull / given["theta"] if "theta" in given else math.inf
+    gamma = given.get("gamma", min(gains.gamma, mix, most))
+    theta = given.get("theta", min(gains.theta * gains.gamma, pull) / gamma)
+    beta = given.get("beta", theta / (gains.theta / gains.beta + 3 * known.lag))
+    return Gains(beta, gamma, theta, gains.eta)
+
+
+def _rate(known: Conditions, is_bold: bool) -> float:
+    """αβ: a multiple of what plain SGD could take, and no more than keeps the nodes together."""
+    curvature, steps = known.require_curvature(), known.local_steps
+    together = known.delta / curvature.mean / steps**DRIFT
+    if not is_bold or curvature.is_guess:
+        rate = min(1 / known.steepest, (0.5 - 0.25 * known.caution) * known.mixing * together)
+        return float(rate / (1 + known.lag) ** 0.25)
+    together *= min(1.0, 5 * math.sqrt(known.spectral_gap))
+    if not curvature.flattens:
+        return float(min(1 / known.steepest, 1.2 * together) / (1 + known.lag) ** 0.25)
+    # Its gradient is bounded, so too long a step costs time but cannot blow up. Batches limit it.
+    quiet = 0.23 / curvature.sampling / steps**0.3 if curvature.sampling else math.inf
+    return float(min(5.5 / known.steepest, 15 * together, quiet) / (1 + known.lag) ** 0.8)

@@ -1,0 +1,178 @@
+"""`finish: average`: the models are summed up a spanning tree, and their mean comes back down.
+
+Under `evict`, the nodes first pass on which edges are out of use. That set only grows, so connected
+nodes come to hold the same one, and draw the same tree from it. A sum counts only for the set that
+its sender named last. Every frame may be repeated, so a new stream starts over, and a node that has
+the mean gives it to a tree neighbor that has lost it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cednode.errors import Malformed
+from cednode.graph import Graph, undirected
+from cednode.peer.frames import Closing, Mean, Sum
+from cednode.peer.ledger import Ledger
+from cednode.vectors import Vector
+
+Tree = Mapping[str, Sequence[str]]  # each node's children; a node comes before them
+
+
+def tree_around(node: str, graph: Graph, in_use: Mapping[str, Iterable[str]]) -> Tree:
+    """Spans the nodes that `node` is connected to, and is the same for each of them."""
+
+    def grown_from(root: str) -> Tree:
+        order, tree = [root], dict[str, list[str]]({root: []})
+        for parent in order:
+            tree[parent] = [name for name in in_use[parent] if name not in tree]
+            tree |= {name: [] for name in tree[parent]}
+            order += tree[parent]
+        return tree
+
+    return grown_from(min(grown_from(node), key=graph.rank.__getitem__))
+
+
+def mean_over(tree: Tree, models: Mapping[str, Vector]) -> Vector:
+    """What the nodes of a tree come to, without a network."""
+    sums: dict[str, Vector] = {}
+    for node in reversed(list(tree)):
+        sums[node] = _add(models[node], [sums.pop(child) for child in tree[node]])
+    return sums[node] / len(tree)
+
+
+def _add(own: Vector, sums: Sequence[Vector]) -> Vector:
+    return sum(sums, own.astype(np.float64)).astype(own.dtype)
+
+
+@dataclass
+class _Stream:
+    told: Closing | None = None
+    heard: Closing | None = None
+    sum: Vector | None = None  # the neighbor's, for the edges that `heard` names
+    has_sent_sum: bool = False  # for those that `told` names
+    has_mean: bool = False  # whether the neighbor holds it, or it is on its way
+
+
+class Averaging:
+    def __init__(self, graph: Graph, node: str, ledger: Ledger) -> None:
+        self._graph, self._node, self._ledger = graph, node, ledger
+        self._numbers = {undirected(*edge): number for number, edge in enumerate(graph.edges)}
+        self._streams: dict[str, _Stream] = {}
+        self._model: Vector | None = None
+        self._is_saved = False
+        self._heard_unused: set[int] = set()
+        self._drawn: tuple[tuple[int, ...], Tree] | None = None
+
+    def begin(self, model: Vector) -> None:
+        """Call once the last round is on the disk, so that a crash cannot change the model."""
+        self._model = model
+
+    @property
+    def frame_bytes(self) -> int:
+        model_bytes = 0 if self._model is None else self._model.nbytes
+        return max(model_bytes, 5 * len(self._numbers))
+
+    def awaited(self) -> list[str]:
+        """The neighbors without whom this node cannot know the mean."""
+        if self._model is None or self._ledger.mean:
+            return []
+        return self._missing_sums() or [*filter(None, [self._parent()])]
+
+    def conclude(self) -> Vector:
+        """Call when nobody is awaited."""
+        assert self._model is not None
+        if not self._ledger.mean:
+            self._ledger.mean = _to_bytes(self._total() / len(self._tree()))
+        return self._from_bytes(self._ledger.mean)
+
+    def mark_saved(self) -> None:
+        self._is_saved = True
+
+    def connect(self, neighbor: str) -> None:
+        self._streams[neighbor] = _Stream()
+
+    def next_frame(self, neighbor: str) -> Closing | Sum | Mean | None:
+        if self._model is None:
+            return None
+        stream = self._streams[neighbor]
+        closing = Closing(self._ledger.round, self._unused(), self._is_saved)
+        if stream.told != closing:
+            stream.told, stream.has_sent_sum = closing, False
+            return closing
+        if stream.has_mean or not self._agrees(stream):
+            return None
+        if self._ledger.mean:
+            stream.has_mean = neighbor in (self._parent(), *self._tree()[self._node])
+            return Mean(self._ledger.mean) if stream.has_mean else None
+        if neighbor != self._parent() or stream.has_sent_sum or self._missing_sums():
+            return None
+        stream.has_sent_sum = True
+        return Sum(_to_bytes(self._total()))
+
+    def receive(self, neighbor: str, frame: Closing | Sum | Mean) -> None:
+        stream = self._streams[neighbor]
+        if isinstance(frame, Closing):
+            if not all(number < len(self._numbers) for number in frame.unused):
+                raise Malformed("it names an edge that the graph does not have")
+            stream.heard = Closing(frame.round, tuple(frame.unused), frame.has_mean)
+            stream.sum, stream.has_mean = None, stream.has_mean or frame.has_mean
+            self._heard_unused.update(frame.unused)
+            self._ledger.accounts[neighbor].mean_of = frame.round if frame.has_mean else None
+            return
+        if not (stream.told and stream.heard and stream.heard.round == stream.told.round):
+            raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
+        values = self._from_bytes(frame.values)
+        if isinstance(frame, Sum):
+            stream.sum = values
+        else:
+            self._ledger.mean, stream.has_mean = self._ledger.mean or frame.values, True
+
+    def _unused(self) -> tuple[int, ...]:
+        dropped = self._graph.neighbors[self._node].keys() - self._ledger.accounts.keys()
+        own = {self._numbers[undirected(self._node, name)] for name in dropped}
+        return tuple(sorted(own | self._heard_unused))
+
+    def _tree(self) -> Tree:
+        unused = self._unused()
+        if self._drawn is None or self._drawn[0] != unused:
+            graph, numbers, skipped = self._graph, self._numbers, set(unused)
+            in_use = {
+                a: [b for b in graph.neighbors[a] if numbers[undirected(a, b)] not in skipped]
+                for a in graph.nodes
+            }
+            self._drawn = unused, tree_around(self._node, graph, in_use)
+        return self._drawn[1]
+
+    def _parent(self) -> str | None:
+        tree, node = self._tree(), self._node
+        return next((n for n in self._graph.neighbors[node] if node in tree.get(n, ())), None)
+
+    def _agrees(self, stream: _Stream) -> bool:
+        heard, own = stream.heard, (self._ledger.round, self._unused())
+        return heard is not None and (heard.round, heard.unused) == own
+
+    def _sum_from(self, child: str) -> Vector | None:
+        stream = self._streams.get(child)
+        return stream.sum if stream and self._agrees(stream) else None
+
+    def _missing_sums(self) -> list[str]:
+        return [child for child in self._tree()[self._node] if self._sum_from(child) is None]
+
+    def _total(self) -> Vector:
+        assert self._model is not None
+        sums = map(self._sum_from, self._tree()[self._node])
+        return _add(self._model, [each for each in sums if each is not None])
+
+    def _from_bytes(self, data: bytes) -> Vector:
+        assert self._model is not None
+        if len(data) == self._model.nbytes:
+            values = np.frombuffer(data, self._model.dtype.newbyteorder("<"))
+            if np.isfinite(values).all():
+                return values.astype(self._model.dtype)
+        raise Malformed("a model to average has the wrong size, or is not finite")
+
+
+def _to_bytes(vector: Vector) -> bytes:
+    return vector.astype(vector.dtype.newbyteorder("<"), copy=False).tobytes()

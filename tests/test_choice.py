@@ -1,0 +1,73 @@
+"""What `auto` chooses."""
+
+import pytest
+import yaml
+
+from cednode.compress import make_compressor
+from cednode.lab.clock import predict_seconds
+from cednode.peer.choice import Timing, settle
+from tests.support import SMALL_JOB, cednode, make_job, models, summary, write_job
+
+AUTO = {"method": {"local_steps": "auto", "lag": "auto"}, "compression": {"keep": "auto"}}
+SLOW = {"graph": "ring", "nodes": 4, "links": {"latency": "25ms", "bandwidth": "1Mbit"}}
+
+
+@pytest.mark.parametrize("size", [100, 10**4, 10**5])
+@pytest.mark.parametrize("step", [0.005, 0.05, 1.0])
+def test_on_slow_links_a_node_keeps_computing(size, step):
+    job = settle(make_job(topology=SLOW, **AUTO), size, Timing(step, size * 1e-8, 0.025, 8e-6))
+    steps, length = job.method.local_steps, make_compressor(job.compression, size).payload_bytes
+    seconds = predict_seconds(job.topology, 200, length, steps * step, steps, job.method.lag)
+    assert 200 * steps * step / seconds > 0.9
+
+
+@pytest.mark.parametrize("size", [100, 10**6])
+@pytest.mark.parametrize("step", [0.00002, 0.005, 1.0])
+def test_on_loopback_it_is_the_plain_job_or_sends_more(size, step):
+    job = settle(make_job(**AUTO), size, Timing(step, size * 5e-9, 0.0003, 2e-9))
+    assert (job.method.local_steps, job.method.lag) == (1, 0)
+    assert make_compressor(job.compression, size).delta >= 0.1
+
+
+def test_it_changes_only_what_is_auto():
+    timing = Timing(0.005, 0.001, 0.025, 8e-6)
+    job = make_job(method={"local_steps": 2, "lag": "auto"}, compression={"keep": "1%"})
+    settled = settle(job, 10**5, timing)
+    assert (settled.method.local_steps, settled.compression) == (2, job.compression)
+    assert settled.method.lag > 0
+    given, free = (
+        settle(make_job(compression={"keep": "auto"} | values), 10**5, timing).compression.values
+        for values in ({"values": "fp32"}, {})
+    )
+    assert (given, free) == ("fp32", "4bit")
+
+
+def with_printed_keys(output, job):
+    line = next(line for line in output.splitlines() if line.startswith("auto"))
+    keys = yaml.safe_load("{" + line.removeprefix("auto") + "}")
+    return job | {section: job[section] | keys[section] for section in keys}
+
+
+def test_simulate_chooses_from_the_emulated_links_and_prints_keys_that_repeat_it(tmp_path):
+    job = SMALL_JOB | AUTO | {"topology": SLOW, "rounds": 10}
+    job["method"] = job["method"] | {"lr": 0.01}
+    output = cednode("simulate", write_job(tmp_path, **job), "--out", tmp_path / "auto").stdout
+    repeated = with_printed_keys(output, job)
+    assert repeated["method"]["local_steps"] > 1
+    assert summary(tmp_path / "auto")["auto"]["method"]["lag"] == repeated["method"]["lag"]
+    cednode("simulate", write_job(tmp_path, **repeated), "--out", tmp_path / "keys")
+    first, second = (models(tmp_path / name) for name in ("auto", "keys"))
+    assert [x.tobytes() for x in first.values()] == [x.tobytes() for x in second.values()]
+
+
+def test_the_predicted_time_spreads_a_latency_over_the_lag():
+    topology = make_job(topology=SLOW | {"links": {"latency": "99ms"}}).topology
+    seconds = [predict_seconds(topology, 1000, 50, 0.02, 1, lag) for lag in (0, 1, 3, 9)]
+    assert seconds == pytest.approx([120, 60, 30, 20], rel=0.01)
+
+
+def test_tune_searches_local_steps_and_lag_and_writes_them(tmp_path):
+    job = write_job(tmp_path, topology=SLOW, rounds=300)
+    options = ["--minimize", "time", "--within", 0.003, "--trials", 8, "--out", tmp_path / "t.yaml"]
+    cednode("tune", job, *options, "--local-steps", "--lag")
+    assert int(yaml.safe_load((tmp_path / "t.yaml").read_text())["method"]["local_steps"]) > 1
