@@ -86,9 +86,7 @@ def main():
         if rows := [rounds for cell, rounds in results.items() if cell[0] in group]:
             default, safe = (median(r[at] / min(r[2], MOST_ROUNDS) for r in rows) for at in (0, 1))
             diverged = sum(math.isnan(rounds[0]) for rounds in rows)
-            print(
-                f"{title}: {default:.2f} times as many (safe: {safe:.2f}); {diverged} diverge"
-            )
+            print(f"{title}: {default:.2f} times as many (safe: {safe:.2f}); {diverged} diverge")
 
 
 if __name__ == "__main__":

@@ -10,9 +10,7 @@ from cednode.compress.values import require_sendable
 from cednode.errors import Malformed
 from cednode.vectors import Update, Vector
 
-SIGN_BLOCK = 128  # unless a job says otherwise, or has chosen its parameters for a single scale
-# Of a Gaussian block, signs keep 2/π. Gradients have heavier tails.
-_USUAL_SIGN_DELTA = 0.25
+SIGN_BLOCK = 64  # unless a job says otherwise, or has chosen its parameters for a single scale
 
 
 class Uncompressed(Compressor):
@@ -54,7 +52,8 @@ class ScaledSign(Compressor):
 
     @property
     def usual_delta(self) -> float:
-        return max(self.delta, _USUAL_SIGN_DELTA * min(1.0, math.sqrt(SIGN_BLOCK / self.block)))
+        """Of a Gaussian block, signs keep 2/π, but gradients have far heavier tails."""
+        return max(self.delta, min(0.15, 0.8 / math.sqrt(self.block)))
 
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:
         signs = np.packbits(vector < 0, bitorder="little")

@@ -45,6 +45,7 @@ class Conditions:
     fitted: bool = False  # likewise
     local_steps: int = 1
     lag: int = 0
+    signs: bool = False  # whether a message may add error to an entry that had none
 
     def under(self, rule: str) -> "Conditions":
         return replace(self, brisk=rule == "brisk", fitted=rule == "fitted")
@@ -58,8 +59,13 @@ class Conditions:
     def steepest(self) -> float:
         """One over the step that plain SGD could take."""
         curvature = self.require_curvature()
-        peak = curvature.peak / _OVERSHOOT if self.fitted else 0.0
-        return max(curvature.largest * math.pow(self.local_steps, DRIFT), curvature.sampling, peak)
+        return max(curvature.largest * math.pow(self.local_steps, DRIFT), curvature.sampling)
+
+    @property
+    def longest_step(self) -> float:
+        """A batch with a rare category, which standardizing has made long, is steeper than most."""
+        peak = self.require_curvature().peak
+        return _OVERSHOOT / peak if self.fitted and peak else math.inf
 
     @property
     def caution(self) -> float:
@@ -74,7 +80,7 @@ class Conditions:
         """α as given, or else a share of the step that plain SGD could take."""
         if "alpha" in given or "lr" in given:
             return given.get("alpha") or given["lr"]
-        return share / self.steepest
+        return min(share / self.steepest, self.longest_step)
 
     def require_curvature(self) -> Curvature:
         if self.curvature is None:

@@ -28,7 +28,7 @@ def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
     if "alpha" in given or "lr" in given:
         alpha = given.get("alpha") or given["lr"] / gains.beta
     elif known.fitted or known.lag or known.local_steps > 1:
-        alpha = _rate(known, is_bold=rule is _fitted) / gains.beta
+        alpha = min(_rate(known, is_bold=rule is _fitted), known.longest_step) / gains.beta
     else:
         # The mean model moves like SGD with step αβ; the second bound keeps nodes near it.
         near = known.mixing / known.require_curvature().mean
@@ -70,8 +70,9 @@ def _brisk(given: Given, known: Conditions) -> Gains:
 
 
 def _fitted(given: Given, known: Conditions) -> Gains:
+    eta = 0.05 if known.signs else 0.3
     return _from_pull(
-        given, known, min(1.0, 8 * known.delta), min(known.delta / 2, 0.3), mix=1.0, eta=0.3
+        given, known, min(1.0, 8 * known.delta), min(known.delta / 2, 0.3), mix=1.0, eta=eta
     )
 
 
@@ -92,7 +93,8 @@ def _allow_for_lag(gains: Gains, given: Given, known: Conditions) -> Gains:
     most = pull / given["theta"] if "theta" in given else math.inf
     gamma = given.get("gamma", min(gains.gamma, mix, most))
     theta = given.get("theta", min(gains.theta * gains.gamma, pull) / gamma)
-    beta = given.get("beta", theta / (gains.theta / gains.beta + 3 * known.lag))
+    patience = gains.theta / gains.beta  # in rounds, of y
+    beta = given.get("beta", theta / (patience + known.lag * (patience if known.signs else 3)))
     return Gains(beta, gamma, theta, gains.eta)
 
 
@@ -108,4 +110,4 @@ def _rate(known: Conditions, is_bold: bool) -> float:
         return float(min(1 / known.steepest, 1.2 * together) / (1 + known.lag) ** 0.25)
     # Its gradient is bounded, so too long a step costs time but cannot blow up. Batches limit it.
     quiet = 0.23 / curvature.sampling / steps**0.3 if curvature.sampling else math.inf
-    return float(min(5.5 / known.steepest, 15 * together, quiet) / (1 + known.lag) ** 0.8)
+    return float(min(min(5.5 / known.steepest, 15 * together) / (1 + known.lag) ** 0.8, quiet))

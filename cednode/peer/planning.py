@@ -61,7 +61,9 @@ def make_plan(
 
 
 def conditions(job: Job, survey: Survey, size: int) -> Conditions:
-    known = survey.conditions(make_compressor(with_block(job, survey.rule), size))
+    known = survey.conditions(compressor := make_compressor(with_block(job, survey.rule), size))
+    if known.fitted and job.method.name == "ced-ef":
+        known = replace(known, delta=compressor.usual_delta, signs=job.compression.kind == "sign")
     return replace(known, local_steps=job.method.local_steps, lag=job.method.lag)
 
 

@@ -11,7 +11,7 @@ root then makes it from those too.
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from hashlib import blake2b
 from typing import Any, TypeVar
 
@@ -75,8 +75,7 @@ class Survey(msgspec.Struct, frozen=True):
         if not self.spectrum or not min(self.spectrum):
             raise BadInput("topology: the weights are too small to join the nodes")
         known = Conditions(compressor.delta, *self.spectrum, self.curvature, compressor.blind)
-        known = known.under(self.rule)
-        return replace(known, delta=compressor.usual_delta) if known.fitted else known
+        return known.under(self.rule)
 
     @classmethod
     def merge(cls, parts: Sequence["Survey"]) -> "Survey":
