@@ -51,7 +51,7 @@ protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
 bench: .venv/has-test .venv/has-torch
-	for name in step round framing footprint reading links slow_links forks race; do \
+	for name in step round framing footprint reading links slow_links forks hiding race; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

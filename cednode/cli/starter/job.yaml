@@ -14,14 +14,16 @@ problem:
 
 method:
   name: ced-ef                # alpha, beta, gamma, theta and eta are chosen unless you give them
-  # rule: brisk               # how they are chosen: safe | brisk; a neural network wants brisk
+  # local_steps: auto         # gradient steps a round; these two hide a slow link
+  # lag: auto                 # rounds that a message may be under way
 
 compression:
   kind: topk                  # topk | randk | sign | qsgd | none
-  keep: 20%                   # or a count
-  values: fp16                # fp16 | fp32 | fp64
+  keep: 20%                   # or a count, or auto
+  values: fp16                # 4bit | 8bit | fp16 | fp32 | fp64
 
 rounds: 1000                  # raise it later to extend a finished run
+# finish: average             # every node saves the mean of all models
 seed: 0
 peer_timeout: 60s             # how long a neighbor may stay unreachable
 checkpoint_every: 10s
