@@ -69,7 +69,8 @@ def run_cell(cell):
     for setting in (plain, replace(plain, method=MethodSpec(rule="safe")), tuned):
         curves = record_curves(bench, "", setting, [2], MOST_ROUNDS, ["loss"], goal.target)
         first, *_, last = curves.measures["loss"].mean
-        has_diverged = last is None or last > first
+        # A tuned setting has done its job once it is at the target.
+        has_diverged = setting is not tuned and (last is None or last > first)
         rounds.append(math.nan if has_diverged else curves.reached[0] or math.inf)
     return rounds
 

@@ -39,13 +39,24 @@ JOBS = {
     "loop": {},
     "optimizer": {},
 }
+NEWER_JOBS = {
+    "fitted": {"problem": PROBLEM, "compression": {"kind": "sign", "block": 2, "values": "8bit"}},
+    "lag": {
+        "problem": PROBLEM,
+        "method": {"local_steps": 3, "lag": 2},
+        "compression": {"keep": 5, "values": "4bit"},
+        "finish": "average",
+        "on_peer_loss": "evict",
+    },
+    "auto": {"problem": PROBLEM, "method": {"lag": "auto"}, "compression": {"keep": "auto"}},
+}
 
 
 def run(name, folder, rounds, port):
     """Resumes what is in `folder/name`. Returns each node's model, in hexadecimal."""
     job = {"topology": {"graph": "line", "nodes": 2, "port": port}, "rounds": rounds}
     job |= {} if name == "ed" else {"compression": {"keep": 2}}
-    (path := folder / "job.yaml").write_text(yaml.safe_dump(job | JOBS[name]))
+    (path := folder / "job.yaml").write_text(yaml.safe_dump(job | (JOBS | NEWER_JOBS)[name]))
     write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
     if name == "loop":
         asyncio.run(_loops(path, folder / name))
@@ -91,17 +102,18 @@ def resume(stored, name, folder, port):
 
 
 def store(stored, scratch, names):
-    expected = {}
+    known = stored / "models.json"
+    expected = json.loads(known.read_text()) if known.exists() else {}
     for name in names:
         run(name, scratch, STORED_ROUND, port=7001)
         for node in NODES:
             (stored / name / node).mkdir(parents=True)
             shutil.copy(scratch / name / node / "checkpoint", stored / name / node)
         expected[name] = run(name, scratch, LAST_ROUND, port=7001)
-    (stored / "models.json").write_text(json.dumps(expected, indent=1) + "\n")
+    known.write_text(json.dumps(expected, indent=1) + "\n")
 
 
 if __name__ == "__main__":
     (scratch := Path(sys.argv[1], "scratch")).mkdir(parents=True)
-    store(Path(sys.argv[1]), scratch, sys.argv[2:] or JOBS)
+    store(Path(sys.argv[1]), scratch, sys.argv[2:] or JOBS | NEWER_JOBS)
     shutil.rmtree(scratch)

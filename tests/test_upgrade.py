@@ -130,7 +130,7 @@ WITHOUT_TORCH = [name for name in stored_runs.JOBS if name != "optimizer"]
 @pytest.mark.parametrize(
     ("folder", "name"),
     [("checkpoint-2", name) for name in WITHOUT_TORCH]
-    + [("checkpoint-3", name) for name in ("brisk", "evict", "loop")],
+    + [("checkpoint-3", name) for name in ("brisk", "evict", "loop", *stored_runs.NEWER_JOBS)],
 )
 def test_a_stored_run_ends_in_its_own_bits_whatever_the_defaults(
     cluster, other_defaults, folder, name

@@ -69,6 +69,14 @@ static int take(Arguments *a, const char *kinds, PyObject *const *given, Py_ssiz
 /* Handing the GIL over costs more than a short loop does. */
 #define LONG_LOOP 65536
 
+/* A user's thread may compute its next gradient meanwhile. */
+#define BESIDE_PYTHON(n, work)                                                   \
+    do {                                                                         \
+        PyThreadState *released = (n) >= LONG_LOOP ? PyEval_SaveThread() : NULL; \
+        work;                                                                    \
+        if (released) PyEval_RestoreThread(released);                            \
+    } while (0)
+
 /* propose(u, y, e, gradient, outgoing, alpha, gamma, eta) -> True: the dense pass of CED-EF. */
 FUNCTION(propose) {
     TAKE("dDFfFnnn");
@@ -76,10 +84,8 @@ FUNCTION(propose) {
     for (int i = 1; i < 5; i++)
         if (COUNT(v[i]) != n) return refuse(&a);
     if (v[3].len != v[2].len || v[4].len != v[2].len) return decline(&a);
-    PyThreadState *released = n >= LONG_LOOP ? PyEval_SaveThread() : NULL;
-    FOR_TYPE_OF(v[2], propose, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf, v[4].buf, a.numbers[0],
-                a.numbers[1], a.numbers[2]);
-    if (released) PyEval_RestoreThread(released);
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[2], propose, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf, v[4].buf,
+                                 a.numbers[0], a.numbers[1], a.numbers[2]));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -87,7 +93,8 @@ FUNCTION(propose) {
 FUNCTION(above) {
     TAKE("fnI");
     if (COUNT(v[1]) != COUNT(v[0])) return refuse(&a);
-    size_t found = FOR_TYPE_OF(v[0], above, COUNT(v[0]), v[0].buf, a.numbers[0], v[1].buf);
+    size_t n = COUNT(v[0]), found;
+    BESIDE_PYTHON(n, found = FOR_TYPE_OF(v[0], above, n, v[0].buf, a.numbers[0], v[1].buf));
     return finish(&a, PyLong_FromSize_t(found));
 }
 
@@ -98,7 +105,8 @@ FUNCTION(choose) {
     if (k < 1 || k > n) return refuse(&a);
     uint64_t *scratch = PyMem_Calloc(n, sizeof *scratch);
     if (!scratch) return finish(&a, PyErr_NoMemory());
-    double least = FOR_TYPE_OF(v[0], choose, n, v[0].buf, k, v[1].buf, scratch);
+    double least;
+    BESIDE_PYTHON(n, least = FOR_TYPE_OF(v[0], choose, n, v[0].buf, k, v[1].buf, scratch));
     PyMem_Free(scratch);
     return finish(&a, PyFloat_FromDouble(least));
 }
@@ -162,7 +170,9 @@ FUNCTION(write_levels) {
     if (!levels) return refuse(&a);
     uint8_t *data;
     PyObject *bytes = zeroed_bytes(level_bytes(n, levels), &data);
-    if (!bytes || FOR_TYPE_OF(v[0], to_levels, n, v[0].buf, v[1].buf, levels, data)) return finish(&a, bytes);
+    int is_written = 0;
+    if (bytes) BESIDE_PYTHON(n, is_written = FOR_TYPE_OF(v[0], to_levels, n, v[0].buf, v[1].buf, levels, data));
+    if (!bytes || is_written) return finish(&a, bytes);
     Py_DECREF(bytes);
     return decline(&a);
 }
