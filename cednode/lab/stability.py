@@ -44,7 +44,7 @@ def looks_unstable(overview: Overview) -> bool:
         share = max(compression.kept(agent.x.size) / agent.x.size, _LEAST_DELTA)
         compression = replace(compression, keep=math.ceil(share * size - 1e-9))
     compressor = make_compressor(compression, size)
-    delta = compressor.usual_delta if real.signs else compressor.delta
+    delta = compressor.usual_delta if real.sign_delta else compressor.delta
     # Each parameter stays the same multiple of its default.
     there, here = (method.choose({}, c) for c in (real, replace(real, delta=delta)))
     parameters = {name: given[name] * here[name] / there[name] for name in given}

@@ -45,7 +45,7 @@ class Conditions:
     fitted: bool = False  # likewise
     local_steps: int = 1
     lag: int = 0
-    signs: bool = False  # whether a message may add error to an entry that had none
+    sign_delta: float = 0.0  # for signs, their worst case; `delta` is then their usual one
 
     def under(self, rule: str) -> "Conditions":
         return replace(self, brisk=rule == "brisk", fitted=rule == "fitted")

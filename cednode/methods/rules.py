@@ -42,7 +42,9 @@ def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
 def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedule:
     """For a chosen step. It does not depend on the run's length, so a run can be extended."""
     curvature = known.require_curvature()
-    rounds = math.ceil(55 / (rate * known.local_steps * curvature.mean))
+    # The less noise a classifier's batches have, the longer it may keep its bold step.
+    patience = max(55, 28 / max(curvature.sampling, 0.14)) if curvature.flattens else 55
+    rounds = math.ceil(patience / (rate * known.local_steps * curvature.mean))
     if is_stochastic:
         return Schedule("inverse", rounds)
     # A classifier's bold step is too large if its classes overlap, so it sinks to one that is not.
@@ -70,10 +72,13 @@ def _brisk(given: Given, known: Conditions) -> Gains:
 
 
 def _fitted(given: Given, known: Conditions) -> Gains:
-    eta = 0.05 if known.signs else 0.3
-    return _from_pull(
-        given, known, min(1.0, 8 * known.delta), min(known.delta / 2, 0.3), mix=1.0, eta=eta
+    # Signs serve one large entry among small ones as slowly as their worst case says. If y learned
+    # any faster, it would wind up there.
+    learning, eta = (
+        min((known.sign_delta or known.delta) / 2, 0.3),
+        0.7 if known.sign_delta else 0.3,
     )
+    return _from_pull(given, known, min(1.0, 8 * known.delta), learning, mix=1.0, eta=eta)
 
 
 def _from_pull(
@@ -94,7 +99,7 @@ def _allow_for_lag(gains: Gains, given: Given, known: Conditions) -> Gains:
     gamma = given.get("gamma", min(gains.gamma, mix, most))
     theta = given.get("theta", min(gains.theta * gains.gamma, pull) / gamma)
     patience = gains.theta / gains.beta  # in rounds, of y
-    beta = given.get("beta", theta / (patience + known.lag * (patience if known.signs else 3)))
+    beta = given.get("beta", theta / (patience + known.lag * (patience if known.sign_delta else 3)))
     return Gains(beta, gamma, theta, gains.eta)
 
 

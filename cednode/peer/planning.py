@@ -62,8 +62,8 @@ def make_plan(
 
 def conditions(job: Job, survey: Survey, size: int) -> Conditions:
     known = survey.conditions(compressor := make_compressor(with_block(job, survey.rule), size))
-    if known.fitted and job.method.name == "ced-ef":
-        known = replace(known, delta=compressor.usual_delta, signs=job.compression.kind == "sign")
+    if known.fitted and job.method.name == "ced-ef" and job.compression.kind == "sign":
+        known = replace(known, delta=compressor.usual_delta, sign_delta=compressor.delta)
     return replace(known, local_steps=job.method.local_steps, lag=job.method.lag)
 
 
