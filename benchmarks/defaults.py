@@ -1,6 +1,8 @@
 """The rounds that default parameters take on real data, over those of `cednode tune`.
 
-python benchmarks/defaults.py [DATA_SET]...
+python benchmarks/defaults.py SHARE [DATA_SET]...
+
+The target is that share of the way back from the best loss to the start's, such as 0.01.
 """
 
 import logging
@@ -18,6 +20,7 @@ import yaml
 from sklearn import datasets
 
 from cednode.job import load_job
+from cednode.job.job import DEFAULT_ROUNDS
 from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import alone, processes
@@ -42,7 +45,7 @@ UNSEEN = {
     "digits": {"kind": "softmax", "data": datasets.load_digits},
 }
 GRAPHS = {"line": 6, "ring": 8, "exponential": 12}
-MOST_ROUNDS = 5000
+MOST_ROUNDS = DEFAULT_ROUNDS
 TRIALS = 48
 
 
@@ -62,7 +65,8 @@ def run_cell(cell):
     """The rounds of the defaults, the safe rule and the tuned setting, on batches new to tuning."""
     logging.disable(logging.WARNING)
     bench = make_bench(*cell)
-    goal = replace(Goal.on_loss(bench, "rounds", None, None), horizon=MOST_ROUNDS)
+    within = float(sys.argv[1]) * (bench.overview.loss(bench.start) - bench.best_loss)
+    goal = replace(Goal.on_loss(bench, "rounds", None, within), horizon=MOST_ROUNDS)
     plain = Setting.of(bench.job)
     tuned = tune(bench, alone(bench), plain, goal, TRIALS).setting
     rounds = []
@@ -76,7 +80,7 @@ def run_cell(cell):
 
 
 def main():
-    names = sys.argv[1:] or [*UNSEEN, *SEEN]
+    names = sys.argv[2:] or [*UNSEEN, *SEEN]
     cells, results = list(product(names, GRAPHS, ("iid", "sorted"))), {}
     with processes() as pool:
         for cell, rounds in zip(cells, pool.imap(run_cell, cells), strict=True):

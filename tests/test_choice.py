@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from cednode.compress import make_compressor
-from cednode.lab.clock import predict_seconds
+from cednode.lab.clock import predict_run, predict_seconds
 from cednode.peer.choice import Timing, settle
 from tests.support import SMALL_JOB, cednode, make_job, models, summary, write_job
 
@@ -64,6 +64,14 @@ def test_the_predicted_time_spreads_a_latency_over_the_lag():
     topology = make_job(topology=SLOW | {"links": {"latency": "99ms"}}).topology
     seconds = [predict_seconds(topology, 1000, 50, 0.02, 1, lag) for lag in (0, 1, 3, 9)]
     assert seconds == pytest.approx([120, 60, 30, 20], rel=0.01)
+
+
+def test_the_predicted_time_has_the_average_go_up_and_down_the_tree():
+    own, mean = (
+        predict_run(make_job(topology=SLOW, finish=finish), 10, 50, 0.0, 12_500)
+        for finish in ("own", "average")
+    )
+    assert mean - own == pytest.approx(4 * (0.025 + 0.1), rel=0.01)
 
 
 def test_tune_searches_local_steps_and_lag_and_writes_them(tmp_path):

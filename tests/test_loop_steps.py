@@ -4,6 +4,7 @@ import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
@@ -152,7 +153,16 @@ def test_auto_times_the_first_steps_and_logs_keys_that_repeat_the_run(cluster, c
     assert bits(cluster.out) == bits(cluster.folder / "keys")
 
 
-def test_a_loop_may_end_within_its_timed_steps(cluster):
+def test_a_loop_may_end_within_its_timed_steps(cluster, caplog):
     cluster.job(**LOOP | {"method": {"lag": "auto"}, "finish": "average"})
     in_threads(cluster, lambda member: descend(member, 2))
     assert bits(cluster.out) == [np.zeros(6).tobytes()] * 2
+    assert "the model has not moved" in caplog.text
+
+
+def test_a_loop_that_ends_before_a_message_is_due_is_told_so(cluster, caplog):
+    cluster.job(**LOOP | {"method": HIDDEN})
+    for steps, is_told in ((8, True), (9, False)):
+        caplog.clear()
+        in_threads(cluster, partial(descend, steps=steps))
+        assert ("no node has learned from another" in caplog.text) == is_told

@@ -15,6 +15,7 @@ from cednode.lab.theory import judge
 from cednode.problems.sources import read_training_file
 from cednode.problems.spec import ProblemSpec, path_for
 from cednode.problems.supervised import Supervised
+from cednode.results import words
 from cednode.results.summary import Overview
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,8 @@ def command(file: Path, as_json: bool) -> None:
         for agent in overview.agents:
             agent.gradient(0, agent.x)  # a mistake in an objective shows only when it is called
         rows = describe_plan(overview)
+        for topic, keys in words.choice(overview.choice).items():
+            rows[topic] = f"{keys}, as timed here; a run measures for itself"
         facts |= {
             "parameters": learner.method.parameters,
             "model_size": learner.compressor.size,

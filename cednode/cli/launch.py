@@ -45,7 +45,9 @@ def launch_and_show(
     overview = None if script else Overview(job)
     plan = describe_plan(overview) if overview else describe_graph(job.graph)
     if job.auto:
-        plan |= {"method": f"{job.method.name}; the nodes measure their links and steps first"}
+        plan |= {
+            "method": f"{job.method.name}; `auto` is what the nodes choose in the run's set-up"
+        }
         plan.pop("compression", None)
     show(plan)
     if saved := saved_rounds(job, out, overview):

@@ -18,8 +18,8 @@ from cednode.results.files import replacing
 from cednode.vectors import Vector
 
 # All three have one layout, but each adds to set-up's results what an older reader would skip: 2
-# the rule for default parameters, and 3 the plan, with its local steps and lag. peer/legacy.py makes
-# up for what is missing.
+# the rule for default parameters, and 3 the plan, with its local steps and lag. peer/legacy.py
+# makes up for what is missing.
 FORMAT_VERSION = 3
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 

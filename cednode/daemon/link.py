@@ -103,7 +103,7 @@ class Link:
 
         It measures the round trip, and tells a sender behind a proxy that its data is arriving.
         """
-        if not self._connection or self._pinged:
+        if not self._connection or not all(answer.done() for answer in self._pinged.values()):
             return
         received = self._connection.traffic().received + self.measures.received_bytes
         if received != self._received_at_probe:
@@ -117,8 +117,11 @@ class Link:
         self._pinged[token] = answer
         self._probes.append(Ping(token, padding))
         self.wake()
-        await asyncio.wait([answer, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
-        if self._pinged.pop(token, None):
+        try:
+            await asyncio.wait([answer, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            answer.cancel()
+        if answer.cancelled():
             raise ConnectionError
 
     def say_farewell(self, stop: Stop) -> None:
@@ -250,7 +253,8 @@ class Link:
                 self._probes.append(Pong(frame.token, frame.padding))
                 self.wake()
             case Pong() if answer := self._pinged.pop(frame.token, None):
-                answer.set_result(None)
+                if not answer.done():
+                    answer.set_result(None)
             case Pong():
                 self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
             case _:
@@ -279,7 +283,9 @@ class Link:
             if self._farewell and self._farewell != Stop(0):
                 return self._farewell
             if self._probes:
-                return framing.to_bytes(self._probes.popleft())
+                probe = self._probes.popleft()
+                self._owner.tally.wire_bytes -= len(probe.padding)  # it is no cost of training
+                return framing.to_bytes(probe)
         if not pipe.has_unsent:
             if (frame := self._peer.next_frame(self.neighbor)) is None:
                 return self._farewell

@@ -66,10 +66,11 @@ class Recorder:
         await self._record()
         await self._describe_links()
 
-    async def count_last_bytes(self) -> None:
-        """Call at the very end: the last round may be recorded before its message is sent."""
+    async def count_the_end(self) -> None:
+        """The last round may be recorded before its message is sent, and is before any average."""
         if self._has_recorded and (records := read_history(self._path)):
-            records[-1] = replace(records[-1], wire_bytes=self._node.state.tally.wire_bytes)
+            tally = self._node.state.tally
+            records[-1] = replace(records[-1], wire_bytes=tally.wire_bytes, seconds=tally.seconds)
             await self._node.worker.run_aside(partial(write_history, self._path, records))
 
     def announce(self, scores: Mapping[str, float]) -> None:

@@ -82,7 +82,14 @@ class Run(Generic[P]):
         if driver.is_mid_round:
             raise BadInput(f"round {node.peer.round:,} was begun and not ended")
         await self._recorder.close()
+        started = time.monotonic()
         self.final_model = x = await driver.conclude()
+        if node.job.finish == "average":
+            node.state.tally.seconds += time.monotonic() - started
+        elif node.peer.due_round <= 0 < len(node.job.graph.edges) and prepared.learner.local:
+            log.warning(
+                "the run has ended before any message was due, so no node has learned from another"
+            )
         save = partial(save_model, node.folder.path / MODEL, x)
         await node.worker.run_aside(lambda: save(prepared.export(x), prepared.learner.covers))
         self._recorder.announce(await node.worker.run_aside(partial(scores, x)))
@@ -93,4 +100,4 @@ class Run(Generic[P]):
                 "if that node is unfinished, run this one again beside it",
                 listing(unconfirmed),
             )
-        await self._recorder.count_last_bytes()
+        await self._recorder.count_the_end()

@@ -3,11 +3,26 @@
 from collections import deque
 
 from cednode.graph.links import Lane, LinkModel
-from cednode.job import Topology
+from cednode.job import Job, Topology
+from cednode.peer.averaging import tree_around
 
 _MOST_PLAYED = 200_000  # messages; a longer run goes on at the pace of the second half of those
 # gRPC and the event loop, from the end of one node's step to the start of the next one's.
 _HANDOVER = 0.001
+
+
+def predict_run(job: Job, rounds: int, wire_bytes: int, compute: float, model_bytes: int) -> float:
+    """The job's rounds, and its average if it has one."""
+    topology, method = job.topology, job.method
+    seconds = predict_seconds(topology, rounds, wire_bytes, compute, method.local_steps, method.lag)
+    if job.finish != "average":
+        return seconds
+    reached: dict[str, float] = {}
+    for node, children in tree_around(job.graph.nodes[0], job.graph, job.graph.neighbors).items():
+        for child in children:
+            lane = Lane(topology.link(node, child) or LinkModel(), f"{node} {child}")
+            reached[child] = reached.get(node, 0.0) + lane.arrival(0.0, model_bytes) + _HANDOVER
+    return seconds + 2 * max(reached.values(), default=0.0)
 
 
 def predict_seconds(

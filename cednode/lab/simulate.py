@@ -12,7 +12,7 @@ import numpy as np
 from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
-from cednode.lab.clock import predict_seconds
+from cednode.lab.clock import predict_run
 from cednode.peer.averaging import mean_over, tree_around
 from cednode.peer.framing import message_wire_length
 from cednode.peer.gradients import checked_norm
@@ -164,8 +164,6 @@ def simulate(
         rounds, message = summary["rounds"], bytes(agents[0].learner.payload_bytes)
         compute = summary["seconds"] / rounds / len(agents)
         length = message_wire_length(rounds, message)
-        summary["predicted_seconds"] = predict_seconds(
-            job.topology, rounds, length, compute, job.method.local_steps, job.method.lag
-        )
+        summary["predicted_seconds"] = predict_run(job, rounds, length, compute, agents[0].x.nbytes)
     save_summary(out, summary)
     return summary

@@ -21,7 +21,7 @@ from cednode.job.topology import DEFAULT_PORT
 from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.lab import plots
 from cednode.lab.bench import Bench, Setting
-from cednode.lab.clock import predict_seconds
+from cednode.lab.clock import predict_run
 from cednode.lab.curves import describe_setting
 from cednode.lab.simulate import Simulation
 from cednode.results.files import make_folder, replacing, write_json
@@ -62,30 +62,27 @@ def sweep(
         topology = _with_links(bench.job.topology, latency=latency, bandwidth=bandwidth)
         setting, label = asked, describe_setting(asked)
         if auto:
+            label = "auto" if len(settings) == 1 else f"auto from {label}"
+        link = (
+            "as given" if latency is None else spell_delay(latency),
+            "as given" if bandwidth is None else spell_bandwidth(bandwidth),
+        )
+        folder = out / "_".join([label, *link]).replace(" ", "-")
+        if auto and (folder / "job.yaml").exists():  # timed again, the choice might differ
+            setting = Setting.of(load_job(folder / "job.yaml"))
+        elif auto:
             job = replace(asked.in_job(bench.job), topology=topology, auto=auto)
             setting = Setting.of(Overview(job).job)
-            label = "auto" if len(settings) == 1 else f"auto from {label}"
         if repr(setting) not in simulated:
             simulated[repr(setting)] = rounds_to(setting.in_job(bench.job), target)
         rounds, compute = simulated[repr(setting)]
-        cell = Cell(
-            label,
-            "as given" if latency is None else spell_delay(latency),
-            "as given" if bandwidth is None else spell_bandwidth(bandwidth),
-            rounds,
-            chosen=describe_setting(setting) if auto else None,
-        )
+        cell = Cell(label, *link, rounds, chosen=describe_setting(setting) if auto else None)
         if rounds:
-            cell.folder = "_".join([label, cell.latency, cell.bandwidth]).replace(" ", "-")
-            steps, lag, length = (
-                setting.method.local_steps,
-                setting.method.lag,
-                bench.wire_bytes(setting),
-            )
-            cell.predicted_seconds = predict_seconds(topology, rounds, length, compute, steps, lag)
-            cell.seconds, cell.loss = _launch(
-                bench.job, setting, topology, rounds, out / cell.folder
-            )
+            job = replace(setting.in_job(bench.job), topology=topology)
+            length, model_bytes = bench.wire_bytes(setting), bench.start.nbytes
+            cell.folder = folder.name
+            cell.predicted_seconds = predict_run(job, rounds, length, compute, model_bytes)
+            cell.seconds, cell.loss = _launch(bench.job, setting, topology, rounds, folder)
         cells.append(cell)
         progress(len(cells))
     write_json(out / "sweep.json", {"version": 1, "target": target, "cells": cells})

@@ -16,7 +16,7 @@ from cednode.errors import BadInput, Diverged, suggest
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
 from cednode.lab.trial import FAILED, Goal, Outcome, holds, try_setting
-from cednode.methods import METHODS, Schedule
+from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Schedule
 from cednode.vectors import Vector
 
 DEFAULT_TRIALS = 96
@@ -94,7 +94,10 @@ class Space:
             schedule = replace(
                 usual, rounds=math.ceil(float(f"{usual.rounds * factors['decay']:.2g}"))
             )
-        method = replace(method, given=parameters, schedule=schedule, rule=None)
+        # With all parameters given, only the fitted rule still has a say: in the `tolerance`.
+        is_fitted = method.name == "ced-ef" and method.rule == RULE_FOR_NEW_JOBS
+        rule = method.rule if is_fitted and bench.job.tolerance else None
+        method = replace(method, given=parameters, schedule=schedule, rule=rule)
         return Setting(method, bench.compression(moved))
 
     def _usual_decay(self, setting: Setting) -> Schedule:

@@ -69,6 +69,8 @@ async def join_async(
                         )
                     raise
                 overrun = error
+            if member._run:
+                await member._run.catch_up()
             running.network.raise_if_halted()
             await (run := member._run or await member._begin()).finish()
         if overrun and not run.prepared.learner.converged:
@@ -207,6 +209,8 @@ class AsyncMember:
         if not preparation:
             raise BadInput("this node's set-up has failed; join again")
         self._preparation = None
+        if not node.is_resuming and len(self._timed.seconds) < job.timed_steps:
+            log.warning("the loop has ended within its timed steps, so the model has not moved")
         loop, driver = await node.set_up(preparation, self._kept, True, self._timed.seconds)
         topics = {
             "compression": words.compression(loop.job, loop.learner),
