@@ -95,9 +95,12 @@ def test_a_lucky_dip_does_not_reach_a_target():
     assert reaching_round(rounds, np.array([9, 1, 9, 9, 9, 9, 9]), target=2) is None
 
 
-def test_tuning_the_papers_least_squares_takes_a_third_of_the_rounds_and_holds():
+def test_tuning_the_papers_least_squares_takes_a_third_of_the_safe_rounds_and_holds():
     topology = {"graph": "exponential", "nodes": 20}
-    bench = Bench(make_job(topology=topology, problem=FULL | {"synthetic": {}}, rounds=2000))
+    problem = FULL | {"synthetic": {}}
+    bench = Bench(
+        make_job(topology=topology, problem=problem, method={"rule": "safe"}, rounds=2000)
+    )
     goal = Goal.on_loss(bench, "rounds", None, within=1e-12)
     tuned = tune(bench, alone(bench), Setting.of(bench.job), goal)
     assert 3 * tuned.outcome.rounds <= tuned.before.rounds
@@ -206,3 +209,19 @@ def test_check_gives_the_orders_of_the_papers_table(tmp_path):
     )
     assert not found["pl"]["admissible"]
     assert "orders only" in cednode("check", job).stdout
+
+
+def test_if_no_leader_holds_the_tuner_returns_what_it_started_from(monkeypatch):
+    bench = Bench(make_job(problem=FULL, method={"rule": "safe"}, rounds=600))
+    start, goal = Setting.of(bench.job), Goal.on_loss(bench, "rounds", None, within=1e-6)
+
+    def only_the_start_lasts(bench, task):
+        setting, _, _, times = task
+        return times < 20 or setting.method.given == pytest.approx(
+            bench.parameters(start), rel=0.01
+        )
+
+    monkeypatch.setattr("cednode.lab.tune.holds", only_the_start_lasts)
+    tuned = tune(bench, alone(bench), start, goal, trials=8)
+    assert tuned.unstable > 0
+    assert tuned.outcome == tuned.before

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from cednode.lab.bench import Bench, Setting
-from cednode.lab.trial import Goal, try_setting
 from cednode.methods import Schedule
 from cednode.problems.design import DenseDesign, SparseDesign
 from cednode.problems.sparse import SparseRows
@@ -72,11 +71,3 @@ def test_a_classifiers_long_step_settles_where_the_classes_overlap(tmp_path):
 def test_least_squares_with_full_gradients_keeps_a_constant_step():
     problem = {"kind": "least-squares", "synthetic": {}, "batch": "full"}
     assert Overview(make_job(problem=problem)).agents[0].schedule == Schedule()
-
-
-def test_a9a_comes_within_a_thousandth_in_under_400_rounds(public):
-    problem = {"kind": "logistic", "data": str(public / "data/a9a"), "samples": 20_000}
-    topology = {"graph": "exponential", "nodes": 20}
-    job = make_job(topology=topology, problem=problem, compression={"keep": 5}, rounds=600)
-    goal = Goal.on_loss(bench := Bench(job), "rounds", None, 1e-3)
-    assert try_setting(bench, (Setting.of(job), goal, 400)).cost < 400

@@ -148,6 +148,8 @@ def tune(
             if not leaders:  # nothing has been stable yet, so back off
                 best, spread = best + space.point(alpha=-2, beta=-1, gamma=-1), 0.7
 
+    if before != FAILED:  # should every leader fail the longest run
+        leaders.insert(0, (before, space.setting(space.point())))
     while leaders:
         pair_of_leaders, leaders = leaders[:-3:-1], leaders[:-2]
         tasks = [(leader, goal, result, _HOLD_TO_WIN) for result, leader in pair_of_leaders]

@@ -78,7 +78,8 @@ def _fitted(given: Given, known: Conditions) -> Gains:
         min((known.sign_delta or known.delta) / 2, 0.3),
         0.7 if known.sign_delta else 0.3,
     )
-    return _from_pull(given, known, min(1.0, 8 * known.delta), learning, mix=1.0, eta=eta)
+    gains = _from_pull(given, known, min(1.0, 8 * known.delta), learning, mix=1.0, eta=eta)
+    return gains._replace(theta=given.get("theta", round(gains.theta, 12)))  # 1, and not 1 + 2⁻⁵²
 
 
 def _from_pull(

@@ -8,7 +8,9 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.preprocessing import OneHotEncoder, scale
 
-from tests.support import cednode, summary, write_job
+from cednode.lab.bench import Bench, Setting
+from cednode.lab.trial import Goal, try_setting
+from tests.support import cednode, make_job, summary, write_job
 
 
 def train(tmp_path, path, kind, nodes=4, **settings):
@@ -66,3 +68,11 @@ def test_the_other_files_train(tmp_path, public, name, kind):
     assert (
         train(tmp_path, public / "data" / name, kind, nodes=3, rounds=300)["test_accuracy"] > 0.82
     )
+
+
+def test_a9a_comes_within_a_thousandth_in_under_400_rounds(public):
+    problem = {"kind": "logistic", "data": str(public / "data/a9a"), "samples": 20_000}
+    topology = {"graph": "exponential", "nodes": 20}
+    job = make_job(topology=topology, problem=problem, compression={"keep": 5}, rounds=600)
+    goal = Goal.on_loss(bench := Bench(job), "rounds", None, 1e-3)
+    assert try_setting(bench, (Setting.of(job), goal, 400)).cost < 400
