@@ -49,6 +49,19 @@ def test_100_schedules_of_churn_end_with_every_part_in_balance(monkeypatch, grap
     assert min(faults[kind] for kind in kinds) >= 5, faults
 
 
+@pytest.mark.parametrize(
+    ("nodes", "seed"),
+    [(3, 1464), (4, 1455)],
+    ids=["a replay stays within a blank node's window", "a blank node passes set-up on"],
+)
+def test_rare_schedules_of_churn(monkeypatch, nodes, seed):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
+    job = make_job(topology={"graph": "ring", "nodes": nodes}, on_peer_loss="evict", rounds=10**6)
+    (world := ChurningWorld(job, seed)).run(faults=7)
+    for part in list(world.parts()):
+        assert_balanced(world, part)
+
+
 def test_short_faults_cost_no_edge_and_no_bit():
     job = make_job(on_peer_loss="evict", rounds=12)
     expected = [agent.x.tobytes() for agent in run_in_memory(make_job(rounds=12)).agents]

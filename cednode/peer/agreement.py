@@ -24,13 +24,20 @@ class Agreement:
         self._from_children: dict[str, bytes] = {}
         self._report: bytes | None = None
         self._report_sent = False
-        self._stages_at: dict[str, int] = {}  # results held by each neighbor that is told them
+        self._stages_at: dict[str, int] = {}  # the results that each neighbor holds
+        self._told: set[str] = set()
+        self._is_late = False
 
-    def connect(self, neighbor: str, stages: int, complete: bool) -> None:
-        """Once set-up is `complete`, any neighbor is told: it may have lost its disk."""
-        self._stages_at.pop(neighbor, None)
+    def connect(self, neighbor: str, stages: int, complete: bool, is_late: bool = False) -> None:
+        """Once set-up is `complete`, any neighbor is told: it may have lost its disk.
+
+        So is any if this node `is_late`, and takes the results from a neighbor that has them all.
+        """
+        self._stages_at[neighbor] = stages
+        self._is_late |= is_late
+        self._told.discard(neighbor)
         if neighbor == self._parent or neighbor in self._children or complete:
-            self._stages_at[neighbor] = stages
+            self._told.add(neighbor)
         if neighbor == self._parent:
             self._report_sent = False
 
@@ -69,7 +76,7 @@ class Agreement:
             self._report = summary
 
     def next_frame(self, neighbor: str) -> Agreed | Summary | None:
-        stage = self._stages_at.get(neighbor)
+        stage = self._stages_at.get(neighbor) if self._is_late or neighbor in self._told else None
         if stage is not None and stage < len(self.agreed):
             self._stages_at[neighbor] += 1
             return Agreed(stage, self.agreed[stage])

@@ -132,9 +132,11 @@ class Exchange:
             stream.next_echo = round + 1
             if round < stream.echo_end:
                 return Echo(round, tape[round])
-        if (round := stream.next_message) < self.ledger.own.end:
+        # Messages that were made while this edge was dropped may be past the neighbor's window.
+        round, ledger = stream.next_message, self.ledger
+        if round < ledger.own.end and round < ledger.accounts[neighbor].saved + self.window:
             stream.next_message += 1
-            return Message(round, self.ledger.own[round])
+            return Message(round, ledger.own[round])
         return None
 
     def receive_message(self, neighbor: str, message: Message) -> None:

@@ -315,7 +315,8 @@ class Peer:
             self._connect_if_bonded(self.membership, own, theirs)
         else:
             self.exchange.connect(own, theirs)
-        self.agreement.connect(neighbor, theirs.agreed, self.is_set_up)
+        is_late = theirs.agreed == self._stages and not self.is_set_up
+        self.agreement.connect(neighbor, theirs.agreed, self.is_set_up, is_late)
         if self._averaging:
             self._averaging.connect(neighbor)
         self._told_ready.discard(neighbor)
