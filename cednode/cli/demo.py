@@ -10,10 +10,10 @@ from cednode.results import words
 from cednode.results.summary import Overview, Summary
 from cednode.testbed.launch import Launch, spare_ports
 
-_ROWS = 3200
+_ROWS = 2400
 _JOB = """\
 topology: {{graph: torus, nodes: {nodes}}}
-problem: {{kind: least-squares, synthetic: {{rows: {rows}, features: 400}}, batch: full}}
+problem: {{kind: least-squares, synthetic: {{rows: {rows}, features: 250}}, batch: full}}
 method: {{name: {method}, local_steps: 4}}
 compression: {compression}
 tolerance: 1e-5
