@@ -25,11 +25,7 @@ static inline unsigned to_half(double value) {
 
 #define TO_HALVES(T)                                                          \
     static int to_halves_##T(size_t n, const T *values, uint8_t *data) {      \
-        uint64_t largest = 0;                                                 \
-        for (size_t i = 0; i < n; i++) {                                      \
-            uint64_t bits = magnitude_bits(values[i]);                        \
-            largest = bits > largest ? bits : largest;                        \
-        }                                                                     \
+        uint64_t largest = largest_bits_##T(n, values);                       \
         if (largest >= magnitude_bits(ldexp(1, MAX_EXPONENT))) return 0;      \
         int exponent;                                                         \
         frexp(from_bits(largest), &exponent);                                 \

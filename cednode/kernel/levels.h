@@ -29,11 +29,7 @@ static size_t ratio_for(double least, const double *table, size_t levels) {
         for (size_t first = 0; first < n; first += LEVEL_BLOCK, data += 3) {                      \
             size_t count = n - first < LEVEL_BLOCK ? n - first : LEVEL_BLOCK;                     \
             const T *block = values + first;                                                      \
-            uint64_t largest = 0;                                                                 \
-            for (size_t i = 0; i < count; i++) {                                                  \
-                uint64_t bits = magnitude_bits(block[i]);                                         \
-                largest = bits > largest ? bits : largest;                                        \
-            }                                                                                     \
+            uint64_t largest = largest_bits_##T(count, block);                                    \
             if (largest >= magnitude_bits(ldexp(1, MAX_EXPONENT))) return 0;                      \
             uint64_t code = (largest + (1ull << TOP_DROPPED) - 1) >> TOP_DROPPED;                 \
             double top = code ? from_bits(code << TOP_DROPPED) : 1, least = 1;                    \

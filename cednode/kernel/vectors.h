@@ -98,6 +98,15 @@ static inline uint64_t to_mask(const uint8_t *flags) {
         return from_bits(least);                                                                  \
     }                                                                                             \
                                                                                                   \
+    static inline uint64_t largest_bits_##T(size_t n, const T *v) {                               \
+        uint64_t largest = 0;                                                                     \
+        for (size_t i = 0; i < n; i++) {                                                          \
+            uint64_t bits = magnitude_bits(v[i]);                                                 \
+            largest = bits > largest ? bits : largest;                                            \
+        }                                                                                         \
+        return largest;                                                                           \
+    }                                                                                             \
+                                                                                                  \
     static double squares_##T(size_t n, const T *v) {                                             \
         T sum = 0;                                                                                \
         for (size_t i = 0; i < n; i++) sum += v[i] * v[i];                                        \

@@ -256,7 +256,7 @@ class Exchange:
         self._unheard.discard(neighbor)
         self.finished_neighbors.discard(neighbor)
         self._claims.pop(neighbor, None)
-        self._missing = [name for name in self._missing if name != neighbor]
+        self._missing = self._lacking()
         self._decoded = {key: m for key, m in self._decoded.items() if key[0] != neighbor}
 
     def open_account(self, neighbor: str, bond: int, digest: int, order: Sequence[str]) -> None:
