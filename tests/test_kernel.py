@@ -21,6 +21,7 @@ from cednode.methods import METHODS
 from cednode.peer import framing
 from cednode.peer.frames import Message
 from cednode.peer.learner import Learner
+from cednode.peer.plan import Cadence
 from cednode.vectors import norm
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -34,16 +35,16 @@ def both_ways(work):
         return compiled, work()
 
 
+@pytest.mark.parametrize("steps", [1, 3])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("size", "keep"), [(7, 2), (3001, 100), (70_003, 700)])
-def test_rounds_have_the_same_bits(dtype, size, keep):
+def test_rounds_have_the_same_bits(dtype, size, keep, steps):
     def run():
         rng = np.random.default_rng(0)
         compressor = make_compressor(Compression("topk", keep), size)
         parameters = {"alpha": 0.37, "beta": 0.11, "gamma": 0.23, "theta": 0.9, "eta": 0.7}
-        learner = Learner(
-            METHODS["ced-ef"](np.zeros(size, dtype), parameters), compressor, [0.3], Dice(0)
-        )
+        method = METHODS["ced-ef"](np.zeros(size, dtype), parameters)
+        learner = Learner(method, compressor, [0.3], Dice(0), cadence=Cadence(steps))
         gradients = [
             rng.standard_normal(size, dtype),
             rng.standard_normal(size),
@@ -51,6 +52,8 @@ def test_rounds_have_the_same_bits(dtype, size, keep):
             rng.integers(-2, 3, size),
         ]
         for round, gradient in enumerate(gradients * 3):
+            for _ in range(steps if learner.local else 0):
+                learner.take_step(round, lambda _, gradient=gradient: gradient)
             own = learner.propose(round, lambda _, gradient=gradient: gradient)
             other = compressor.encode(rng.standard_normal(size), None)
             learner.absorb(round, [learner.decode(own), learner.decode(other)])

@@ -92,7 +92,7 @@ def test_good_runs_print_nothing_and_their_members_are_freed(cluster):
     for run in range(4):
         with cednode.join(start, out=f"{sys.argv[1]}/{run}", lr=0.1) as member:
             member.step(member.x)
-        alive += map(weakref.ref, (member, member._member._run.prepared.learner))
+        alive += map(weakref.ref, (member, member._session.run.prepared.learner))
     del member
     gc.collect()
     print(sum(each() is not None for each in alive), environment == os.environ)

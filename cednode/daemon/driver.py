@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
 from cednode.daemon.state import NodeState
@@ -57,20 +59,39 @@ class Driver:
         if self._lag:
             worker.longest_turn = _LINKS_EVERY
 
-    async def step(self, gradient: Gradient) -> bool:
-        """`gradient` is not called if the checkpoint was taken after this step's.
+    async def step(self, gradient: Gradient) -> None:
+        """`gradient` is not called if the checkpoint was taken after this step's."""
+        self._open_step()
+        await self._go_on(partial(self._checked_gradient, gradient))
 
-        Returns True if the next point is known early. The caller must then `complete` the round.
+    def begin_step(self, gradient: Gradient) -> Action:
+        """Takes a local step in the caller's thread, which spares it two hops between threads.
+
+        Unless the action that it returns is `Idle`, the event loop must `complete` the step.
         """
-        if self.is_mid_round:
-            raise BadInput(
-                "an earlier step was cancelled or is still running; join again to resume"
-            )
-        self.is_mid_round = True
-        return await self._go_on(True, partial(self._checked_gradient, gradient))
+        peer = self._peer
+        self._open_step()
+        try:
+            action, started = peer.done(peer.next_action(), True), time.monotonic()
+            assert type(action) is Step
+            if self._delay:
+                time.sleep(self._delay)
+            self._network.raise_if_halted()
+            self.is_at_rest = False
+            with np.errstate(all="ignore"):
+                self.learner.take_step(action.round, partial(self._checked_gradient, gradient))
+            action = peer.done(action)
+            self.is_at_rest = True
+            self.stopwatch.note_work(started, time.monotonic())
+            if type(action) is MaySave and not self.saver.is_due:
+                action, self.is_mid_round = peer.done(action), False
+        except BaseException as error:
+            self._notice_failure(error)
+            raise
+        return action
 
     async def complete(self) -> None:
-        await self._go_on(None, _no_gradient)
+        await self._go_on(_no_gradient)
 
     async def conclude(self) -> Vector:
         """Ends the rounds, and returns the model to write."""
@@ -97,13 +118,16 @@ class Driver:
             action = peer.done(action)
         return action.unconfirmed
 
-    async def _go_on(self, result: object, gradient: Gradient) -> bool:
+    async def _go_on(self, gradient: Gradient) -> None:
         """This runs a thousand times a second, so it compares types and spares itself calls."""
         peer, learner, stopwatch = self._peer, self.learner, self.stopwatch
         try:
-            action = peer.done(peer.next_action(), result)
+            action = peer.next_action()
+            if type(action) is Idle:
+                action = peer.done(action, True)
             while type(action) is not Idle:
-                result, started = None, time.monotonic()
+                result: object = None
+                started = time.monotonic()
                 if type(action) is Compute:
                     if self._delay and action.first_sent is None and not learner.local:
                         await asyncio.sleep(self._delay)
@@ -119,17 +143,24 @@ class Driver:
                         await asyncio.sleep(self._delay)
                     await self._change("step", partial(learner.take_step, action.round, gradient))
                     stopwatch.note_work(started, time.monotonic())
-                elif type(action) is Release:
-                    return True
-                elif (work := self._start(action)) is not None:
+                elif type(action) is not Release and (work := self._start(action)) is not None:
                     await work
                 action = peer.done(action, result)
         except BaseException as error:
-            peer.stop()
-            self.failure = error if isinstance(error, CednodeError) else None
+            self._notice_failure(error)
             raise
         self.is_mid_round = False
-        return False
+
+    def _open_step(self) -> None:
+        if self.is_mid_round:
+            raise BadInput(
+                "an earlier step was cancelled or is still running; join again to resume"
+            )
+        self.is_mid_round = True
+
+    def _notice_failure(self, error: BaseException) -> None:
+        self._peer.stop()
+        self.failure = error if isinstance(error, CednodeError) else None
 
     def _start(self, action: Action) -> Awaitable[None] | None:
         if type(action) is Wait:

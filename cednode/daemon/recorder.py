@@ -48,6 +48,11 @@ class Recorder:
         await self._describe_links()
         await self.note()
 
+    @property
+    def is_due(self) -> bool:
+        """Whether `note` has something to do in the middle of a round."""
+        return time.monotonic() >= min(self._next_loss, self._next_log)
+
     async def note(self) -> None:
         """Call after each round."""
         node, round, now = self._node, self._node.peer.round, time.monotonic()
@@ -55,7 +60,7 @@ class Recorder:
             await self._follow_membership()
         if is_recorded(round):
             await self._record()
-        elif now >= self._next_loss:
+        if now >= self._next_loss:
             node.state.loss = await node.worker.run("loss", self._prepared.loss)
             self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
         if now >= self._next_log:

@@ -1,10 +1,10 @@
 """A node's rounds with their record and their model file, for a job's problem and a loop alike."""
 
-import asyncio
 import logging
 import math
 import time
 from collections.abc import Callable, Mapping
+from enum import Enum
 from functools import partial
 from typing import Generic
 
@@ -13,12 +13,21 @@ from cednode.daemon.node import Node
 from cednode.daemon.recorder import Recorder
 from cednode.errors import BadInput, listing
 from cednode.methods import Gradient
+from cednode.peer.actions import Idle, Release
 from cednode.peer.preparation import P
 from cednode.results.files import MODEL
 from cednode.results.model import save_model
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
+
+
+class Rest(Enum):
+    """What a step that has begun leaves for `complete`."""
+
+    NONE = "nothing"
+    BEFORE_CALLER = "the caller must wait for it"
+    BESIDE_CALLER = "the caller may compute its next gradient meanwhile"
 
 
 class Run(Generic[P]):
@@ -28,7 +37,6 @@ class Run(Generic[P]):
         self.prepared = prepared
         self._driver = driver
         self._recorder = Recorder(node, prepared)
-        self._rest_of_round: asyncio.Task[None] | None = None
         self.steps = node.peer.steps  # as the caller last saw them
         self.final_model: Vector | None = None
 
@@ -36,46 +44,36 @@ class Run(Generic[P]):
         await self._recorder.open()
 
     async def step(self, gradient: Gradient) -> None:
-        if await self._driver.step(gradient):
-            await self._driver.complete()
+        await self._driver.step(gradient)
         self.steps = self.node.peer.steps
         await self._recorder.note()
 
-    async def step_ahead(self, gradient: Gradient) -> None:
-        """May leave the rest of the round to a task, so call `catch_up` before the next step."""
-        is_released = await self._driver.step(gradient)
-        self.steps = self.node.peer.steps + is_released
-        if is_released:
+    def begin_step(self, gradient: Gradient) -> Rest:
+        """From the caller's own thread, if the peer's next step is a local one."""
+        action = self._driver.begin_step(gradient)
+        is_early = type(action) is Release and action.is_early
+        self.steps = self.node.peer.steps + (type(action) is Release)
+        if is_early:
             self._driver.stopwatch.caller_waits_since = math.inf
-            self._rest_of_round = asyncio.create_task(self._complete())
-        else:
-            await self._recorder.note()
+            return Rest.BESIDE_CALLER
+        is_over = type(action) is Idle and not self._recorder.is_due
+        return Rest.NONE if is_over else Rest.BEFORE_CALLER
 
-    async def catch_up(self) -> bool:
-        """Returns False if the node has meanwhile joined others, and taken over their round."""
-        if not (task := self._rest_of_round):
-            return True
+    async def complete(self) -> None:
+        if self._driver.is_mid_round:
+            await self._driver.complete()
+        await self._recorder.note()
+
+    def notice_caller_waits(self) -> None:
         self._driver.stopwatch.caller_waits_since = time.monotonic()
-        await asyncio.wait([task])
-        self._rest_of_round = None
-        task.result()
+
+    def catch_up(self) -> bool:
+        """After `complete`. False if the node has joined others, and taken over their round."""
         seen, self.steps = self.steps, self.node.peer.steps
         return seen == self.steps
 
-    async def _complete(self) -> None:
-        await asyncio.sleep(0)  # the caller's thread is woken first
-        await self._driver.complete()
-        await self._recorder.note()
-
-    async def break_off(self, cause: BaseException) -> None:
-        """Brings a round that is under way to rest, so that its state can be saved."""
-        if task := self._rest_of_round:
-            self.node.network.halt(cause)
-            await asyncio.gather(task, return_exceptions=True)
-
     async def finish(self, scores: Callable[[Vector], Mapping[str, float]] = lambda x: {}) -> None:
         node, prepared, driver = self.node, self.prepared, self._driver
-        await self.catch_up()
         # A loop may have caught an error from `step`.
         if driver.failure:
             raise driver.failure

@@ -58,6 +58,10 @@ class Saver:
         last = self._last_taken
         return self._peer.position != (last.round, last.step, last.proposed)
 
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
     def notice_gradient(self) -> None:
         """The first gradient after a checkpoint is the one at its model."""
         if self._last_taken.is_good is None:
@@ -68,7 +72,7 @@ class Saver:
         if self._writing:
             return None
         # While the newest waits to be confirmed, another would not open the window any sooner.
-        if time.monotonic() >= self._due or (needed and not self._fallbacks.confirmed):
+        if self.is_due or (needed and not self._fallbacks.confirmed):
             return self.start()
         if self._fallbacks.confirmed and (snapshot := self._to_confirm()):
             self._in_background(self._confirm(snapshot))

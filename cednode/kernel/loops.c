@@ -11,17 +11,18 @@
 #include "coding.h"
 #include "envelope.h"
 #include "levels.h"
+#include "steps.h"
 #include "vectors.h"
 
-#define VERSION 4 /* as in __init__.py */
+#define VERSION 5 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
     ((array).itemsize == 8 ? loop##_double(__VA_ARGS__) : loop##_float(__VA_ARGS__))
 
 typedef struct {
-    Py_buffer arrays[5];
-    double numbers[3];
+    Py_buffer arrays[8];
+    double numbers[8];
     int held;
 } Arguments;
 
@@ -77,15 +78,35 @@ static int take(Arguments *a, const char *kinds, PyObject *const *given, Py_ssiz
         if (released) PyEval_RestoreThread(released);                            \
     } while (0)
 
+/* Whether all the arrays have as many entries as the first. */
+static int are_as_long(const Arguments *a) {
+    for (int i = 1; i < a->held; i++)
+        if (COUNT(a->arrays[i]) != COUNT(a->arrays[0])) return 0;
+    return 1;
+}
+
 /* propose(u, y, e, gradient, outgoing, alpha, gamma, eta) -> True: the dense pass of CED-EF. */
 FUNCTION(propose) {
     TAKE("dDFfFnnn");
     Py_ssize_t n = COUNT(v[0]);
-    for (int i = 1; i < 5; i++)
-        if (COUNT(v[i]) != n) return refuse(&a);
+    if (!are_as_long(&a)) return refuse(&a);
     if (v[3].len != v[2].len || v[4].len != v[2].len) return decline(&a);
     BESIDE_PYTHON(n, FOR_TYPE_OF(v[2], propose, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf, v[4].buf,
                                  a.numbers[0], a.numbers[1], a.numbers[2]));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* local_step(start, w, sum, gradient, pace, rate, of_y, y, of_u, u) -> True */
+FUNCTION(local_step) {
+    TAKE("fFFfnnndnd");
+    size_t n = COUNT(v[0]);
+    if (!are_as_long(&a)) return refuse(&a);
+    if (v[1].len != v[0].len || v[2].len != v[0].len || v[3].len < v[0].len) return decline(&a);
+    Correction by = {a.numbers[2], a.numbers[3], v[4].buf, v[5].buf};
+#define STEP(loop) loop(n, v[0].buf, v[1].buf, v[2].buf, v[3].buf, a.numbers[0], a.numbers[1], by)
+    BESIDE_PYTHON(n, v[0].itemsize == 8   ? STEP(local_step_double_double)
+                     : v[3].itemsize == 8 ? STEP(local_step_float_double)
+                                          : STEP(local_step_float_float));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -257,7 +278,7 @@ static PyMethodDef functions[] = {
     ENTRY(propose),      ENTRY(above),       ENTRY(choose),        ENTRY(add_at),
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
-    ENTRY(write_levels), ENTRY(read_levels), {NULL, NULL, 0, NULL},
+    ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};

@@ -10,6 +10,7 @@ from cednode.errors import BadInput
 from cednode.vectors import Update, Vector
 
 Gradient = Callable[[Vector], Vector]
+Terms = Sequence[tuple[float, Vector]]  # of a sum, each with its factor
 
 RULES = ("safe", "brisk", "fitted")  # for default parameters, from the oldest on
 RULE_FOR_NETWORKS = "brisk"
@@ -120,7 +121,7 @@ class Method(ABC):
     def rescale(self, factor: float, where: slice = slice(None)) -> None:  # noqa: B027 - optional
         """Call when the step changes by `factor`, at all nodes in the same round."""
 
-    def correction(self, where: slice, share: float) -> Vector:
+    def correction(self, share: float) -> Terms:
         """A share of what the dual takes from the model in a round, beside the gradient."""
         raise NotImplementedError
 

@@ -19,7 +19,7 @@ from typing import ClassVar
 import numpy as np
 
 from cednode import kernel
-from cednode.methods.base import Conditions, Gradient, Method
+from cednode.methods.base import Conditions, Gradient, Method, Terms
 from cednode.methods.rules import choose_parameters
 from cednode.vectors import Update, Vector, blocks
 
@@ -55,10 +55,10 @@ class CedEf(Method):
         # y tends to −α·g. Left as it was, it would throw a converged run back.
         self.y[where] *= factor
 
-    def correction(self, where: slice, share: float) -> Vector:
+    def correction(self, share: float) -> Terms:
         """y also holds the pull γθu/β towards the neighbors, which acts only once a round."""
         beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
-        return share * beta * self.y[where] + share * gamma * (beta - theta) * self.u[where]
+        return (share * beta, self.y), (share * gamma * (beta - theta), self.u)
 
     def disagreement(self) -> float:
         return float(np.linalg.norm(self.u))

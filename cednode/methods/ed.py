@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cednode.methods.base import Conditions, Gradient, Method
+from cednode.methods.base import Conditions, Gradient, Method, Terms
 from cednode.vectors import Update, Vector
 
 
@@ -38,8 +38,8 @@ class ExactDiffusion(Method):
     def rescale(self, factor: float, where: slice = slice(None)) -> None:
         self.y[where] *= factor
 
-    def correction(self, where: slice, share: float) -> Vector:
-        return share * self.y[where]
+    def correction(self, share: float) -> Terms:
+        return ((share, self.y),)
 
     def propose(self, g: Gradient) -> Sequence[Vector]:
         self.x -= self.alpha * g(self.x) + self.y

@@ -7,10 +7,18 @@ unchanged, and only the points of the gradients differ. At the optimum y cancels
 every step, so w stays at x: that keeps the result exact on uneven data.
 """
 
+from itertools import chain
+
 import numpy as np
 
-from cednode.methods.base import Method
+from cednode import kernel
+from cednode.methods.base import Method, Terms
 from cednode.vectors import Vector, blocks
+
+
+def sum_of(terms: Terms, where: slice) -> Vector:
+    first, *others = (factor * vector[where] for factor, vector in terms)
+    return sum(others, first)
 
 
 class LocalSteps:
@@ -40,14 +48,19 @@ class LocalSteps:
         method, start = self._method, self.w if self._taken[0] else self._method.x
         if self.is_first:
             self._sum[:] = self._pace_sum[0] = 0
-        for block in blocks(start.size):
-            step = np.multiply(gradient[block], method.pace, dtype=np.float64)
-            self._sum[block] += step
-            step *= method.base_rate
-            step += method.correction(block, 1 / self._count)
-            np.subtract(start[block], step, out=self.w[block])
+        terms, pace, rate = method.correction(1 / self._count), method.pace, method.base_rate
         self._taken += 1
-        self._pace_sum += method.pace
+        self._pace_sum += pace
+        if kernel.compiled and kernel.compiled.local_step(
+            start, self.w, self._sum, gradient, pace, rate, *chain(*terms)
+        ):
+            return
+        for block in blocks(start.size):
+            step = np.multiply(gradient[block], pace, dtype=np.float64)
+            self._sum[block] += step
+            step *= rate
+            step += sum_of(terms, block)
+            np.subtract(start[block], step, out=self.w[block])
 
     def close(self) -> Vector:
         """Sets the method's `pace` for the round, and returns its gradient."""

@@ -47,7 +47,12 @@ class Step(Struct, frozen=True):
 
 
 class Release(Struct, frozen=True):
-    """`learner.point` is known, so the next gradient may be computed beside the actions to come."""
+    """The round's local steps are taken. Up to here, nothing has touched what frames change.
+
+    If it `is_early`, the next gradient may be computed beside the actions to come.
+    """
+
+    is_early: bool
 
 
 class Compute(Struct, frozen=True):

@@ -158,6 +158,14 @@ class Peer:
         return cadence.steps_before(ledger.round) + min(ledger.step, cadence.local_steps - 1)
 
     @property
+    def is_local_step_next(self) -> bool:
+        """If so, any one thread may do the actions up to the next `MaySave` or `Release`."""
+        learner, ledger = self._learner, self.ledger
+        if not (learner and learner.local) or ledger.mean:
+            return False
+        return ledger.step < learner.cadence.local_steps
+
+    @property
     def model(self) -> Vector:
         """The learner's own array: where the next gradient is wanted, or x after the last round."""
         assert self._learner

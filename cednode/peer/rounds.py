@@ -42,8 +42,7 @@ def play_step(
             yield MaySave(needed=False)
             return
         # The caller must not go on before it is certain that there is another round.
-        if cadence.lag and not learner.may_end_with(ledger.round, rounds):
-            yield Release()
+        yield Release(bool(cadence.lag) and not learner.may_end_with(ledger.round, rounds))
 
     if exchange.is_out_of_window:
         yield Save(unless_saved=ledger.round - exchange.window + 1)
