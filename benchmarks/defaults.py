@@ -2,7 +2,8 @@
 
 python benchmarks/defaults.py SHARE [DATA_SET]...
 
-The target is that share of the way back from the best loss to the start's, such as 0.01.
+The target is that share of the way back from the best loss to the start's, such as 0.01. The
+data sets need the extra `tables`.
 """
 
 import logging
@@ -17,7 +18,9 @@ from statistics import median
 
 import numpy as np
 import yaml
+from river import datasets as river
 from sklearn import datasets
+from statsmodels import datasets as stats
 
 from cednode.job import load_job
 from cednode.job.job import DEFAULT_ROUNDS
@@ -29,20 +32,53 @@ from cednode.lab.trial import Goal
 from cednode.lab.tune import tune
 
 FILES = Path(os.environ.get("CEDNODE_PUBLIC_FILES", "examples"), "data").absolute()
-# The fitted rule's constants were found on the first five.
+
+
+def from_sklearn(load):
+    return lambda: load(return_X_y=True)
+
+
+def from_river(table, most=8000):
+    def load():
+        rows, labels = zip(*table().take(most), strict=True)
+        return np.array([list(row.values()) for row in rows], float), np.array(labels)
+
+    return load
+
+
+def from_statsmodels(table, label, is_flag=False, most=8000):
+    def load():
+        rows = table.load_pandas().data.sample(frac=1, random_state=0)[:most]
+        labels = rows.pop(label).to_numpy()
+        return rows.to_numpy(float), labels > 0 if is_flag else labels
+
+    return load
+
+
+# The fitted rule's constants were found on the first ten.
 SEEN = {
     "a9a": {"kind": "logistic", "data": FILES / "a9a", "samples": 8000},
-    "wine-quality": {"kind": "least-squares", "data": FILES / "winequality-red.csv"},
+    "adult": {"kind": "logistic", "data": FILES / "adult.csv", "samples": 8000},
     "heart": {"kind": "logistic", "data": FILES / "heart_scale"},
+    "breast-cancer": {"kind": "logistic", "data": from_sklearn(datasets.load_breast_cancer)},
     "iris": {"kind": "softmax", "data": FILES / "iris_multiclass.txt"},
-    "diabetes": {"kind": "least-squares", "data": datasets.load_diabetes},
+    "wine": {"kind": "softmax", "data": from_sklearn(datasets.load_wine)},
+    "digits": {"kind": "softmax", "data": from_sklearn(datasets.load_digits)},
+    "wine-quality": {"kind": "least-squares", "data": FILES / "winequality-red.csv"},
+    "diabetes": {"kind": "least-squares", "data": from_sklearn(datasets.load_diabetes)},
+    "housing": {"kind": "least-squares", "data": FILES / "housing_scale"},
 }
 UNSEEN = {
-    "adult": {"kind": "logistic", "data": FILES / "adult.csv", "samples": 8000},
-    "housing": {"kind": "least-squares", "data": FILES / "housing_scale"},
-    "breast-cancer": {"kind": "logistic", "data": datasets.load_breast_cancer},
-    "wine": {"kind": "softmax", "data": datasets.load_wine},
-    "digits": {"kind": "softmax", "data": datasets.load_digits},
+    "phishing": {"kind": "logistic", "data": from_river(river.Phishing)},
+    "shuttle": {"kind": "logistic", "data": from_river(river.Shuttle)},
+    "bananas": {"kind": "logistic", "data": from_river(river.Bananas)},
+    "fair": {"kind": "logistic", "data": from_statsmodels(stats.fair, "affairs", is_flag=True)},
+    "mode-choice": {"kind": "logistic", "data": from_statsmodels(stats.modechoice, "choice")},
+    "segments": {"kind": "softmax", "data": from_river(river.ImageSegments)},
+    "anes96": {"kind": "softmax", "data": from_statsmodels(stats.anes96, "PID")},
+    "chicks": {"kind": "least-squares", "data": from_river(river.ChickWeights)},
+    "approval": {"kind": "least-squares", "data": from_river(river.TrumpApproval)},
+    "rand-hie": {"kind": "least-squares", "data": from_statsmodels(stats.randhie, "mdvis")},
 }
 GRAPHS = {"line": 6, "ring": 8, "exponential": 12}
 MOST_ROUNDS = DEFAULT_ROUNDS
@@ -54,7 +90,8 @@ def make_bench(name, graph, split):
     with tempfile.TemporaryDirectory() as folder:
         if callable(load := problem["data"]):
             problem["data"] = Path(folder, "rows.npz")
-            np.savez(problem["data"], x=load().data, y=load().target)
+            x, y = load()
+            np.savez(problem["data"], x=x, y=y)
         problem["data"] = str(problem["data"])
         job = {"topology": {"graph": graph, "nodes": GRAPHS[graph]}, "problem": problem}
         (path := Path(folder, "job.yaml")).write_text(yaml.safe_dump(job | {"rounds": MOST_ROUNDS}))

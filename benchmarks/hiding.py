@@ -25,20 +25,32 @@ AUTO = {"method": {"local_steps": "auto", "lag": "auto"}, "compression": {"keep"
 SLOW = {"latency": "25ms", "bandwidth": "1Mbit"}
 STEP = 0.005
 # It sleeps, as a loop does whose gradients are on an accelerator, so that two cores are enough.
+# The share is the loop's time without cednode over its time with it.
 LOOP = f"""
 import sys, time, numpy as np, cednode
-with cednode.join(np.zeros(int(sys.argv[1]), np.float32), lr=0.01) as member:
-    x, noise, computing = member.x, np.random.default_rng(member.rank).random(member.x.size), 0
-    while member.round < 1010:
-        if member.round == 10:
-            started, computing = time.monotonic(), 0
-        before = time.monotonic()
+x = np.zeros(int(sys.argv[1]), np.float32)
+noise = np.random.default_rng().random(x.size, np.float32)
+def seconds_a_step(x, step, steps):
+    started = time.monotonic()
+    for _ in range(steps):
         time.sleep({STEP})
-        gradient = x - noise
-        computing += time.monotonic() - before
-        x = member.step(gradient)
-    print("share", computing / (time.monotonic() - started))
+        x = step(x - noise)
+    return (time.monotonic() - started) / steps
+with cednode.join(x, lr=0.01) as member:
+    seconds_a_step(member.x, member.step, 10)
+    taken = seconds_a_step(member.x, member.step, 1000)
+print("share", seconds_a_step(x, lambda gradient: x, 200) / taken)
 """
+
+
+def launched(job, *script):
+    """The nodes' logs, and the run's summary."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "job.yaml")).write_text(yaml.safe_dump(job))
+        launch = [*CEDNODE, "launch", path, "--out", folder, *script]
+        subprocess.run(launch, check=True, capture_output=True)
+        logs = [log.read_text() for log in Path(folder).glob("*/node.log")]
+        return logs, json.loads(Path(folder, "summary.json").read_text())
 
 
 def busy():
@@ -49,14 +61,9 @@ def busy():
         ("auto", 100_000, SLOW, AUTO),
     ]:
         job = {"topology": {"graph": "ring", "nodes": 4, "links": links}} | keys
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "job.yaml")).write_text(yaml.safe_dump(job))
-            script = ["--", sys.executable, "-c", LOOP, str(size)]
-            launch = [*CEDNODE, "launch", path, "--out", folder, *script]
-            subprocess.run(launch, check=True, capture_output=True)
-            logs = [log.read_text() for log in Path(folder).glob("*/node.log")]
-            chosen = json.loads(Path(folder, "summary.json").read_text()).get("auto")
+        logs, found = launched(job, "--", sys.executable, "-c", LOOP, str(size))
         least = min(float(log.split("share ")[1].split()[0]) for log in logs)
+        chosen = found.get("auto")
         print(f"{name}, {size:,} parameters, {links}: computes {least:.1%}; {chosen}", flush=True)
 
 

@@ -54,7 +54,8 @@ def test_the_summary_describes_the_mean_model(tmp_path):
     assert found["consensus_error"] == pytest.approx(x.var(axis=0).sum())
     middle = found["nodes"]["n1"]
     assert (found["rounds"], middle["paper_bits"]) == (60, 60 * 2 * (16 + 3))
-    assert middle["payload_bytes"] == 2 * 60 * 8 < middle["wire_bytes"] <= 2 * 60 * (8 + 32)
+    # Eight bytes of a message are its values and indices, and one is the boost.
+    assert middle["payload_bytes"] == 2 * 60 * 9 < middle["wire_bytes"] <= 2 * 60 * (8 + 32)
     history = [json.loads(line) for line in (out / "n1/history.jsonl").read_text().splitlines()]
     assert [line["round"] for line in history] == list(range(61))
 

@@ -54,6 +54,11 @@ class Job:
         return edges if evicts else min(edges, 2 * max(self.graph.depths.values()))
 
     @property
+    def rounds_to_spread(self) -> int:
+        """How many rounds a trailer's news needs to reach every node."""
+        return max(1, self.longest_path) * (self.method.lag + 1)
+
+    @property
     def timed_steps(self) -> int:
         """How many of a loop's first steps are only timed."""
         given = self.method.timed_steps
@@ -154,6 +159,11 @@ def read_file(document: Value) -> Job | Topology:
         auto[min(auto)].fail(
             f"only ced-ef can choose this by itself; {job.method.name} needs a value"
         )
+    if job.method.schedule and job.method.schedule.boost > 1:
+        if not (job.problem and job.problem.kind in ("logistic", "softmax")):
+            fields["method"].fail("a schedule's boost is for logistic and softmax; remove it")
+        if job.on_peer_loss == "evict":
+            fields["method"].fail("a schedule's boost needs `on_peer_loss: stop`; remove it")
     if job.problem and job.method.timed_steps:
         fields["method"].fail("timed_steps is for a loop of your own; remove it")
     return job

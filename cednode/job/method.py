@@ -8,7 +8,7 @@ from fractions import Fraction
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, RULES, Schedule
-from cednode.methods.schedule import SHAPES
+from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 MAX_LOCAL_STEPS = 10**6
 MAX_LAG = 64
@@ -91,17 +91,24 @@ def _schedule(value: Value, rounds: int) -> Schedule:
         "rounds": lambda field: field.whole(1),
         "factor": lambda field: field.positive(1),
         "warmup": lambda field: field.whole(0),
+        "boost": _boost,
     }
     fields = value.fields(readers, required=("kind",)) if value.is_mapping else {"kind": value}
     given = read_all(fields, readers)
     uses = {"constant": (), "inverse": ("rounds",), "sqrt": ("rounds",)}.get(given["kind"], readers)
-    for key in fields.keys() - {"kind", "warmup", *uses}:
+    for key in fields.keys() - {"kind", "warmup", "boost", *uses}:
         fields[key].fail(f"`kind: {given['kind']}` has no use for this; remove it")
     scale = {"constant": 1, "cosine": rounds, "step": -(-rounds // 3)}.get(
         given["kind"], -(-rounds // 10)
     )
     given.setdefault("rounds", scale)
     return Schedule(**given)
+
+
+def _boost(value: Value) -> float:
+    if (boost := value.positive(MAX_BOOST)) < 1:
+        value.expected(f"a number from 1 to {MAX_BOOST:g}")
+    return boost
 
 
 def read_compression(value: Value) -> Compression:

@@ -56,6 +56,7 @@ def describe_method(method: MethodSpec) -> dict[str, object]:
             "rounds": schedule.kind != "constant",
             "factor": schedule.kind in WITH_FACTOR,
             "warmup": schedule.warmup,
+            "boost": schedule.boost > 1,
         }
         section["schedule"] = {
             key: getattr(schedule, key) for key, is_used in used.items() if is_used

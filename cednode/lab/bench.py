@@ -12,7 +12,7 @@ from cednode.compress import Compression, Compressor, make_compressor
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.job.method import MethodSpec
-from cednode.lab.ensemble import Ensemble
+from cednode.lab.ensemble import Boosts, Ensemble
 from cednode.methods import METHODS, Conditions, Schedule
 from cednode.peer import setup
 from cednode.peer.framing import message_wire_length
@@ -76,6 +76,7 @@ class Bench:
     def wire_bytes(self, setting: Setting) -> int:
         """Of one message, with its framing."""
         length = METHODS[setting.method.name].vectors_sent * self.compressor(setting).payload_bytes
+        length += self.schedule(setting).boost > 1
         return message_wire_length(self.job.rounds, bytes(length))
 
     def run(
@@ -86,15 +87,18 @@ class Bench:
         stacked = np.tile(self.start, len(seeds) * len(self._mixing))
         method = METHODS[setting.method.name](stacked, self.parameters(setting))
         compressor, gradients = self.compressor(setting), self._pooled.gradients
+        schedule, period = self.schedule(setting), setting.in_job(self.job).rounds_to_spread
+        boosts = Boosts(schedule, self._pooled.loss_left, period, len(seeds))
         ensemble = Ensemble(
             method,
-            self.schedule(setting),
+            schedule,
             compressor,
             self._mixing,
             gradients,
             seeds,
             setting.method.local_steps,
             setting.method.lag,
+            boosts if schedule.boost > 1 else None,
         )
         yield 0, ensemble.x
         while ensemble.round < rounds:

@@ -14,10 +14,31 @@ import numpy as np
 from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.methods import Gradient, LocalSteps, Method, Schedule
+from cednode.methods.schedule import boost_code
 from cednode.peer.step_size import Scheduled
 from cednode.vectors import Update, Vector
 
 Gradients = Callable[[int, Vector], Vector]  # step, and models by run and node → their gradients
+
+
+class Boosts:
+    """What `Boosted` nodes agree on. The runs share one step, so it scales their gradients."""
+
+    def __init__(
+        self, schedule: Schedule, loss_left: Callable[[Vector], float], period: int, runs: int
+    ) -> None:
+        self.factors = np.ones(runs)
+        self._next = [1.0] * runs
+        self._schedule, self._loss_left, self._period = schedule, loss_left, period
+
+    def begin_round(self, round: int, method: Method, x: Vector) -> None:
+        if round % self._period:
+            return
+        for run, (models, boost) in enumerate(zip(x, self._next, strict=True)):
+            entries = slice(run * models.size, (run + 1) * models.size)
+            method.rescale(boost / self.factors[run], entries)
+            self.factors[run] = boost
+            self._next[run] = self._schedule.boost_for(boost_code(self._loss_left(models)))
 
 
 class Ensemble:
@@ -31,7 +52,9 @@ class Ensemble:
         seeds: Sequence[int],
         local_steps: int = 1,
         lag: int = 0,
+        boosts: Boosts | None = None,
     ) -> None:
+        self._boosts = boosts
         self.round = 0
         self._method = method
         self._step_size = Scheduled(schedule)
@@ -53,6 +76,8 @@ class Ensemble:
 
         while self.round < until:
             self._step_size.apply(self.round, method)
+            if self._boosts:
+                self._boosts.begin_round(self.round, method, self.x)
             sent = [
                 self._compressor.apply(vector.reshape(shape), self._rng)
                 for vector in method.propose(self._rounds_gradient())
@@ -71,4 +96,7 @@ class Ensemble:
         return lambda x: mean
 
     def _gradient(self, step: int, x: Vector) -> Vector:
-        return self._gradients(step, x.reshape(self._shape)).ravel()
+        gradients = self._gradients(step, x.reshape(self._shape))
+        if self._boosts:
+            gradients *= self._boosts.factors[:, None, None]
+        return gradients.ravel()

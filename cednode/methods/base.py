@@ -31,6 +31,7 @@ class Curvature:
     peak: float = 0.0  # likewise of the steepest row, where its gradient can grow without bound
     flattens: bool = False  # whether the loss is far flatter where it fits, as a classifier's is
     is_guess: bool = False
+    penalty: float = 0.0  # the part of L that never flattens
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Conditions:
     fitted: bool = False  # likewise
     local_steps: int = 1
     lag: int = 0
+    keeps_edges: bool = True  # false under `evict`
     sign_delta: float = 0.0  # for signs, their worst case; `delta` is then their usual one
 
     def under(self, rule: str) -> "Conditions":

@@ -13,6 +13,8 @@ from cednode.methods.schedule import Schedule
 
 Given = Mapping[str, float]
 
+_BOOST = 10.0
+
 
 class Gains(NamedTuple):
     beta: float
@@ -41,15 +43,19 @@ def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
 
 def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedule:
     """For a chosen step. It does not depend on the run's length, so a run can be extended."""
-    curvature = known.require_curvature()
+    curvature, boost = known.require_curvature(), 1.0
+    if curvature.flattens and known.keeps_edges and not known.blind:
+        boost = max(1.0, float(f"{min(_BOOST, _penalty_allows(known) / rate):.2g}"))
     # The less noise a classifier's batches have, the longer it may keep its bold step.
     patience = max(55, 28 / max(curvature.sampling, 0.14)) if curvature.flattens else 55
+    patience *= 0.45 if is_stochastic and boost > 1 else 1
     rounds = math.ceil(patience / (rate * known.local_steps * curvature.mean))
     if is_stochastic:
-        return Schedule("inverse", rounds)
+        return Schedule("inverse", rounds, boost=boost)
     # A classifier's bold step is too large if its classes overlap, so it sinks to one that is not.
-    floor = _rate(known, is_bold=False) / rate
-    return Schedule("settle", rounds, floor) if curvature.flattens and floor < 1 else Schedule()
+    if curvature.flattens and (floor := _rate(known, is_bold=False) / rate) < 1:
+        return Schedule("settle", rounds, floor, boost=boost)
+    return Schedule()
 
 
 # Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, all rules keep those in place.
@@ -111,9 +117,24 @@ def _rate(known: Conditions, is_bold: bool) -> float:
     if not is_bold or curvature.is_guess:
         rate = min(1 / known.steepest, (0.5 - 0.25 * known.caution) * known.mixing * together)
         return float(rate / (1 + known.lag) ** 0.25)
-    together *= min(1.0, 5 * math.sqrt(known.spectral_gap))
     if not curvature.flattens:
-        return float(min(1 / known.steepest, 1.2 * together) / (1 + known.lag) ** 0.25)
+        return _quadratic_allows(known, known.steepest, curvature.mean)
     # Its gradient is bounded, so too long a step costs time but cannot blow up. Batches limit it.
+    bold = min(5.5 / known.steepest, 15 * together * _closeness(known)) / (1 + known.lag) ** 0.8
     quiet = 0.23 / curvature.sampling / steps**0.3 if curvature.sampling else math.inf
-    return float(min(min(5.5 / known.steepest, 15 * together) / (1 + known.lag) ** 0.8, quiet))
+    return float(min(bold, quiet, _penalty_allows(known)))
+
+
+def _penalty_allows(known: Conditions) -> float:
+    if not (penalty := known.require_curvature().penalty):
+        return math.inf
+    return _quadratic_allows(known, penalty * known.local_steps**DRIFT, penalty)
+
+
+def _quadratic_allows(known: Conditions, steepest: float, mean: float) -> float:
+    together = known.delta / mean / known.local_steps**DRIFT * _closeness(known)
+    return float(min(1 / steepest, 1.2 * together) / (1 + known.lag) ** 0.25)
+
+
+def _closeness(known: Conditions) -> float:
+    return min(1.0, 5 * math.sqrt(known.spectral_gap))

@@ -16,6 +16,15 @@ SHAPES: dict[str, Callable[[float, float], float]] = {
     "cosine": lambda t, factor: factor + (1 - factor) * (1 + math.cos(math.pi * min(t, 1))) / 2,
 }
 WITH_FACTOR = ("settle", "step", "cosine")
+MAX_BOOST = 100.0
+
+
+def boost_code(loss_left: float) -> int:
+    """One over that share, in 32nds of the way to the next power of two. Less is safer."""
+    if not loss_left < 1:
+        return 0
+    mantissa, exponent = math.frexp(1 / max(loss_left, 1 / MAX_BOOST))
+    return 32 * (exponent - 2) + int(64 * mantissa)
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Schedule:
     rounds: int = 1
     factor: float = 0.1
     warmup: int = 0
+    boost: float = 1.0  # the most by which a classifier's step grows as its loss falls
 
     @classmethod
     def against_noise(cls, delta: float) -> "Schedule":
@@ -38,7 +48,12 @@ class Schedule:
         ramp = min(1.0, (round + 1) / (self.warmup + 1))
         return ramp * SHAPES[self.kind](round / self.rounds, self.factor)
 
+    def boost_for(self, code: int) -> float:
+        exponent, part = divmod(code, 32)
+        return min(self.boost, math.ldexp(1 + part / 32, exponent))
+
     def __str__(self) -> str:
         text = self.kind if self.kind == "constant" else f"{self.kind} over {self.rounds} rounds"
         text += f" by {self.factor!r}" if self.kind in WITH_FACTOR else ""
+        text += f", boosted up to {self.boost!r} times" if self.boost > 1 else ""
         return text + (f" after a warm-up of {self.warmup}" if self.warmup else "")

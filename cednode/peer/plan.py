@@ -14,7 +14,7 @@ from msgspec.structs import astuple
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
 from cednode.job.method import MAX_LAG, MAX_LOCAL_STEPS
 from cednode.methods import METHODS, Conditions, Schedule
-from cednode.methods.schedule import SHAPES
+from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 
 class Coding(Struct, frozen=True):
@@ -83,7 +83,7 @@ class Plan(Struct, frozen=True):
         if not all(0 <= value < math.inf for _, value in self.parameters):
             raise ValueError("a parameter is negative or not finite")
         is_sound = schedule.rounds > 0 and 0 < schedule.factor <= 1 and schedule.warmup >= 0
-        if schedule.kind not in SHAPES or not is_sound:
+        if schedule.kind not in SHAPES or not is_sound or not 1 <= schedule.boost <= MAX_BOOST:
             raise ValueError("there is no such schedule")
 
 

@@ -40,7 +40,7 @@ def make_plan(
     coding = _coding(with_block(job, survey.rule), size, defaults.short_indices)
     known = conditions(job, survey, size)
     if job.tolerance:
-        hops = max(1, job.longest_path) * (method.lag + 1)
+        hops = job.rounds_to_spread
         # With batches, noise keeps the nodes apart, so that distance would never let a run end.
         exact = known.curvature if known.fitted and not survey.stochastic else None
         steepness = exact.largest if exact else 0.0
@@ -64,7 +64,8 @@ def conditions(job: Job, survey: Survey, size: int) -> Conditions:
     known = survey.conditions(compressor := make_compressor(with_block(job, survey.rule), size))
     if known.fitted and job.method.name == "ced-ef" and job.compression.kind == "sign":
         known = replace(known, delta=compressor.usual_delta, sign_delta=compressor.delta)
-    return replace(known, local_steps=job.method.local_steps, lag=job.method.lag)
+    method, keeps_edges = job.method, job.on_peer_loss != "evict"
+    return replace(known, local_steps=method.local_steps, lag=method.lag, keeps_edges=keeps_edges)
 
 
 def choose_schedule(

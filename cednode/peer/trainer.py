@@ -12,6 +12,7 @@ from cednode.errors import Diverged
 from cednode.job import Job
 from cednode.methods import Schedule
 from cednode.peer import setup
+from cednode.peer.boost import Boosted
 from cednode.peer.learner import Learner
 from cednode.peer.plan import Plan
 from cednode.peer.preparation import (
@@ -66,7 +67,8 @@ class Trainer(Prepared):
 
     def afresh(self, start: Vector) -> "Trainer":
         """The same node with an empty disk."""
-        return replace(self, learner=_scheduled_learner(self.job, self.node, self.plan, start))
+        learner = _scheduled_learner(self.job, self.node, self.plan, start, self.objective)
+        return replace(self, learner=learner)
 
 
 class ProblemPreparation(Preparation[Trainer]):
@@ -116,14 +118,14 @@ class ProblemPreparation(Preparation[Trainer]):
         return good.x if objective.quick_loss(good.x) < objective.quick_loss(start) else None
 
     def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
-        node = self.node
+        node, objective = self.node, self._objective_and_start(agreed)[0]
         return Trainer(
             job,
             node,
             plan,
-            _scheduled_learner(job, node, plan, start),
+            _scheduled_learner(job, node, plan, start, objective),
             self.share,
-            self._objective_and_start(agreed)[0],
+            objective,
             Dice(job.seed, "batch", node),
             setup.result(Survey, agreed).start_loss,
         )
@@ -133,6 +135,12 @@ def _gradient(objective: LocalObjective, batches: Dice, step: int, x: Vector) ->
     return objective.gradient(x, batches.at(step, objective.batch) if objective.is_random else None)
 
 
-def _scheduled_learner(job: Job, node: str, plan: Plan, start: Vector) -> Learner:
-    step_size = None if plan.schedule == Schedule() else Scheduled(plan.schedule)
+def _scheduled_learner(
+    job: Job, node: str, plan: Plan, start: Vector, objective: LocalObjective
+) -> Learner:
+    schedule = plan.schedule
+    if schedule.boost > 1:
+        boosted = Boosted(schedule, objective.loss_left, job.rounds_to_spread, plan.cadence.lag)
+        return make_learner(job, node, plan, start, boosted, [boosted])
+    step_size = None if schedule == Schedule() else Scheduled(schedule)
     return make_learner(job, node, plan, start, step_size)

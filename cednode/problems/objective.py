@@ -43,6 +43,10 @@ class LocalObjective(ABC):
         """The loss, or an estimate that is cheap enough to watch during a run."""
         return self.loss(x)
 
+    def loss_left(self, x: Vector) -> float:
+        """For a schedule's `boost`. At 1, there is none."""
+        return 1.0
+
     def curvature(self) -> Curvature | None:
         return None
 

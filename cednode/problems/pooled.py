@@ -35,6 +35,10 @@ class Pooled:
             ]
         )
 
+    def loss_left(self, models: Vector) -> float:
+        """The most at any node of one run."""
+        return max(o.loss_left(x) for o, x in zip(self._objectives, models, strict=True))
+
     def loss(self, x: Vector) -> float:
         """The global objective at one model."""
         return float(np.mean([objective.loss(x) for objective in self._objectives]))

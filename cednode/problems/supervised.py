@@ -1,6 +1,8 @@
 """What the built-in objectives share: rows, batches, a loss, and a first layer in file units."""
 
+import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from cednode.problems.table import MAX_CLASSES, Table, class_key
 from cednode.vectors import Vector
 
 _WATCHED_ROWS = 4096
+_PROBED_ROWS = 256
 
 
 class Supervised(LocalObjective):
@@ -45,10 +48,7 @@ class Supervised(LocalObjective):
         )
         self.batch = spec.batch if spec.batch and spec.batch < len(table) else 0
         self.is_random = bool(self.batch)
-        self._watched = self.design, self.targets
-        if len(table) > _WATCHED_ROWS:
-            rows = np.arange(_WATCHED_ROWS) * len(table) // _WATCHED_ROWS
-            self._watched = self.design.take(rows), self.targets[rows]
+        self._watched = self._spread_rows(_WATCHED_ROWS)
 
     def on(self, table: Table) -> "Supervised":
         """The same model on other rows, such as a test set."""
@@ -66,6 +66,11 @@ class Supervised(LocalObjective):
 
     def quick_loss(self, x: Vector) -> float:
         return self._loss_on(*self._watched, x)
+
+    def loss_left(self, x: Vector) -> float:
+        """Of a classifier: its loss on a few rows, as a share of that of an even guess."""
+        even = self.weight * math.log(len(self.encoding.layout.classes))
+        return self._loss_on(*self._probed, x) / even
 
     def quality(self, x: Vector) -> dict[str, float]:
         scale = self.encoding.label_scale if self.fit.name == "squared" else 1
@@ -85,6 +90,7 @@ class Supervised(LocalObjective):
             peak=self.weight * longest / (self.batch or 1),
             flattens=self.spec.classifies and self.spec.kind != "mlp",
             is_guess=self.spec.kind == "mlp",
+            penalty=penalty,
         )
 
     def export(self, x: Vector) -> Arrays:
@@ -116,6 +122,16 @@ class Supervised(LocalObjective):
         for layer, (coef, intercept) in zip(later, saved.layers[1:], strict=True):
             layer[0], layer[1:] = intercept, coef.T
         return x
+
+    @cached_property
+    def _probed(self) -> tuple[Design, Targets]:
+        return self._spread_rows(_PROBED_ROWS)
+
+    def _spread_rows(self, most: int) -> tuple[Design, Targets]:
+        if len(self.targets) <= most:
+            return self.design, self.targets
+        rows = np.arange(most) * len(self.targets) // most
+        return self.design.take(rows), self.targets[rows]
 
     def _loss_on(self, design: Design, targets: Targets, x: Vector) -> float:
         fit = self.fit.values(self._scores(design, x), targets).mean(dtype=np.float64)
