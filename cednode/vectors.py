@@ -28,6 +28,12 @@ def norm(vector: Vector) -> float:
     return math.sqrt(numbers.dot(numbers))
 
 
+def same_bits(one: Vector, other: Vector) -> bool:
+    if kernel.compiled and (is_same := kernel.compiled.same_bits(one, other)) is not None:
+        return cast(bool, is_same)
+    return np.array_equal(one.view(f"u{one.itemsize}"), other.view(f"u{other.itemsize}"))
+
+
 class Update(NamedTuple):
     """A vector given by some of its entries, or by all of them if `indices` is None.
 

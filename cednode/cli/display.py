@@ -9,6 +9,7 @@ import click
 
 from cednode.graph import Graph
 from cednode.results import words
+from cednode.results.figures import Figures
 from cednode.results.summary import Overview
 
 _LINE_EVERY = 5.0  # seconds between progress lines, where there is no terminal
@@ -38,31 +39,32 @@ def show_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextmanager
-def progress(total: int, unit: str = "round") -> Iterator[Callable[[int, float | None], None]]:
-    """A bar on a terminal, and a line now and then elsewhere. It takes a count and a loss."""
+def progress(total: int, unit: str = "round") -> Iterator[Callable[..., None]]:
+    """A bar on a terminal, and a line now and then elsewhere. It takes a count, a loss and more."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
     live = sys.stderr.isatty()
     bar = Progress(
         BarColumn(),
-        TextColumn("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,
         disable=not live,
     )
-    task = bar.add_task("starting", total=total)
+    task = bar.add_task("starting", total=1)
     pause = _REDRAW_EVERY if live else _LINE_EVERY
     due = time.monotonic() + pause
 
-    def update(done: int, loss: float | None = None) -> None:
+    def update(done: int, loss: float | None = None, script: Figures | None = None) -> None:
         nonlocal due
         if (now := time.monotonic()) < due:
             return
         due = now + pause
-        text = words.progress(done, total, loss, unit)
-        bar.update(task, completed=done, description=text)
+        text = words.progress(done, total, loss, unit, script)
+        share = max(done / total, (script and script.share_done) or 0)
+        bar.update(task, completed=share, description=text)
         if not live:
             click.echo(text, err=True)
 

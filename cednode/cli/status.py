@@ -9,7 +9,9 @@ from cednode.cli.options import job_argument, json_option, port_option
 from cednode.daemon.status import ask_all
 from cednode.errors import PeerLost, listing
 from cednode.job import load_job
+from cednode.job.job import MAX_ROUNDS
 from cednode.results import words
+from cednode.results.figures import Figures
 from cednode.results.links import bottleneck
 from cednode.wire.node_pb2 import NeighborStatus, StatusReply
 
@@ -37,6 +39,9 @@ def command(
         header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
         show_table([header, *(_row(node, reply) for node, reply in replies.items())])
         answers = {node: reply for node, reply in replies.items() if not isinstance(reply, str)}
+        for node, reply in answers.items():
+            if reply.HasField("steps"):
+                click.echo(f"{node}: {_script(reply)}")
         for part in dict.fromkeys(tuple(reply.covers) for reply in answers.values()):
             if len(part) < len(job.graph.nodes):
                 holders = listing(
@@ -70,6 +75,7 @@ def _as_json(reply: StatusReply | str) -> dict[str, object]:
         return {"error": reply}
     return _fields(reply) | {
         "covers": list(reply.covers),
+        "figures": dict(reply.figures),
         "neighbors": [_fields(neighbor) for neighbor in reply.neighbors],
     }
 
@@ -89,11 +95,17 @@ def _row(node: str, reply: StatusReply | str) -> list[str]:
     return [
         node,
         reply.phase,
-        f"{reply.round:,}/{reply.rounds:,}",
+        f"{reply.round:,}" + (f"/{reply.rounds:,}" if reply.rounds < MAX_ROUNDS else ""),
         f"{reply.loss:.5g}" if reply.HasField("loss") else "",
         listing((n.node for n in reply.neighbors if n.awaited), most=4),
         listing(map(_neighbor, sorted(reply.neighbors, key=lambda n: n.connected)), most=4),
     ]
+
+
+def _script(reply: StatusReply) -> str:
+    share = reply.share_done if reply.HasField("share_done") else None
+    script = Figures(None, share, dict(sorted(reply.figures.items())))
+    return words.progress(reply.steps, MAX_ROUNDS, None, "step", script)
 
 
 def _neighbor(neighbor: NeighborStatus) -> str:

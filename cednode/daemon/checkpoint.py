@@ -17,16 +17,16 @@ from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
 from cednode.vectors import Vector
 
-# All three have one layout, but each adds to set-up's results what an older reader would skip: 2
-# the rule for default parameters, and 3 the plan, with its local steps and lag. peer/legacy.py
-# makes up for what is missing.
-FORMAT_VERSION = 3
+# All have one layout, but each adds what an older reader would skip: 2 the rule for default
+# parameters, 3 the plan, with its local steps and lag, and 4 an attached optimizer's state and a
+# schedule's boost. peer/legacy.py makes up for what is missing.
+FORMAT_VERSION = 4
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
 _DIGEST_BYTES = 32
-_ARRAY_TYPES = ("<f4", "<f8")
+_ARRAY_TYPES = ("<f4", "<f8", "|u1")
 
 
 class Tally(msgspec.Struct):
@@ -92,6 +92,13 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise BadInput(f"{path}: cannot be read: {error.strerror}") from None
     except BadInput as error:
         raise BadInput(f"{path}: {error}. The file is untouched.") from None
+
+
+def read_header(path: Path) -> Header:
+    """Of a file that a node has just written, so the checksum is left out."""
+    with path.open("rb") as file:
+        *_, header_bytes = _PREFIX.unpack(file.read(_PREFIX.size))
+        return msgspec.msgpack.decode(file.read(header_bytes), type=Header)
 
 
 def parse_checkpoint(data: bytes) -> Checkpoint:

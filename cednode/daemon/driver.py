@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,13 @@ _LINKS_EVERY = 0.001
 _TURNS_TO_SEND = 3
 
 
+class Move(NamedTuple):
+    """A step that an attached optimizer has taken, in place of a gradient."""
+
+    apply: Callable[[], None]
+    gradient_norm: float = 0.0
+
+
 class Driver:
     def __init__(
         self, learner: Learner, state: NodeState, network: Network, worker: Worker, saver: Saver
@@ -59,12 +66,12 @@ class Driver:
         if self._lag:
             worker.longest_turn = _LINKS_EVERY
 
-    async def step(self, gradient: Gradient) -> None:
+    async def step(self, gradient: Gradient | Move) -> None:
         """`gradient` is not called if the checkpoint was taken after this step's."""
         self._open_step()
-        await self._go_on(partial(self._checked_gradient, gradient))
+        await self._go_on(gradient)
 
-    def begin_step(self, gradient: Gradient) -> Action:
+    def begin_step(self, gradient: Gradient | Move) -> Action:
         """Takes a local step in the caller's thread, which spares it two hops between threads.
 
         Unless the action that it returns is `Idle`, the event loop must `complete` the step.
@@ -76,10 +83,11 @@ class Driver:
             assert type(action) is Step
             if self._delay:
                 time.sleep(self._delay)
-            self._network.raise_if_halted()
+            if not isinstance(gradient, Move):  # which is too late to stop
+                self._network.raise_if_halted()
             self.is_at_rest = False
             with np.errstate(all="ignore"):
-                self.learner.take_step(action.round, partial(self._checked_gradient, gradient))
+                self._take_step(action.round, gradient)
             action = peer.done(action)
             self.is_at_rest = True
             self.stopwatch.note_work(started, time.monotonic())
@@ -118,7 +126,7 @@ class Driver:
             action = peer.done(action)
         return action.unconfirmed
 
-    async def _go_on(self, gradient: Gradient) -> None:
+    async def _go_on(self, gradient: Gradient | Move) -> None:
         """This runs a thousand times a second, so it compares types and spares itself calls."""
         peer, learner, stopwatch = self._peer, self.learner, self.stopwatch
         try:
@@ -131,7 +139,8 @@ class Driver:
                 if type(action) is Compute:
                     if self._delay and action.first_sent is None and not learner.local:
                         await asyncio.sleep(self._delay)
-                    propose = partial(learner.propose, action.round, gradient, action.first_sent)
+                    checked = partial(self._checked_gradient, gradient)
+                    propose = partial(learner.propose, action.round, checked, action.first_sent)
                     result = await self._change("propose", propose)
                     stopwatch.note_work(started, time.monotonic())
                 elif type(action) is Apply:
@@ -141,7 +150,7 @@ class Driver:
                 elif type(action) is Step:
                     if self._delay:
                         await asyncio.sleep(self._delay)
-                    await self._change("step", partial(learner.take_step, action.round, gradient))
+                    await self._change("step", partial(self._take_step, action.round, gradient))
                     stopwatch.note_work(started, time.monotonic())
                 elif type(action) is not Release and (work := self._start(action)) is not None:
                     await work
@@ -184,7 +193,16 @@ class Driver:
         self.is_at_rest = True
         return result
 
-    def _checked_gradient(self, gradient: Gradient, x: Vector) -> Vector:
+    def _take_step(self, round: int, step: Gradient | Move) -> None:
+        if not isinstance(step, Move):
+            self.learner.take_step(round, partial(self._checked_gradient, step))
+            return
+        self._state.tally.health.observe_roughly(self.learner.point, step.gradient_norm)
+        self.saver.notice_gradient()
+        step.apply()
+
+    def _checked_gradient(self, gradient: Gradient | Move, x: Vector) -> Vector:
+        assert not isinstance(gradient, Move)
         try:
             self._state.tally.health.observe(x, g := gradient(x))
         except Exception:

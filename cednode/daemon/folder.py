@@ -54,6 +54,8 @@ class StateFolder:
         self._settings = _lasting(job.settings()) | dict(choices or {})
         if divergence := read_divergence(self.path / DIVERGENCE):
             self.divergence = divergence
+            if choices is None:
+                self._settings = _lasting(job.as_run(divergence.settings).settings())
             before = divergence.settings if choices is not None else _of_job(divergence.settings)
             self.is_restart = divergence.blew_up or before != self._settings
         if self.is_restart or not self.checkpoint.exists():
@@ -63,6 +65,7 @@ class StateFolder:
             sync_folder(self.path)
         checkpoint = read_checkpoint(self.checkpoint)
         header = checkpoint.header
+        job = job.as_run(header.settings) if choices is None else job
         if header.node != self.node:
             raise BadInput(f"{self.checkpoint} belongs to node {header.node}, not {self.node}")
         if differences := describe_differences(

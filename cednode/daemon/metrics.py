@@ -65,6 +65,8 @@ class _NodeCollector(Collector):
             ("saved_round", "The round of the last checkpoint.", node.peer.saved_round),
             ("uncompressed_bytes_total", "What whole fp16 vectors would have taken.", _whole(node)),
             ("loss", "This node's loss on its own rows.", node.loss),
+            ("steps", "Steps that a script has taken.", node.script.steps),
+            ("done_ratio", "The share of a script's loop that is done.", node.script.share_done),
             (
                 "refused_streams_total",
                 "Strangers turned away.",
@@ -77,6 +79,14 @@ class _NodeCollector(Collector):
         rounds = HistogramMetricFamily("cednode_round_seconds", "The time that a round takes.")
         rounds.add_metric([], *_histogram(node.round_times))
         yield rounds
+
+        if named := node.script.named:
+            figures = GaugeMetricFamily(
+                "cednode_figure", "What a script has reported last.", labels=["name"]
+            )
+            for name, value in named.items():
+                figures.add_metric([name], value)
+            yield figures
 
         if node.job.on_peer_loss == "evict":
             covers = set(node.peer.covers)

@@ -1,7 +1,7 @@
 """A node's lifetime: it takes its folder and its port, is set up, and leaves in good order."""
 
 import logging
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from cednode.daemon.driver import Driver
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
-from cednode.daemon.setting_up import agree, telling_all
+from cednode.daemon.setting_up import UNTIMED, Timed, agree, telling_all
 from cednode.daemon.state import NodeState
 from cednode.daemon.supervision import supervised
 from cednode.daemon.tls import Identity, load_identity
@@ -100,10 +100,16 @@ class Node:
     def is_resuming(self) -> bool:
         return self._restored is not None
 
+    @property
+    def restored_arrays(self) -> dict[str, Vector]:
+        """The caller's part of the checkpoint, until set-up ends."""
+        arrays = self._restored.arrays if self._restored else {}
+        return {name.removeprefix(KEPT): a for name, a in arrays.items() if name.startswith(KEPT)}
+
     async def agree_on_start(self, preparation: Preparation[Any]) -> Vector:
         """As much of set-up as a loop needs to time its steps."""
         with telling_all(self.network):
-            await agree(preparation, self.network, self.worker, timed_steps=None)
+            await agree(preparation, self.network, self.worker, timed=None)
             return await self.worker.run_aside(partial(preparation.start, self.peer.agreed))
 
     async def set_up(
@@ -111,9 +117,11 @@ class Node:
         preparation: Preparation[P],
         kept: Mapping[str, Vector] | None = None,
         own_rates: bool = False,
-        timed_steps: Sequence[float] = (),
+        timed: Timed = UNTIMED,
+        packed: Callable[[], Mapping[str, Vector]] = dict,
     ) -> tuple[P, Driver]:
         """`kept` are arrays of the caller's to save and restore along with the learner's.
+        `packed` gives more to save, whose shapes may change; see `restored_arrays`.
 
         With `own_rates`, the caller sets each step's learning rate, and may get it wrong.
         """
@@ -122,7 +130,7 @@ class Node:
         if restored:
             self.folder.require_same_data(restored, await fingerprint())
         with telling_all(network):
-            await agree(preparation, network, self.worker, timed_steps)
+            await agree(preparation, network, self.worker, timed)
             conclude = partial(preparation.conclude, peer.agreed, resumed=bool(restored))
             prepared = await self.worker.run_aside(conclude)
         data = await fingerprint()
@@ -144,7 +152,7 @@ class Node:
             self.job,
             self.folder,
             peer,
-            arrays,
+            lambda: arrays | {KEPT + name: array for name, array in packed().items()},
             data,
             self.state.tally,
             on_saved=network.notice_change,
@@ -211,6 +219,8 @@ class Node:
     def _restore(self, arrays: Mapping[str, Vector], checkpoint: Checkpoint) -> None:
         for name, array in arrays.items():
             saved = checkpoint.arrays.get(name)
+            if saved is not None and not saved.size and name.startswith(KEPT):
+                continue  # an older release stored no momentum while it had none
             if saved is None or saved.shape != array.shape:
                 raise BadInput(f"{self.folder.checkpoint} holds another model: its {name} differs")
             np.copyto(array, saved)

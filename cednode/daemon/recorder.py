@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from functools import partial
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from cednode.daemon.node import Node
@@ -65,7 +66,8 @@ class Recorder:
             self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
         if now >= self._next_log:
             self._next_log = now + _LOG_EVERY
-            log.info("%s", words.progress(round, node.job.rounds, node.state.loss))
+            state = node.state
+            log.info("%s", words.progress(round, node.job.rounds, state.loss, script=state.script))
 
     async def close(self) -> None:
         await self._record()
@@ -74,8 +76,13 @@ class Recorder:
     async def count_the_end(self) -> None:
         """The last round may be recorded before its message is sent, and is before any average."""
         if self._has_recorded and (records := read_history(self._path)):
-            tally = self._node.state.tally
-            records[-1] = replace(records[-1], wire_bytes=tally.wire_bytes, seconds=tally.seconds)
+            tally, last = self._node.state.tally, records[-1]
+            records[-1] = replace(
+                last,
+                wire_bytes=tally.wire_bytes,
+                seconds=tally.seconds,
+                figures=self._node.state.script.named or last.figures,
+            )
             await self._node.worker.run_aside(partial(write_history, self._path, records))
 
     def announce(self, scores: Mapping[str, float]) -> None:
@@ -142,5 +149,6 @@ class Recorder:
             tally.wire_bytes,
             peer.round * self._prepared.learner.paper_bits,
             sketch(self._prepared.learner.method.x),
+            figures=node.state.script.named or UNSET,
         )
         append_history(self._path, record)

@@ -8,7 +8,7 @@ from enum import Enum
 from functools import partial
 from typing import Generic
 
-from cednode.daemon.driver import Driver
+from cednode.daemon.driver import Driver, Move
 from cednode.daemon.node import Node
 from cednode.daemon.recorder import Recorder
 from cednode.errors import BadInput, listing
@@ -43,12 +43,12 @@ class Run(Generic[P]):
     async def open(self) -> None:
         await self._recorder.open()
 
-    async def step(self, gradient: Gradient) -> None:
+    async def step(self, gradient: Gradient | Move) -> None:
         await self._driver.step(gradient)
         self.steps = self.node.peer.steps
         await self._recorder.note()
 
-    def begin_step(self, gradient: Gradient) -> Rest:
+    def begin_step(self, gradient: Gradient | Move) -> Rest:
         """From the caller's own thread, if the peer's next step is a local one."""
         action = self._driver.begin_step(gradient)
         is_early = type(action) is Release and action.is_early
@@ -63,6 +63,14 @@ class Run(Generic[P]):
         if self._driver.is_mid_round:
             await self._driver.complete()
         await self._recorder.note()
+
+    def notice_move(self) -> None:
+        """An attached optimizer is about to change its state. Until the step, nothing is saved."""
+        self._driver.is_at_rest = False
+
+    async def save(self) -> None:
+        if self._driver.is_at_rest and self._driver.saver.has_news:
+            await self._driver.saver.save()
 
     def notice_caller_waits(self) -> None:
         self._driver.stopwatch.caller_waits_since = time.monotonic()
@@ -81,7 +89,8 @@ class Run(Generic[P]):
             raise BadInput(f"round {node.peer.round:,} was begun and not ended")
         await self._recorder.close()
         started = time.monotonic()
-        self.final_model = x = await driver.conclude()
+        self.final_model = await driver.conclude()
+        x = self.final_model[: prepared.x.size]
         if node.job.finish == "average":
             node.state.tally.seconds += time.monotonic() - started
         elif node.peer.due_round <= 0 < len(node.job.graph.edges) and prepared.learner.local:

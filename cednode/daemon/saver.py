@@ -28,7 +28,7 @@ class Saver:
         job: Job,
         folder: StateFolder,
         peer: Peer,
-        arrays: Mapping[str, Vector],
+        arrays: Callable[[], Mapping[str, Vector]],
         data: str,
         tally: Tally,
         on_saved: Callable[[], None],
@@ -89,15 +89,15 @@ class Saver:
         self._last_taken = snapshot
         has_no_fallback = self._folder.is_restart or snapshot.jumps != previous.jumps
         confirm = confirm or has_no_fallback or self._can_confirm(snapshot)
-        path = self._folder.checkpoint
-        if sum(array.nbytes for array in self._arrays.values()) <= _MOST_COPIED:
-            copies = Checkpoint(header, {name: a.copy() for name, a in self._arrays.items()})
+        path, arrays = self._folder.checkpoint, dict(self._arrays())
+        if sum(array.nbytes for array in arrays.values()) <= _MOST_COPIED:
+            copies = Checkpoint(header, {name: a.copy() for name, a in arrays.items()})
             self._in_background(
                 self._write(partial(write_checkpoint, path, copies), snapshot, confirm)
             )
             return
         staging = asyncio.create_task(
-            asyncio.to_thread(stage_checkpoint, path, Checkpoint(header, dict(self._arrays)))
+            asyncio.to_thread(stage_checkpoint, path, Checkpoint(header, arrays))
         )
 
         async def seal() -> None:

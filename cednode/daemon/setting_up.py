@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from cednode.daemon.network import Network
 from cednode.daemon.probing import time_links
@@ -16,11 +16,21 @@ from cednode.peer.preparation import Preparation
 from cednode.results.timing import time_work
 
 
+class Timed(NamedTuple):
+    """What a script's first steps have shown."""
+
+    steps: Sequence[float] = ()  # the seconds of each
+    batches: int = 0
+
+
+UNTIMED = Timed()
+
+
 async def agree(
     preparation: Preparation[Any],
     network: Network,
     worker: Worker,
-    timed_steps: Sequence[float] | None,
+    timed: Timed | None,
 ) -> None:
     """Returns with the peer at `Begin`, or at `Measure` if a loop has yet to time its steps."""
     peer = network.peer
@@ -30,11 +40,14 @@ async def agree(
             case Summarize(agreed):
                 result = await worker.run_aside(partial(preparation.summarize, agreed))
             case Measure():
-                if timed_steps is None:
+                if timed is None:
                     return
-                links = await time_links(network, lambda: setup.is_timing_next(peer.agreed))
-                work = partial(time_work, preparation, peer.agreed, timed_steps)
-                result = setup.encode(Timing.merge([links, await worker.run_aside(work)]))
+                parts = [Timing(batches=timed.batches)]
+                if preparation.job.auto:
+                    is_wanted = partial(setup.is_timing_next, peer.agreed)
+                    work = partial(time_work, preparation, peer.agreed, timed.steps)
+                    parts += [await time_links(network, is_wanted), await worker.run_aside(work)]
+                result = setup.encode(Timing.merge(parts))
             case Merge(stage, summaries):
                 result = await worker.run_aside(partial(setup.merge, stage, summaries))
             case Send():

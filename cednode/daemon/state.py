@@ -8,6 +8,7 @@ from cednode.daemon.link import Link
 from cednode.daemon.measures import Durations
 from cednode.job import Job
 from cednode.peer.peer import Peer
+from cednode.results.figures import Figures
 from cednode.wire import node_pb2
 
 
@@ -18,6 +19,7 @@ class NodeState:
     tally: Tally
     phase: str = "starting"
     loss: float | None = None
+    script: Figures = field(default_factory=Figures)
     round_times: Durations = field(default_factory=Durations)
 
     def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
@@ -31,6 +33,9 @@ class NodeState:
             saved_round=peer.saved_round,
             loss=self.loss,
             covers=peer.covers,
+            steps=self.script.steps,
+            share_done=self.script.share_done,
+            figures=self.script.named,
             compute_seconds=self.tally.compute_seconds,
             neighbors=[
                 node_pb2.NeighborStatus(

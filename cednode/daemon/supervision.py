@@ -7,6 +7,8 @@ import signal
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
+import msgspec
+
 from cednode.daemon import forks
 from cednode.daemon.state import NodeState
 from cednode.errors import CednodeError, Interrupted
@@ -58,7 +60,8 @@ async def _keep_reporting(node: NodeState) -> None:
 
 
 def _state(node: NodeState) -> dict[str, object]:
-    return {"round": node.peer.round, "loss": node.loss, "done": node.peer.is_done}
+    peer, script = node.peer, msgspec.to_builtins(node.script)
+    return {"round": peer.round, "loss": node.loss, "done": peer.is_done, "script": script}
 
 
 def _report(**fields: object) -> None:

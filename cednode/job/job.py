@@ -1,6 +1,7 @@
 """The job: everything that the nodes of one run have in common."""
 
 import os.path
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -10,7 +11,14 @@ from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
 from cednode.errors import BadInput
 from cednode.graph import Graph
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
-from cednode.job.method import AUTO_KEYS, MethodSpec, read_auto, read_compression, read_method
+from cednode.job.method import (
+    AUTO_KEYS,
+    MethodSpec,
+    read_auto,
+    read_compression,
+    read_method,
+    written_in,
+)
 from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
@@ -19,6 +27,7 @@ from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic
 
 MAX_ROUNDS = 10**12
 DEFAULT_ROUNDS = 2000
+_ATTACHED = "attach"
 _TIMED_STEPS = 5
 
 
@@ -40,6 +49,8 @@ class Job:
     finish: str = "own"
     # The keys that set-up chooses. Until then, their fields hold the defaults.
     auto: frozenset[str] = frozenset()
+    is_attached: bool = False  # whether a script's own optimizer takes the steps
+    written: frozenset[str] = field(default=frozenset(), compare=False)  # keys, without sections
 
     @property
     def graph(self) -> Graph:
@@ -63,6 +74,37 @@ class Job:
         """How many of a loop's first steps are only timed."""
         given = self.method.timed_steps
         return _TIMED_STEPS * bool(self.auto and not self.problem) if given is None else given
+
+    @property
+    def has_late_plan(self) -> bool:
+        """Whether the plan waits for what the nodes measure."""
+        return bool(self.auto) or self.is_attached
+
+    def attached(self) -> "Job":
+        """For a script's own optimizer: what the file leaves out is chosen at set-up."""
+        method, written = self.method, self.written
+        if method.name != "ced-ef":
+            raise BadInput(f"{self.path}: an attached optimizer needs ced-ef, not {method.name}")
+        if method.gives_step or method.schedule:
+            raise BadInput(
+                f"{self.path}: the optimizer and its scheduler set the step; "
+                "remove lr, alpha and schedule from `method`"
+            )
+        auto = {"local_steps", "lag"} - written
+        if "keep" in COMPRESSORS[self.compression.kind].options and "keep" not in written:
+            auto |= {"keep", "values"} - written
+        return replace(
+            self,
+            problem=None,
+            rounds=self.rounds if "rounds" in written else MAX_ROUNDS,
+            finish=self.finish if "finish" in written else "average",
+            auto=self.auto | auto,
+            is_attached=True,
+        )
+
+    def as_run(self, settings: Mapping[str, str]) -> "Job":
+        """For whoever starts a script, and learns only from its files how it took the job."""
+        return self.attached() if _ATTACHED in settings else self
 
     def rule(self, usual: str = "safe") -> str:
         """For default parameters. A job that an older rule could run as written keeps that one."""
@@ -103,6 +145,8 @@ class Job:
             "method.local_steps": self.method.local_steps if self.method.local_steps > 1 else None,
             "method.lag": self.method.lag or None,
             "method.timed_steps": self.timed_steps or None,
+            "method.gain": self.method.gain,
+            _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
         for key in self.auto:
@@ -152,9 +196,11 @@ def read_file(document: Value) -> Job | Topology:
             if given["compression"].kind != "none":
                 fields["compression"].fail(f"{name} does not compress; write `kind: none`")
     auto: dict[str, Value] = {}
+    written = set(fields)
     for section in AUTO_KEYS.keys() & fields.keys():
         auto |= read_auto(section, fields[section])
-    job = Job(document.file, **given, auto=frozenset(auto))
+        written |= written_in(fields[section]).keys()
+    job = Job(document.file, **given, auto=frozenset(auto), written=frozenset(written))
     if auto and not METHODS[job.method.name].takes_lag:
         auto[min(auto)].fail(
             f"only ced-ef can choose this by itself; {job.method.name} needs a value"
@@ -164,6 +210,8 @@ def read_file(document: Value) -> Job | Topology:
             fields["method"].fail("a schedule's boost is for logistic and softmax; remove it")
         if job.on_peer_loss == "evict":
             fields["method"].fail("a schedule's boost needs `on_peer_loss: stop`; remove it")
+    if job.problem and job.method.gain:
+        fields["method"].fail("gain is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:
         fields["method"].fail("timed_steps is for a loop of your own; remove it")
     return job

@@ -12,6 +12,7 @@ from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 MAX_LOCAL_STEPS = 10**6
 MAX_LAG = 64
+MAX_GAIN = 100.0
 AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
 
 _COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
@@ -26,6 +27,7 @@ class MethodSpec:
     local_steps: int = 1
     lag: int = 0
     timed_steps: int | None = None  # a loop's first steps, which do not move the model
+    gain: float | None = None  # on the steps of an attached optimizer
 
     @property
     def gives_step(self) -> bool:
@@ -43,12 +45,13 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    fields = value.fields(("name", "schedule", "rule", *_COUNTS, "lr", *parameters))
+    fields = value.fields(("name", "schedule", "rule", *_COUNTS, "gain", "lr", *parameters))
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
     if "rule" in fields and name != "ced-ef":
         fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
     rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
+    gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
     settled = {
@@ -60,7 +63,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if "alpha" in fields and "lr" in fields:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
     given = {key: fields[key].positive(limits[key]) for key in fields}
-    return MethodSpec(name, given, schedule, rule, **settled)
+    return MethodSpec(name, given, schedule, rule, gain=gain, **settled)
 
 
 def read_count(method: str, key: str, value: Value) -> int:
@@ -75,10 +78,14 @@ def read_count(method: str, key: str, value: Value) -> int:
     return count
 
 
+def written_in(section: Value) -> dict[str, Value]:
+    entries = section.entries() if section.is_mapping else []
+    return {key.text().lower(): field for key, field in entries if not field.is_null}
+
+
 def read_auto(section: str, value: Value) -> dict[str, Value]:
     """The keys of a section that set-up is to choose."""
-    entries = value.entries() if value.is_mapping else []
-    given = {key.text().lower(): field for key, field in entries if not field.is_null}
+    given = written_in(value)
     auto = {
         key: given[key] for key in AUTO_KEYS[section] if key in given and given[key].says("auto")
     }

@@ -14,7 +14,7 @@
 #include "steps.h"
 #include "vectors.h"
 
-#define VERSION 5 /* as in __init__.py */
+#define VERSION 6 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
@@ -108,6 +108,35 @@ FUNCTION(local_step) {
                      : v[3].itemsize == 8 ? STEP(local_step_float_double)
                                           : STEP(local_step_float_float));
     return finish(&a, Py_NewRef(Py_True));
+}
+
+/* correct(weights, w, of_y, y, of_u, u) -> True */
+FUNCTION(correct) {
+    TAKE("FFndnd");
+    size_t n = COUNT(v[0]);
+    if (!are_as_long(&a) || v[1].len != v[0].len) return refuse(&a);
+    Correction by = {a.numbers[0], a.numbers[1], v[2].buf, v[3].buf};
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correct, n, v[0].buf, v[1].buf, by));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* propose_move(weights, start, u, y, e, outgoing, of_move, of_y, of_u, gamma, eta) -> True */
+FUNCTION(propose_move) {
+    TAKE("ffdDFFnnnnn");
+    size_t n = COUNT(v[0]);
+    if (!are_as_long(&a) || v[1].len != v[0].len || v[4].len != v[0].len || v[5].len != v[0].len)
+        return refuse(&a);
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], propose_move, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf,
+                                 v[4].buf, v[5].buf, a.numbers));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* same_bits(one, other) -> whether they have them. */
+FUNCTION(same_bits) {
+    TAKE("ff");
+    int is_same = v[0].len == v[1].len;
+    BESIDE_PYTHON(COUNT(v[0]), is_same = is_same && !memcmp(v[0].buf, v[1].buf, v[0].len));
+    return finish(&a, PyBool_FromLong(is_same));
 }
 
 /* above(vector, threshold, found) -> how many magnitudes are larger, or NaN. */
@@ -278,7 +307,8 @@ static PyMethodDef functions[] = {
     ENTRY(propose),      ENTRY(above),       ENTRY(choose),        ENTRY(add_at),
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
-    ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    {NULL, NULL, 0, NULL},
+    ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    ENTRY(correct),
+    ENTRY(propose_move), ENTRY(same_bits),   {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};

@@ -25,3 +25,25 @@ typedef struct {
 LOCAL_STEP(float, float)
 LOCAL_STEP(float, double)
 LOCAL_STEP(double, double)
+
+/* `weights` are an optimizer's own, and `w` is the node's copy of them. */
+#define MOVES(T)                                                                                   \
+    WIDE static void correct_##T(size_t n, T *restrict weights, T *restrict w, Correction by) {    \
+        for (size_t i = 0; i < n; i++) weights[i] = w[i] = (T)(weights[i] - CORRECTION(by, i));    \
+    }                                                                                              \
+                                                                                                   \
+    WIDE static void propose_move_##T(size_t n, const T *weights, const T *start,                  \
+                                      const double *restrict u, double *restrict y, T *restrict e, \
+                                      T *restrict out, const double *factors) {                    \
+        double of_move = factors[0], of_y = factors[1], of_u = factors[2], gamma = factors[3];     \
+        T eta = (T)factors[4];                                                                     \
+        for (size_t i = 0; i < n; i++) {                                                           \
+            T d = (T)((weights[i] - start[i]) * of_move - (of_y * y[i] + of_u * u[i]));            \
+            y[i] += gamma * u[i];                                                                  \
+            out[i] = e[i] * eta + d;                                                               \
+            e[i] += d;                                                                             \
+        }                                                                                          \
+    }
+
+MOVES(float)
+MOVES(double)

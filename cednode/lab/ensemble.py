@@ -13,7 +13,7 @@ import numpy as np
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
-from cednode.methods import Gradient, LocalSteps, Method, Schedule
+from cednode.methods import LocalSteps, Method, Schedule
 from cednode.methods.schedule import boost_code
 from cednode.peer.step_size import Scheduled
 from cednode.vectors import Update, Vector
@@ -80,20 +80,19 @@ class Ensemble:
                 self._boosts.begin_round(self.round, method, self.x)
             sent = [
                 self._compressor.apply(vector.reshape(shape), self._rng)
-                for vector in method.propose(self._rounds_gradient())
+                for vector in self._propose()
             ]
             self._under_way.append([Update(None, (self._laplacian @ q).ravel()) for q in sent])
             method.absorb([Update(None, q.ravel()) for q in sent], self._under_way.popleft())
             self.round += 1
 
-    def _rounds_gradient(self) -> Gradient:
-        """Takes the local steps, if there are any."""
+    def _propose(self) -> Sequence[Vector]:
         if not (local := self._local):
-            return partial(self._gradient, self.round)
+            return self._method.propose(partial(self._gradient, self.round))
         for step in range(self.round * self._steps, (self.round + 1) * self._steps):
             local.take(self._gradient(step, local.point))
-        mean = local.close()
-        return lambda x: mean
+        local.close()
+        return local.propose()
 
     def _gradient(self, step: int, x: Vector) -> Vector:
         gradients = self._gradients(step, x.reshape(self._shape))

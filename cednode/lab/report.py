@@ -19,6 +19,7 @@ from cednode.results import words
 from cednode.results.files import HISTORY, SUMMARY
 from cednode.results.history import Record, is_recorded, read_history
 from cednode.results.links import bottleneck, read_links
+from cednode.results.summary import reported_figures
 from cednode.vectors import Vector
 
 _HEAD = """<!doctype html>
@@ -152,11 +153,23 @@ def _progress(
             "The mean and the range of the nodes' losses, each on its own rows." + marked,
             _charts(loss, "loss", log_y=bool(np.nanmin(band[0]) > 0), marks=marks),
         ),
+        *_figures(rounds, rows),
         _section(
             "Agreement",
             "The mean squared distance of a model from the mean one, estimated from 16 sums.",
             _charts(apart, "consensus error", marks=marks),
         ),
+    ]
+
+
+def _figures(rounds: Sequence[int], rows: Sequence[Sequence[Record]]) -> list[str]:
+    means = [reported_figures(row) for row in rows]
+    names = dict.fromkeys(name for row in means for name in row if name != "loss")
+    lines = {name: Line("", rounds, [row.get(name, np.nan) for row in means]) for name in names}
+    about = "As the scripts reported it: the mean over the nodes that did."
+    return [
+        _section(name, about, _charts({"rounds": [line]}, "", log_y=False))
+        for name, line in lines.items()
     ]
 
 

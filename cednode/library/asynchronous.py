@@ -2,10 +2,12 @@
 
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import SupportsFloat
 
 from numpy.typing import ArrayLike
 
-from cednode.library.session import PathLike, Place, Session, open_session
+from cednode.library.gradients import LoopSession, open_loop
+from cednode.library.session import PathLike, Place
 from cednode.peer.loop import Parts
 from cednode.vectors import Vector
 
@@ -23,7 +25,7 @@ async def join_async(
     parts: Parts | None = None,
 ) -> AsyncIterator["AsyncMember"]:
     """Joins a job as one of its nodes. `cednode.join` describes the arguments."""
-    opening = open_session(start, Place(job, node, out), lr, parts)
+    opening = open_loop(start, Place(job, node, out), lr, parts)
     del start
     async with opening as session:
         yield AsyncMember(session)
@@ -32,7 +34,7 @@ async def join_async(
 class Standing:
     """Who a member is, and where its run stands."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: LoopSession) -> None:
         job = session.node.job
         self.node = session.node.name
         self.nodes = job.graph.nodes
@@ -64,6 +66,10 @@ class Standing:
     def frozen(self) -> Vector:
         """The part of the start that is not trained, as the nodes agreed on it."""
         return self._session.frozen
+
+    def report(self, /, **figures: SupportsFloat) -> None:
+        """Shows the latest of each, such as `loss` or `accuracy`, wherever the run is watched."""
+        self._session.report(figures)
 
 
 class AsyncMember(Standing):

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from cednode.library.asynchronous import Parts, PathLike, Standing
 from cednode.library.bridge import Bridge
-from cednode.library.session import Place, open_session
+from cednode.library.gradients import LoopSession, open_loop
+from cednode.library.session import Place
 from cednode.vectors import Vector
 
 
@@ -27,13 +28,13 @@ def join(
         CEDNODE_OUT, which `cednode launch` sets. With a checkpoint in `out`, the node resumes.
     lr: the learning rate, unless the job or each step gives one.
     """
-    return Member(Bridge(open_session(start, Place(job, node, out), lr, parts)))
+    return Member(Bridge(open_loop(start, Place(job, node, out), lr, parts)))
 
 
 class Member(Standing):
     """The blocking form of `AsyncMember`. Use it in a `with` block, or call `close`."""
 
-    def __init__(self, bridge: Bridge) -> None:
+    def __init__(self, bridge: Bridge[LoopSession]) -> None:
         super().__init__(bridge.session)
         self._bridge = bridge
 
@@ -45,6 +46,20 @@ class Member(Standing):
     @in_mid_loop.setter
     def in_mid_loop(self, value: bool) -> None:
         self._bridge.in_mid_loop = value
+
+    @property
+    def is_cut_short(self) -> bool:
+        """See `end_with_neighbors`."""
+        return self._session.node.peer.is_cut_short
+
+    def end_with_neighbors(self) -> bool:
+        """If the node has resumed, returns True, and it is then no error that they finish first."""
+        session = self._session
+        session.node.peer.ends_with_neighbors = bool(session.resumed_at)
+        return bool(session.resumed_at)
+
+    def show_progress(self, share_done: float) -> None:
+        self._session.node.state.script.share_done = share_done
 
     def step(
         self, gradient: ArrayLike, *, lr: float | None = None, loss: float | None = None

@@ -5,29 +5,30 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager, suppress
 from functools import cache
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import uvloop
 
+from cednode.daemon.driver import Move
 from cednode.daemon.run import Rest
 from cednode.daemon.runtime import require_own_grpc
 from cednode.daemon.supervision import report_error
 from cednode.errors import BadInput, CednodeError, Interrupted, RunOver
-from cednode.library.session import Session
+from cednode.library.session import K
 from cednode.methods import Gradient
 
 T = TypeVar("T")
 
 _starting = threading.Lock()
-_open_bridges: list["Bridge"] = []
+_open_bridges: list["Bridge[Any]"] = []
 
 
-class Bridge:
-    def __init__(self, opening: AbstractAsyncContextManager[Session]) -> None:
+class Bridge(Generic[K]):
+    def __init__(self, opening: AbstractAsyncContextManager[K]) -> None:
         """Returns once the session is open."""
         require_own_grpc()  # in a forked child, the loop's thread is gone
         stack = AsyncExitStack()
@@ -37,10 +38,17 @@ class Bridge:
         finally:
             future.cancel()
         self.in_mid_loop = False
+        # In place of `close`, for a program that just ends
+        self.close_at_exit: Callable[[BaseException | None], None] | None = None
         self.converged: RunOver | None = None  # from a step past the tolerance
         self._stack: AsyncExitStack | None = stack
         self._process = os.getpid()
         _open_bridges.append(self)
+
+    @property
+    def is_open(self) -> bool:
+        """False in a forked child too."""
+        return self._stack is not None and os.getpid() == self._process
 
     @contextmanager
     def stepping(self) -> Iterator[None]:
@@ -69,7 +77,7 @@ class Bridge:
             return session.run.catch_up()
         return True
 
-    def step(self, gradient: Gradient) -> None:
+    def step(self, gradient: Gradient | Move) -> None:
         """With a lag, it leaves the rest of a round to the other thread."""
         session, run = self.session, self.session.run
         assert run
@@ -81,7 +89,7 @@ class Bridge:
                 self.catch_up()
 
     def close(self, error: BaseException | None = None) -> None:
-        if (stack := self._stack) and os.getpid() == self._process:
+        if (stack := self._stack) and self.is_open:
             self._stack = None
             _open_bridges.remove(self)
             if not isinstance(cause := error, Exception | None):
@@ -109,7 +117,8 @@ def _close_at_exit() -> None:
     for bridge in reversed(_open_bridges.copy()):
         with suppress(CednodeError):
             # sys.exit() leaves no trace, so only a loop that says so is known to be cut short.
-            bridge.close(error or (SystemExit() if bridge.in_mid_loop else None))
+            cause = error or (SystemExit() if bridge.in_mid_loop else None)
+            (bridge.close_at_exit or bridge.close)(cause)
 
 
 def _start(work: Coroutine[None, None, T]) -> Future[T]:

@@ -41,7 +41,7 @@ class CedEf(Method):
         # Nothing restores Σu = Σy = 0 once rounding breaks it, so these two are always float64.
         self.u = np.zeros(start.size)
         self.y = np.zeros(start.size)
-        self._outgoing = np.empty_like(start)
+        self.outgoing = np.zeros_like(start)
 
     @staticmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:
@@ -67,11 +67,11 @@ class CedEf(Method):
         alpha, gamma, eta = self.alpha, self.parameters["gamma"], self.parameters["eta"]
         gradient = g(self.x)
         if kernel.compiled and kernel.compiled.propose(
-            self.u, self.y, self.e, gradient, self._outgoing, alpha, gamma, eta
+            self.u, self.y, self.e, gradient, self.outgoing, alpha, gamma, eta
         ):
-            return (self._outgoing,)
+            return (self.outgoing,)
         for block in blocks(self.x.size):
-            y, e, outgoing = self.y[block], self.e[block], self._outgoing[block]
+            y, e, outgoing = self.y[block], self.e[block], self.outgoing[block]
             d = gamma * self.u[block]
             y += d
             np.multiply(gradient[block], -alpha, out=d, dtype=np.float64)
@@ -80,7 +80,31 @@ class CedEf(Method):
             np.multiply(e, eta, out=outgoing)
             outgoing += d
             e += d
-        return (self._outgoing,)
+        return (self.outgoing,)
+
+    def propose_move(
+        self, where: slice, weights: Vector, start: Vector, gain: float, share: float
+    ) -> None:
+        """`propose` for some entries, from the way that their steps went in place of a gradient.
+
+        `share` is how much of the `correction` those steps still lack.
+        """
+        beta, gamma, theta, eta = map(
+            self.parameters.__getitem__, ("beta", "gamma", "theta", "eta")
+        )
+        of_move, of_u = gain / beta, gamma * (share * (beta - theta) + theta) / beta
+        u, y, e, outgoing = self.u[where], self.y[where], self.e[where], self.outgoing[where]
+        if kernel.compiled and kernel.compiled.propose_move(
+            weights, start, u, y, e, outgoing, of_move, share, of_u, gamma, eta
+        ):
+            return
+        for block in blocks(weights.size):
+            d = np.multiply(weights[block] - start[block], of_move, dtype=np.float64)
+            d -= share * y[block] + of_u * u[block]
+            d = d.astype(e.dtype, copy=False)
+            y[block] += gamma * u[block]
+            outgoing[block] = e[block] * eta + d
+            e[block] += d
 
     def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
         beta, gamma = self.parameters["beta"], self.parameters["gamma"]

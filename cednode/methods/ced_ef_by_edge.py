@@ -38,6 +38,14 @@ class CedEfByEdge(CedEf):
             self.edge_y[block] += self.parameters["gamma"] * self.edge_u[block]
         return super().propose(g)
 
+    def propose_move(
+        self, where: slice, weights: Vector, start: Vector, gain: float, share: float
+    ) -> None:
+        for u, y in zip(self._u[:, where], self._y[:, where], strict=True):
+            for block in blocks(u.size):
+                y[block] += self.parameters["gamma"] * u[block]
+        super().propose_move(where, weights, start, gain, share)
+
     def absorb_by_edge(
         self, q: Update, theirs: Mapping[int, Update], sent: Update | None = None
     ) -> None:

@@ -36,6 +36,8 @@ class Cedas(Method):
         # h lags 1/δ rounds behind, and d swings with period 1/√γ, which must be slower than that.
         delta = conditions.delta
         margin = 4 - 3 * delta**2 + 12 * conditions.caution
+        if conditions.fitted:  # a star or a complete graph needs twice the margin
+            margin = 2 * margin - delta**2
         return {
             "alpha": conditions.step(given, share=min(1.0, 2 * delta)),
             "beta": given.get("beta", 1.0),

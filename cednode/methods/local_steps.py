@@ -7,6 +7,8 @@ unchanged, and only the points of the gradients differ. At the optimum y cancels
 every step, so w stays at x: that keeps the result exact on uneven data.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
@@ -21,7 +23,34 @@ def sum_of(terms: Terms, where: slice) -> Vector:
     return sum(others, first)
 
 
-class LocalSteps:
+class Local(ABC):
+    """The steps of a round, where they are taken before its first half."""
+
+    @property
+    @abstractmethod
+    def point(self) -> Vector:
+        """Where the next gradient is wanted."""
+
+    @abstractmethod
+    def result(self, is_at_end: bool) -> Vector:
+        """The model that a run leaves, at the job's end or at one of the script's choosing."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Ends the round's steps, and sets the method's `pace` to the sum of theirs."""
+
+    @abstractmethod
+    def propose(self) -> Sequence[Vector]:
+        """As `Method.propose`, after `close`."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, Vector]: ...
+
+    def notice_jump(self) -> None:  # noqa: B027 - optional
+        """The method has taken over another node's model."""
+
+
+class LocalSteps(Local):
     def __init__(self, method: Method, count: int, looks_ahead: bool) -> None:
         """With `looks_ahead`, a round's first gradient is taken where the last round's steps ended.
 
@@ -36,8 +65,10 @@ class LocalSteps:
 
     @property
     def point(self) -> Vector:
-        """Where the next gradient is wanted."""
         return self.w if self._looks_ahead or self._taken[0] else self._method.x
+
+    def result(self, is_at_end: bool) -> Vector:
+        return self._method.x if is_at_end else self.point
 
     @property
     def is_first(self) -> bool:
@@ -62,12 +93,16 @@ class LocalSteps:
             step += sum_of(terms, block)
             np.subtract(start[block], step, out=self.w[block])
 
-    def close(self) -> Vector:
-        """Sets the method's `pace` for the round, and returns its gradient."""
+    def close(self) -> None:
         self._method.pace = pace = float(self._pace_sum[0])
         self._sum /= pace or 1.0
         self._taken[0] = 0
-        return self._sum
+
+    def propose(self) -> Sequence[Vector]:
+        return self._method.propose(lambda x: self._sum)
+
+    def notice_jump(self) -> None:
+        self.w[:] = self._method.x
 
     def arrays(self) -> dict[str, Vector]:
         return {"w": self.w, "sum": self._sum, "taken": self._taken, "pace_sum": self._pace_sum}

@@ -46,9 +46,7 @@ def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedul
     curvature, boost = known.require_curvature(), 1.0
     if curvature.flattens and known.keeps_edges and not known.blind:
         boost = max(1.0, float(f"{min(_BOOST, _penalty_allows(known) / rate):.2g}"))
-    # The less noise a classifier's batches have, the longer it may keep its bold step.
-    patience = max(55, 28 / max(curvature.sampling, 0.14)) if curvature.flattens else 55
-    patience *= 0.45 if is_stochastic and boost > 1 else 1
+    patience = _patience(known, is_stochastic, boost > 1)
     rounds = math.ceil(patience / (rate * known.local_steps * curvature.mean))
     if is_stochastic:
         return Schedule("inverse", rounds, boost=boost)
@@ -56,6 +54,27 @@ def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedul
     if curvature.flattens and (floor := _rate(known, is_bold=False) / rate) < 1:
         return Schedule("settle", rounds, floor, boost=boost)
     return Schedule()
+
+
+def _patience(known: Conditions, is_stochastic: bool, is_boosted: bool) -> float:
+    """The sum of steps, times L̄, until the step has halved.
+
+    Flat directions need a long step for long, and what is left of it keeps up the noise.
+    """
+    curvature = known.require_curvature()
+    if not is_stochastic:
+        return 200 if curvature.flattens else 55
+    if curvature.is_guess or known.blind or not curvature.sampling:
+        return 55
+    spread = curvature.largest / curvature.mean
+    if curvature.flattens:
+        return float(min(200, max(10, (3 if is_boosted else 7) * spread**1.5)))
+    return float(min(55, max(10, 160 * spread * (curvature.sampling / curvature.mean) ** 1.5)))
+
+
+def choose_gain(nodes: int, is_adaptive: bool) -> float:
+    """Adam divides by the size of a node's own gradient, which is up to √N times the mean one's."""
+    return min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
 
 
 # Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, all rules keep those in place.

@@ -31,6 +31,7 @@ class Timing(Struct, frozen=True):
     coding: float = 0.0  # to choose, code and decode a tenth of the model
     latency: float = 0.0  # one way
     byte: float = 0.0
+    batches: int = 0  # no time, but known as late: the length of a script's data loader
 
     def __post_init__(self) -> None:
         if not all(0 <= seconds < math.inf for seconds in astuple(self)):

@@ -6,6 +6,7 @@ from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.graph import Graph
 from cednode.methods import CedEfByEdge, Mixer
+from cednode.methods.local_steps import Local
 from cednode.peer import joining
 from cednode.peer.learner import EVERY_STEP, Decoded, Learner
 from cednode.peer.plan import Cadence
@@ -29,14 +30,14 @@ class ElasticLearner(Learner):
         trailers: Sequence[Trailer],
         step_size: StepSize | None = None,
         cadence: Cadence = EVERY_STEP,
+        local: Local | None = None,
     ) -> None:
         self._weights = graph.neighbors[node]
         self._names = list(self._weights)
         self._coverage = Coverage(graph.nodes, node, cadence.lag)
         weights = list(self._weights.values())
-        super().__init__(
-            method, compressor, weights, dice, [*trailers, self._coverage], step_size, cadence
-        )
+        trailers = [*trailers, self._coverage]
+        super().__init__(method, compressor, weights, dice, trailers, step_size, cadence, local)
         self._mixed = self._names
 
     @property
@@ -64,7 +65,7 @@ class ElasticLearner(Learner):
     def adopt(self, phi: Vector) -> None:
         self.method.adopt(phi)
         if self.local:
-            self.local.w[:] = self.method.x
+            self.local.notice_jump()
 
     def absorb(
         self, round: int, messages: Sequence[Decoded | None], sent: Decoded | None = None

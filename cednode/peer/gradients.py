@@ -13,6 +13,7 @@ _GRADIENT_RATIO = 3.0
 # A model that starts at zero grows with the square of the round during a warm-up.
 _MODEL_RATIO = 10.0
 _RECENT_ROUNDS = 4
+_SAMPLED = 256
 _LN_2 = math.log(2)  # log2 is much the cheaper call
 
 
@@ -62,3 +63,8 @@ class Health(msgspec.Struct):
         """Raises BadGradient unless the gradient at x is finite."""
         self.model.observe(norm(x))
         self.gradient.observe(checked_norm(gradient))
+
+    def observe_roughly(self, x: Vector, gradient_norm: float) -> None:
+        """A few of the model's entries show a blow-up too, and spare a pass over all."""
+        self.model.observe(norm(x[:: (x.size // _SAMPLED) | 1]))
+        self.gradient.observe(gradient_norm)

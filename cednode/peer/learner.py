@@ -10,6 +10,7 @@ from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
 from cednode.methods import Gradient, LocalSteps, Method, Mixer
+from cednode.methods.local_steps import Local
 from cednode.peer.plan import Cadence
 from cednode.peer.step_size import StepSize
 from cednode.peer.trailers import ToleranceVote, Trailer
@@ -34,11 +35,12 @@ class Learner:
         trailers: Sequence[Trailer] = (),
         step_size: StepSize | None = None,
         cadence: Cadence = EVERY_STEP,
+        local: Local | None = None,
     ) -> None:
         self.method = method
         self.cadence = cadence
-        self.local: LocalSteps | None = None
-        if cadence.local_steps > 1 or cadence.lag:
+        self.local = local
+        if not local and (cadence.local_steps > 1 or cadence.lag):
             self.local = LocalSteps(method, cadence.local_steps, looks_ahead=bool(cadence.lag))
         self.compressor = compressor
         self._vector_bytes = method.vectors_sent * compressor.payload_bytes
@@ -68,6 +70,9 @@ class Learner:
         """Where the next gradient is wanted."""
         return self.local.point if self.local else self.method.x
 
+    def result(self, is_at_end: bool) -> Vector:
+        return self.local.result(is_at_end) if self.local else self.method.x
+
     @property
     def covers(self) -> list[str] | None:
         """The nodes whose data the model learns from, where that can be fewer than all."""
@@ -82,7 +87,7 @@ class Learner:
 
     def take_step(self, round: int, gradient: Gradient) -> None:
         """Only if there is a `local`. `propose` then asks for no gradient."""
-        assert self.local
+        assert isinstance(self.local, LocalSteps)
         g, is_first = gradient(self.local.point), self.local.is_first
         self.method.pace = 1.0
         if self._step_size:
@@ -97,9 +102,9 @@ class Learner:
         A replayed round keeps the payload that it `first_sent`, since neighbors have applied it.
         The recursion holds for any q, so the gradient need not come out as it did then.
         """
-        method = self.method
+        method, g = self.method, None
         if self.local:
-            g: Vector | None = self.local.close()
+            self.local.close()
         else:
             # The gradient comes first where it can, so that nothing has changed if it fails.
             g = gradient(method.x) if method.takes_given_gradients else None
@@ -108,7 +113,10 @@ class Learner:
         trailers = b""
         for trailer in self._trailers:
             trailers += trailer.write(round, method)
-        vectors = method.propose(gradient if g is None else lambda x: g)
+        if self.local:
+            vectors = self.local.propose()
+        else:
+            vectors = method.propose(gradient if g is None else lambda x: g)
         if first_sent is not None:
             return first_sent
         payload, draw = b"", round * len(vectors)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -38,13 +39,20 @@ class Reported:
 
 
 @dataclass(frozen=True)
-class Loop(Prepared):
-    frozen: Vector
-    rates: GivenRates
+class Scripted(Prepared):
     reported: Reported
 
     def loss(self) -> float | None:
         return self.reported.loss
+
+
+S = TypeVar("S", bound=Scripted, covariant=True)
+
+
+@dataclass(frozen=True)
+class Loop(Scripted):
+    frozen: Vector
+    rates: GivenRates
 
     def prepare_step(
         self, round: int, gradient: Callable[[], Vector], rates: Sequence[float]
@@ -64,14 +72,10 @@ class Loop(Prepared):
         return scaled_gradient
 
 
-class LoopPreparation(Preparation[Loop]):
-    def __init__(
-        self, job: Job, node: str, start: Vector, parts: Parts, lr: float | None, restart: Restart
-    ) -> None:
-        if not METHODS[job.method.name].takes_given_gradients:
-            raise BadInput(f"method.name: {job.method.name} cannot take a gradient from outside")
+class ScriptPreparation(Preparation[S]):
+    def __init__(self, job: Job, node: str, start: Vector, parts: Parts, restart: Restart) -> None:
         super().__init__(job, node, restart)
-        self._own, self._parts, self._lr = start, parts, lr
+        self._own, self._parts = start, parts
         self.size = sum(parts.groups)
 
     def fingerprint(self, agreed: Sequence[bytes]) -> str:
@@ -89,11 +93,6 @@ class LoopPreparation(Preparation[Loop]):
     def _trained(self, model: Vector) -> Vector:
         return model[: self.size]
 
-    def _given(self) -> Mapping[str, float]:
-        method = self.job.method
-        # Each step brings its own rate, so this one only sets the unit.
-        return method.given if method.gives_step else {**method.given, "lr": self._lr or 1.0}
-
     def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
         trained = f" ({self.size:,} trained)" if self.size < self._own.size else ""
         rule = self.job.rule(self._parts.rule)
@@ -107,6 +106,23 @@ class LoopPreparation(Preparation[Loop]):
             return np.concatenate([good.x, self._frozen(good.agreed)])
         return good.x
 
+
+class LoopPreparation(ScriptPreparation[Loop]):
+    def __init__(
+        self, job: Job, node: str, start: Vector, parts: Parts, lr: float | None, restart: Restart
+    ) -> None:
+        if not METHODS[job.method.name].takes_given_gradients:
+            raise BadInput(f"method.name: {job.method.name} cannot take a gradient from outside")
+        if job.method.gain:
+            raise BadInput("method.gain is for an optimizer under cednode.torch.attach; remove it")
+        super().__init__(job, node, start, parts, restart)
+        self._lr = lr
+
+    def _given(self) -> Mapping[str, float]:
+        method = self.job.method
+        # Each step brings its own rate, so this one only sets the unit.
+        return method.given if method.gives_step else {**method.given, "lr": self._lr or 1.0}
+
     def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Loop:
         node = self.node
         rates = GivenRates(
@@ -114,4 +130,4 @@ class LoopPreparation(Preparation[Loop]):
         )
         check = RateCheck(rates, plan.cadence)
         learner = make_learner(job, node, plan, self._trained(start), rates, [check])
-        return Loop(job, node, plan, learner, start[self.size :].copy(), rates, Reported())
+        return Loop(job, node, plan, learner, Reported(), start[self.size :].copy(), rates)

@@ -39,7 +39,7 @@ from cednode.peer.framing import ENVELOPE_BYTES
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
 from cednode.peer.membership import Membership, Outdated
-from cednode.peer.rounds import finish_run, play_step
+from cednode.peer.rounds import NeighborFinished, finish_run, play_step
 from cednode.vectors import Vector
 
 _ANOTHER_PAST = "the two ends remember different runs"
@@ -85,6 +85,8 @@ class Peer:
         self._told_ready: set[str] = set()
         self._early_ready: dict[str, Ready] = {}
         self.is_finishing = False
+        self.ends_with_neighbors = False  # if so, one that finishes first cuts this node short
+        self.is_cut_short = False
         self._given_up: set[str] = set()
         self._script = self._run()
         self._action: Action | None = None
@@ -112,11 +114,15 @@ class Peer:
         self.begin(learner := (yield Begin(self.ledger.agreed)))
         node, exchange, membership = self.node, self.exchange, self.membership
         while (yield _IDLE):
-            yield from play_step(node, learner, exchange, membership, self._job.rounds)
+            try:
+                yield from play_step(node, learner, exchange, membership, self._job.rounds)
+            except NeighborFinished as error:
+                if not self.ends_with_neighbors or error.rounds != self.round:
+                    raise
+                self.is_cut_short = True
         self.is_finishing = True
-        yield from finish_run(
-            node, self.model, exchange, membership, self._averaging, self._given_up
-        )
+        model = learner.result(self.is_at_end)
+        yield from finish_run(node, model, exchange, membership, self._averaging, self._given_up)
 
     def begin(self, learner: Learner) -> None:
         """Ends set-up."""
@@ -166,6 +172,11 @@ class Peer:
         return ledger.step < learner.cadence.local_steps
 
     @property
+    def has_taken_all_steps(self) -> bool:
+        """Of the current round, whose rest is still to do."""
+        return bool(self._learner and self.ledger.step == self._learner.cadence.local_steps)
+
+    @property
     def model(self) -> Vector:
         """The learner's own array: where the next gradient is wanted, or x after the last round."""
         assert self._learner
@@ -203,7 +214,8 @@ class Peer:
 
     @property
     def is_at_end(self) -> bool:
-        return self._learner is not None and self._learner.is_over(self.round, self._job.rounds)
+        learner = self._learner
+        return self.is_cut_short or bool(learner and learner.is_over(self.round, self._job.rounds))
 
     @property
     def is_done(self) -> bool:

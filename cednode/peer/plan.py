@@ -12,7 +12,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
-from cednode.job.method import MAX_LAG, MAX_LOCAL_STEPS
+from cednode.job.method import MAX_GAIN, MAX_LAG, MAX_LOCAL_STEPS
 from cednode.methods import METHODS, Conditions, Schedule
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 
@@ -75,6 +75,7 @@ class Plan(Struct, frozen=True):
     coding: Coding
     voting: Voting | None
     cadence: Cadence = Cadence()
+    gain: float = 1.0  # on the steps of an attached optimizer
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule
@@ -82,6 +83,8 @@ class Plan(Struct, frozen=True):
             raise ValueError("there is no method with these parameters")
         if not all(0 <= value < math.inf for _, value in self.parameters):
             raise ValueError("a parameter is negative or not finite")
+        if not 0 < self.gain <= MAX_GAIN:
+            raise ValueError("the gain is out of range")
         is_sound = schedule.rounds > 0 and 0 < schedule.factor <= 1 and schedule.warmup >= 0
         if schedule.kind not in SHAPES or not is_sound or not 1 <= schedule.boost <= MAX_BOOST:
             raise ValueError("there is no such schedule")

@@ -7,10 +7,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
+from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.job import Job
-from cednode.methods import METHODS, CedEfByEdge
+from cednode.methods import METHODS, CedEfByEdge, Method
+from cednode.methods.local_steps import Local
 from cednode.peer import setup
 from cednode.peer.choice import Timing, settle
 from cednode.peer.elastic import ElasticLearner
@@ -172,7 +174,7 @@ class Preparation(ABC, Generic[P]):
             model = self._good_model(agreed) if self.node == survey.good_model_at else None
         else:
             model = own if is_root and len(survey.starts) > 1 else None
-        if job.auto or not is_root:
+        if job.has_late_plan or not is_root:
             return Start.of(model)
         size, given = self._trained(own).size, self._given()
         released = make_plan(job, survey, size, given, RELEASED_DEFAULTS)
@@ -198,15 +200,16 @@ def make_learner(
     start: Vector,
     step_size: StepSize | None,
     trailers: Sequence[Trailer] = (),
+    make_local: Callable[[Method, Compressor], Local | None] = lambda method, compressor: None,
 ) -> Learner:
     compressor, parameters = plan.coding.compressor(start.size), dict(plan.parameters)
     if plan.voting:
         trailers = [*trailers, ToleranceVote(plan.voting, start, plan.cadence.lag)]
     weights, dice = list(job.graph.neighbors[node].values()), Dice(job.seed, "compression", node)
+    parts = dice, trailers, step_size, plan.cadence
     if job.on_peer_loss == "evict":
         by_edge = CedEfByEdge(start, parameters, weights)
-        return ElasticLearner(
-            by_edge, compressor, job.graph, node, dice, trailers, step_size, plan.cadence
-        )
+        local = make_local(by_edge, compressor)
+        return ElasticLearner(by_edge, compressor, job.graph, node, *parts, local)
     method = METHODS[plan.method](start, parameters)
-    return Learner(method, compressor, weights, dice, trailers, step_size, plan.cadence)
+    return Learner(method, compressor, weights, *parts, make_local(method, compressor))

@@ -26,6 +26,15 @@ from cednode.vectors import Vector
 _SEND = Send()
 
 
+class NeighborFinished(PeerLost):
+    def __init__(self, node: str, neighbors: Sequence[str], rounds: int) -> None:
+        super().__init__(
+            f"neighbor {listing(neighbors)} finished after {rounds:,} "
+            f"rounds, but {node} goes on; all nodes must take the same number of steps"
+        )
+        self.rounds = rounds
+
+
 def play_step(
     node: str, learner: Learner, exchange: Exchange, membership: Membership | None, rounds: int
 ) -> Script:
@@ -140,11 +149,7 @@ def _wait(
     while True:
         if done_neighbors and (finished := exchange.finished_before(before)):
             if not membership:
-                rounds = exchange.ledger.accounts[finished[0]].saved
-                raise PeerLost(
-                    f"neighbor {listing(finished)} finished after {rounds:,} "
-                    f"rounds, but {node} goes on; all nodes must take the same number of steps"
-                )
+                raise NeighborFinished(node, finished, exchange.ledger.accounts[finished[0]].saved)
             for name in finished:
                 membership.drop(name, "it has finished")
             yield _SEND

@@ -5,8 +5,8 @@ comes a survey of the objectives. Last, the root makes the plan from that survey
 start from different models, it sends its own too. After a blow-up, the node with the latest good
 model sends that instead, and the rounds go on from there.
 
-In a job with `auto`, the plan waits for two more stages: the nodes' timings are merged, and the
-root then makes it from those too.
+With `auto` or an attached optimizer, the plan waits for two more stages: the nodes' timings are
+merged, and the root then makes it from those too.
 """
 
 import math
@@ -121,7 +121,7 @@ Stage = TypeVar("Stage", Census, Survey, Start, Timing)
 
 
 def count_stages(job: Job) -> int:
-    return len(STAGES_WITH_AUTO if job.auto else STAGES)
+    return len(STAGES_WITH_AUTO if job.has_late_plan else STAGES)
 
 
 def is_timing_next(agreed: Sequence[bytes]) -> bool:

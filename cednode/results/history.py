@@ -29,6 +29,7 @@ class Record(msgspec.Struct, frozen=True):
     paper_bits: int
     sketch: list[float] = []
     version: int = FORMAT_VERSION
+    figures: dict[str, float] | msgspec.UnsetType = msgspec.UNSET  # that a script has reported
 
 
 def sketch(x: Vector) -> list[float]:

@@ -13,6 +13,7 @@ from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.objective import LocalObjective
 from cednode.problems.sources import load_held_out, load_shares
 from cednode.problems.supervised import Supervised
+from cednode.results.figures import Figures
 from cednode.results.files import SUMMARY, write_json
 from cednode.results.history import Record
 from cednode.results.timing import time_emulated
@@ -66,6 +67,12 @@ def summarize_run(job: Job, results: Mapping[str, NodeResult]) -> Summary:
             for node, result in results.items()
         },
     }
+
+
+def reported_figures(records: Sequence[Record]) -> dict[str, float]:
+    """The mean of each that the nodes' scripts have reported, the loss first."""
+    losses = [Figures(named={"loss": r.loss}) for r in records if r.loss is not None]
+    return Figures.of_all(losses + [Figures(named=r.figures or {}) for r in records]).named
 
 
 class Overview:

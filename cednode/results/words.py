@@ -13,6 +13,7 @@ from cednode.peer.trainer import Trainer
 from cednode.problems.layout import Layout
 from cednode.problems.sources import Rows
 from cednode.problems.supervised import Supervised
+from cednode.results.figures import Figures
 from cednode.results.summary import Summary
 
 
@@ -24,9 +25,20 @@ def size(count: float) -> str:
     return f"{count:,.2f} TB"
 
 
-def progress(done: int, total: int, loss: float | None, unit: str = "round") -> str:
-    text = f"{unit} {done:,}" + (f" of {total:,}" if total < MAX_ROUNDS else "")
-    return text if loss is None else f"{text}, loss {loss:.5g}"
+def progress(
+    done: int, total: int, loss: float | None, unit: str = "round", script: Figures | None = None
+) -> str:
+    parts = [f"{unit} {done:,}" + (f" of {total:,}" if total < MAX_ROUNDS else "")]
+    if script and script.steps not in (None, done):
+        parts.append(f"step {script.steps:,}")
+    if script and script.share_done is not None:
+        parts.append(f"{script.share_done:.0%} done")
+    named = ({} if loss is None else {"loss": loss}) | (script.named if script else {})
+    return ", ".join(filter(None, [*parts, figures(named)]))
+
+
+def figures(named: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {value:.5g}" for name, value in named.items())
 
 
 def plan(agent: Trainer) -> dict[str, str]:
@@ -71,6 +83,8 @@ def outcome(summary: Summary) -> dict[str, str]:
         rows["loss"] = f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}"
         if summary["loss"] > summary["start_loss"]:
             rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
+    if "reported" in summary:
+        rows["reported"] = figures(summary["reported"]) + " (the mean of the nodes' last)"
     for name in ("accuracy", "mse"):
         if (key := f"test_{name}") in summary:
             each = [node[key] for node in nodes]

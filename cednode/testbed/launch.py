@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cednode.daemon.checkpoint import read_checkpoint
+from cednode.daemon.checkpoint import read_header
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.server import require_free
 from cednode.daemon.tls import load_identity
@@ -20,7 +20,14 @@ from cednode.problems.model_file import load_model
 from cednode.problems.spec import CustomSpec
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
-from cednode.results.summary import NodeResult, Overview, Summary, save_summary, summarize_run
+from cednode.results.summary import (
+    NodeResult,
+    Overview,
+    Summary,
+    reported_figures,
+    save_summary,
+    summarize_run,
+)
 from cednode.testbed.supervisor import Program, Progress, Supervisor
 
 DEFAULT_RESTARTS = 5
@@ -73,7 +80,11 @@ class Launch:
     def scripts(self, command: Sequence[str]) -> Summary:
         """With a user's program as each node."""
         commands = dict.fromkeys(self.job.graph.nodes, command)
-        return self._save(summarize_run(self.job, self._run(commands, runs_users_code=True)))
+        results = self._run(commands, runs_users_code=True)
+        summary = summarize_run(self.job, results)
+        if reported := reported_figures([result.last for result in results.values()]):
+            summary["reported"] = reported
+        return self._save(summary)
 
     def _run(
         self, commands: Mapping[str, Sequence[str]], runs_users_code: bool
@@ -109,12 +120,12 @@ class Launch:
                 require_free(host.metrics, f"the metrics of node {node}")
 
     def _save(self, summary: Summary) -> Summary:
-        if self.job.auto:  # the nodes have measured for themselves
-            checkpoint = read_checkpoint(self.out / next(iter(summary["nodes"])) / CHECKPOINT)
-            plan = setup.plan_in(agreed := checkpoint.header.ledger.agreed)
+        header = read_header(self.out / next(iter(summary["nodes"])) / CHECKPOINT)
+        if (job := self.job.as_run(header.settings)).auto:  # the nodes have measured for themselves
+            plan = setup.plan_in(agreed := header.ledger.agreed)
             assert plan
-            settled = as_planned(self.job, plan, setup.result(setup.Survey, agreed).rule)
-            summary["auto"] = describe_choice(self.job, settled)
+            settled = as_planned(job, plan, setup.result(setup.Survey, agreed).rule)
+            summary["auto"] = describe_choice(job, settled)
             if "parameters" in summary:
                 summary["parameters"] = dict(plan.parameters)
         save_summary(self.out, summary)

@@ -9,11 +9,13 @@ import signal
 import socket
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from cednode.daemon.supervision import SUPERVISOR_FD
 from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost
+from cednode.results.figures import Figures
 from cednode.results.files import make_folder, writing
 
 log = logging.getLogger(__name__)
@@ -21,7 +23,8 @@ log = logging.getLogger(__name__)
 _SPREAD_SECONDS = 5.0  # for a divergence or a loss to reach the other nodes by itself
 _SAVE_SECONDS = 60.0  # for a node to save and exit once it is told to
 
-Progress = Callable[[int, float | None], None]  # the slowest node's round, and the mean local loss
+# The slowest node's round, the mean local loss, and what the scripts report
+Progress = Callable[[int, float | None, Figures], None]
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Program:
     # What it has reported
     round: int | None = None
     loss: float | None = None
+    script: Mapping[str, Any] = field(default_factory=dict)
     done: bool = False
     error: str = ""
     exit_code: int | None = None
@@ -177,7 +181,8 @@ class Supervisor:
             vars(program).update(json.loads(line))
             losses = [each.loss for each in programs if each.loss is not None]
             slowest = min(each.round or 0 for each in programs)
-            self._progress(slowest, sum(losses) / len(losses) if losses else None)
+            script = Figures.of_all([Figures(**each.script) for each in programs])
+            self._progress(slowest, sum(losses) / len(losses) if losses else None, script)
             self._release_if_all_done()
 
     def _release_if_all_done(self) -> None:

@@ -1,6 +1,7 @@
-"""CED-EF as a PyTorch optimizer. Install the extra `torch` to use it."""
+"""CED-EF as a PyTorch optimizer, in place of SGD."""
 
 import copy
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
@@ -14,7 +15,12 @@ from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
 from cednode.methods import RULE_FOR_NETWORKS
 from cednode.peer.gradients import checked_norm
-from cednode.vectors import Vector
+from cednode.torch.weights import Weights, as_number, flat_type, gather, scatter, views
+from cednode.vectors import Vector, same_bits
+
+log = logging.getLogger(__name__)
+
+_MOST_IDLE_TURNS = 400
 
 
 class CedEF(torch.optim.Optimizer):
@@ -28,6 +34,9 @@ class CedEF(torch.optim.Optimizer):
     never sent. A parameter that is frozen when this is built is synchronized once, and then costs
     nothing. A missing gradient counts as zero, since other nodes may well have one.
     """
+
+    # A GradScaler then calls `step` even after an overflow, so the nodes' steps stay in line.
+    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -58,26 +67,29 @@ class CedEF(torch.optim.Optimizer):
         self._trained = trained
         self._group_of = [number for number, group in enumerate(groups) for _ in group]
         self._gradient: Vector = np.zeros(sum(sizes), dtype)
-        self._gradients = _views(self._gradient, trained)
-        has_momentum = any(group["momentum"] for group in self.param_groups)
-        velocity = np.zeros(sum(sizes) if has_momentum else 0, dtype)
-        self._velocities = _views(velocity, trained if has_momentum else [])
+        self._gradients = views(self._gradient, trained)
+        velocity = np.zeros(sum(sizes), dtype)  # a scheduler may bring momentum at any time
+        self._velocities = views(velocity, trained)
+        self._weights = Weights(trained, flat_type(trained + self._frozen))
+        self._left = np.empty_like(velocity)  # the weights after the last step
+        self._is_in_steps = self._has_stepped = False
         self._module = module
         self._took_gradient = self._has_final_model = False
         self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
-        _gather(self._buffers(), self._buffer_copy)
+        gather(self._buffers(), self._buffer_copy)
 
         start = np.empty(sum(p.numel() for p in trained + self._frozen), dtype)
-        _gather(trained + self._frozen, start)
+        gather(trained + self._frozen, start)
         parts = Parts(
             sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule=RULE_FOR_NETWORKS
         )
         self._member = join(start, job=job, node=node, out=out, lr=lr, parts=parts)
         self._has_joined = True
-        _scatter(self._member.x, trained)
-        _scatter(self._member.frozen, self._frozen)
+        self._set_weights(self._member.x)
+        self._show_momentum()
+        scatter(self._member.frozen, self._frozen)
         if self.round:
-            _scatter(self._buffer_copy, self._buffers())
+            scatter(self._buffer_copy, self._buffers())
 
     @property
     def round(self) -> int:
@@ -99,8 +111,16 @@ class CedEF(torch.optim.Optimizer):
         """
         rates = [group["lr"] for group in self.param_groups]
         first = copy.deepcopy(scheduler.state_dict()) if scheduler else None
-        expected, self._member.in_mid_loop = 0, True
+        expected, idle_turns = 0, 0
+        self._is_in_steps = self._member.in_mid_loop = True
         while self.round < total and not self._member.done:
+            idle_turns = idle_turns + 1 if self.round == expected - 1 else 0
+            if idle_turns == _MOST_IDLE_TURNS:
+                raise BadInput(
+                    f"the loop has had {idle_turns} turns with no optimizer.step(), and steps() "
+                    "moves on only with one. To accumulate gradients, use an inner loop"
+                )
+            self._member.show_progress(self.round / total)
             if scheduler and self.round != expected:  # resumed, or joined others at their round
                 scheduler.load_state_dict(copy.deepcopy(first))
                 for group, rate in zip(self.param_groups, rates, strict=True):
@@ -118,14 +138,30 @@ class CedEF(torch.optim.Optimizer):
             loss = closure() if closure else None
         if any(p.grad is not None and p.requires_grad for p in self._frozen):
             raise BadInput("a parameter was frozen when CedEF was built, and cannot join it later")
+        self._refuse_edits()
+        if self._drops_step():
+            return loss
         rates = [float(group["lr"]) for group in self.param_groups]
-        shown = None if loss is None else float(torch.as_tensor(loss).detach())
+        shown = None if loss is None else as_number(loss)
         self._took_gradient = False
         x = self._member.step_in_place(self._direction, rates, shown)
-        if not self._took_gradient:  # the step was only timed, or the checkpoint already had it
-            _scatter(self._buffer_copy, self._buffers())
-        _scatter(x, self._trained)
+        if not self._took_gradient:  # the step was timed or skipped, or the checkpoint had it
+            scatter(self._buffer_copy, self._buffers())
+        self._set_weights(x)
+        self._show_momentum()
         return loss
+
+    def report(self, /, **figures: Any) -> None:
+        """Shows the latest of each, such as `loss` or `accuracy`, wherever the run is watched."""
+        self._member.report(**{name: as_number(value) for name, value in figures.items()})
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The weights and the round are not in it: they come from the node's own checkpoint."""
+        super().load_state_dict(state_dict)
+        for p, velocity in zip(self._trained, self._velocities, strict=True):
+            if (loaded := self.state.get(p, {}).get("momentum_buffer")) is not None:
+                velocity.copy_(loaded)
+                self.state[p]["momentum_buffer"] = velocity
 
     def close(self) -> None:
         """Ends the run. All nodes must have taken the same number of steps."""
@@ -155,7 +191,37 @@ class CedEF(torch.optim.Optimizer):
         """Once only: the weights may have been changed on purpose since the run ended."""
         if self._member.averages and not self._has_final_model:
             self._has_final_model = True
-            _scatter(self._member.x, self._trained)
+            scatter(self._member.x, self._trained)
+
+    def _set_weights(self, x: Vector) -> None:
+        self._left[:] = x
+        for where, weights in self._weights.read():
+            weights[:] = x[where]
+        self._weights.write()
+
+    def _refuse_edits(self) -> None:
+        if not all(same_bits(own, self._left[where]) for where, own in self._weights.read()):
+            raise BadInput(
+                "the script has changed the weights, and CedEF would drop that change; load them "
+                "before it is built, or use cednode.torch.attach, which keeps such changes"
+            )
+
+    def _show_momentum(self) -> None:
+        if not self.state and any(group["momentum"] for group in self.param_groups):
+            for p, velocity in zip(self._trained, self._velocities, strict=True):
+                self.state[p]["momentum_buffer"] = velocity
+
+    def _drops_step(self) -> bool:
+        """Nothing shows whether a plain loop that was resumed has started at `round`."""
+        is_first, self._has_stepped = not self._has_stepped, True
+        if is_first and not self._is_in_steps and self._member.end_with_neighbors():
+            log.warning(
+                "this node has resumed at step %s. A loop that starts from its beginning is now "
+                "out of step, and will be cut short where the neighbors end. Start it, and its "
+                "scheduler, at optimizer.round, or use optimizer.steps()",
+                f"{self.round:,}",
+            )
+        return self._member.is_cut_short
 
     def _buffers(self) -> list[torch.Tensor]:
         buffers = self._module.buffers() if self._module is not None else ()
@@ -164,36 +230,24 @@ class CedEF(torch.optim.Optimizer):
     def _direction(self) -> Vector:
         """The flat gradient, with weight decay and momentum."""
         groups = [self.param_groups[number] for number in self._group_of]
+        scale, is_skipped = getattr(self, "grad_scale", None), bool(getattr(self, "found_inf", 0))
         for p, group, part in zip(self._trained, groups, self._gradients, strict=True):
-            if p.grad is None:
+            if p.grad is None or is_skipped:
                 part.zero_()
                 continue
             part.copy_(p.grad.detach().to_dense())
+            if scale is not None:
+                part.div_(float(scale))
             if group["weight_decay"]:
                 part.add_(p.detach().to(part), alpha=group["weight_decay"])
-        if self._velocities or self._buffer_copy.size:
+        if is_skipped:
+            return self._gradient  # and the buffers go back to what they were before this batch
+        if self._buffer_copy.size or any(group["momentum"] for group in self.param_groups):
             checked_norm(self._gradient)  # a bad batch must not reach what a checkpoint keeps
-        _gather(self._buffers(), self._buffer_copy)
+        gather(self._buffers(), self._buffer_copy)
         self._took_gradient = True
         for place, velocity in enumerate(self._velocities):
             if (momentum := groups[place]["momentum"]) and self._trained[place].grad is not None:
                 part = self._gradients[place]
                 part.copy_(velocity.mul_(momentum).add_(part))
         return self._gradient
-
-
-def _views(flat: Vector, tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-    """For each tensor, its part of `flat` in its own shape."""
-    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
-    return [part.view(tensor.shape) for tensor, part in zip(tensors, parts, strict=True)]
-
-
-def _gather(tensors: list[torch.Tensor], flat: Vector) -> None:
-    for tensor, part in zip(tensors, _views(flat, tensors), strict=True):
-        part.copy_(tensor.detach())
-
-
-def _scatter(flat: Vector, tensors: list[torch.Tensor]) -> None:
-    with torch.no_grad():
-        for tensor, part in zip(tensors, _views(flat, tensors), strict=True):
-            tensor.copy_(part)

@@ -1,0 +1,147 @@
+"""The session of a script whose own optimizer takes the steps. It knows nothing of PyTorch."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from cednode.daemon.driver import Move
+from cednode.daemon.node import Node
+from cednode.daemon.run import Run
+from cednode.daemon.setting_up import Timed
+from cednode.library.session import Session
+from cednode.library.timed_steps import TimedSteps
+from cednode.methods.trail import Piece
+from cednode.peer.attached import Attached, AttachedPreparation, Layout
+from cednode.vectors import Vector
+
+log = logging.getLogger(__name__)
+
+Packed = Mapping[str, Vector]
+
+_EDITS = "edits"
+_LOAD = 0.5  # an edit of this share of the weights' length is a load
+
+
+class OptimizerSession(Session[Attached]):
+    """Its timed steps do move the weights. The first round sends them along with its own."""
+
+    def __init__(
+        self, node: Node, start: Vector, layout: Layout, pack: Callable[[], Packed]
+    ) -> None:
+        """`pack` gives the script's state as of its last step, for a checkpoint."""
+        preparation = AttachedPreparation(node.job, node.name, start, layout, node.restart)
+        super().__init__(node, preparation)
+        self.batches = 0  # in this node's data loader
+        self.beside: Vector = np.empty(0, start.dtype)  # to be averaged along with the weights
+        self._start: Vector | None = None
+        self._is_resumed, self._restored = node.is_resuming, node.restored_arrays
+        self._trail, self._pack = preparation.trail, pack
+        self._timed = TimedSteps()
+        self._has_warned_of_load = False
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the run is complete as it stands."""
+        ending = self.run.prepared.ending if self.run else None
+        return self.node.peer.is_at_end or bool(ending and ending.have_all_ended)
+
+    @property
+    def is_timing(self) -> bool:
+        return not self._is_resumed and len(self._timed.seconds) < self.node.job.timed_steps
+
+    def take_start(self) -> Vector:
+        """The model that the nodes agreed on. Call it once, after joining."""
+        start, self._start, self._timed = self._start, None, TimedSteps()
+        assert start is not None
+        return start
+
+    def take_restored(self) -> Packed:
+        """What `pack` gave for the checkpoint, if there is one. Call it once, after joining."""
+        restored, self._restored = self._restored, {}
+        return restored
+
+    async def join(self) -> None:
+        node, preparation = self.node, self._preparation
+        assert isinstance(preparation, AttachedPreparation)
+        if not node.is_resuming:
+            self._start = await node.agree_on_start(preparation)
+            self._trail.w[:] = self._start[: self._trail.w.size]
+            return
+        self._start = preparation.start_on_resuming(node.peer.agreed)
+        if _EDITS in self._restored:
+            self._trail.edits = self._restored[_EDITS].copy()
+        run = await self.begin()
+        if node.peer.has_taken_all_steps:
+            await run.step(Move(lambda: None))
+
+    async def begin(self) -> Run[Attached]:
+        return await self._set_up(Timed(self._timed.seconds, self.batches), packed=self._packed)
+
+    def before_step(self, pieces: Sequence[Piece]) -> bool:
+        """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
+        self.node.network.raise_if_halted()
+        self.require_another_round()
+        self._notice_edits(pieces)
+        if not self.run:
+            return False
+        self.run.notice_move()
+        return self.run.prepared.moves.go_on(pieces)
+
+    def take_part_of_step(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
+        """For an optimizer that others follow within one step."""
+        if self.run and not self.is_timing:
+            self.run.prepared.moves.correct(pieces, shares)
+        else:
+            self._trail.follow(pieces)
+
+    def take_timed_step(self, pieces: Sequence[Piece]) -> None:
+        self._trail.follow(pieces)
+        self._timed.note_step()
+
+    def move(
+        self, pieces: Sequence[Piece], shares: Sequence[float], rate: float, gradient_norm: float
+    ) -> Move:
+        assert self.run
+        self.run.prepared.ending.notice_move()
+        return Move(partial(self.run.prepared.moves.take, pieces, shares, rate), gradient_norm)
+
+    def after_step(self, pieces: Sequence[Piece]) -> None:
+        """With a lag, that waits for the next step, since the round may be under way."""
+        if self.run and not self.run.prepared.learner.cadence.lag:
+            self.run.prepared.moves.go_on(pieces)
+
+    def hold(self, pieces: Sequence[Piece]) -> None:
+        """The script has taken its last step."""
+        self._notice_edits(pieces)
+        if self.run:
+            self.run.prepared.moves.hold()
+
+    def write_weights(self, pieces: Sequence[Piece]) -> None:
+        """As of the checkpoint."""
+        assert self.run
+        self.run.prepared.moves.write(pieces)
+
+    async def _wind_down(self, run: Run[Attached]) -> None:
+        moves, ending = run.prepared.moves, run.prepared.ending
+        moves.hold()
+        while not self.has_ended:
+            await run.step(Move(moves.rest))
+        moves.beside, moves.is_outrun = self.beside, ending.is_outrun
+
+    def _notice_edits(self, pieces: Sequence[Piece]) -> None:
+        if self.run:
+            share = self.run.prepared.moves.notice_edits(pieces)
+        else:
+            share = self._trail.notice_edits(pieces, self._trail.w)
+        if share > _LOAD and not self._has_warned_of_load:
+            self._has_warned_of_load = True
+            log.warning(
+                "the script has replaced the weights, and this node goes on from them. Do the same "
+                "on every node, or do it before `attach`, which gives all nodes the first one's"
+            )
+
+    def _packed(self) -> Packed:
+        edits = self._trail.edits
+        return {**self._pack(), **({} if edits is None else {_EDITS: edits})}

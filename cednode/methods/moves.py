@@ -1,0 +1,147 @@
+"""Local steps that a script's own optimizer takes, on arrays of its own.
+
+    w = x;  H times:  w += (the optimizer's step at w) − s·y/(H·gain)
+    Δ = gain·(w − x) − P·u
+
+s is the learning rate as a share of its highest so far. Scaling y itself would need all nodes to
+do so in the same round. This way their rates may differ, and a step that is skipped has s = 0.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from itertools import chain
+
+import numpy as np
+
+from cednode import kernel
+from cednode.methods.ced_ef import CedEf
+from cednode.methods.local_steps import Local, sum_of
+from cednode.methods.trail import Piece, Trail
+from cednode.vectors import Vector, blocks
+
+_ALL = slice(None)
+
+
+class _Phase(IntEnum):
+    AT_W = 0
+    AT_X = 1  # w is not kept up, which saves a pass
+    SENT = 2  # the way from x to w is in a message, so the script must go on from the next x
+
+
+class Moves(Local):
+    def __init__(
+        self, method: CedEf, trail: Trail, count: int, looks_ahead: bool, gain: float, delta: float
+    ) -> None:
+        self.trail = trail
+        self.beside: Vector = np.empty(0, method.x.dtype)  # to be averaged along with the model
+        self.is_outrun = False  # whether others have trained on since this node's last step
+        self._method = method
+        self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
+        self._counts = np.zeros(3)
+        self._phase, self._taken, self._rate_sum = self._counts.reshape(3, 1)
+
+    @property
+    def point(self) -> Vector:
+        return self._method.x if self._phase[0] == _Phase.AT_X else self.trail.w
+
+    def result(self, is_at_end: bool) -> Vector:
+        return np.concatenate([self._start() if self.is_outrun else self.point, self.beside])
+
+    def notice_edits(self, pieces: Sequence[Piece]) -> float:
+        if share := self.trail.notice_edits(pieces, self.point):
+            self._leave_x()
+        return share
+
+    def hold(self) -> None:
+        """Keeps the script's weights, whatever becomes of x."""
+        if self._phase[0] == _Phase.AT_X:
+            self.trail.w[:] = self._method.x
+            self._leave_x()
+
+    def go_on(self, pieces: Sequence[Piece]) -> bool:
+        """Call between two rounds. Returns whether the pieces have been set to the new model."""
+        if self._phase[0] != _Phase.SENT:
+            return False
+        if self.trail.edits is None:
+            self._phase[0] = _Phase.AT_X
+        else:
+            np.add(self._method.x, self.trail.edits, out=self.trail.w)
+            self._phase[0] = _Phase.AT_W
+        self.write(pieces)
+        return True
+
+    def write(self, pieces: Sequence[Piece]) -> None:
+        point = self.point
+        for where, weights in pieces:
+            weights[:] = point[where]
+
+    def correct(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
+        """Call with all pieces after an optimizer has stepped. Each has its own s."""
+        self._leave_x()
+        for (where, weights), share in zip(pieces, shares, strict=True):
+            w, share = self.trail.w[where], share / self._count / self._gain
+            if not share:
+                w[:] = weights
+                continue
+            terms = [(factor, vector[where]) for factor, vector in self._method.correction(share)]
+            if not (kernel.compiled and kernel.compiled.correct(weights, w, *chain(*terms))):
+                for block in blocks(w.size):
+                    w[block] = weights[block] = weights[block] - sum_of(terms, block)
+
+    def take(self, pieces: Sequence[Piece], shares: Sequence[float], rate: float) -> None:
+        """In place of `correct`, for what counts as a step of the round."""
+        is_last = self._count_step(rate)
+        if self._looks_ahead or not is_last:
+            self.correct(pieces, shares)
+            shares = [0.0] * len(pieces)
+        if is_last:
+            start = self._publish_edits()
+            for (where, weights), share in zip(pieces, shares, strict=True):
+                self._method.propose_move(
+                    where, weights, start[where], self._gain, share / self._count
+                )
+            self._phase[0] = _Phase.SENT
+
+    def rest(self) -> None:
+        """In place of `take`, once the script has no more steps. Call `hold` first."""
+        if self._count_step(0.0):
+            end = self._start() if self._phase[0] == _Phase.SENT else self.trail.w
+            self._method.propose_move(_ALL, end, self._start(), self._gain, 0.0)
+            self._phase[0] = _Phase.SENT
+
+    def close(self) -> None:
+        self._method.pace = float(self._rate_sum[0]) / self._method.base_rate
+        self._taken[0] = self._rate_sum[0] = 0
+
+    def propose(self) -> Sequence[Vector]:
+        return (self._method.outgoing,)
+
+    def arrays(self) -> dict[str, Vector]:
+        return {"w": self.trail.w, "outgoing": self._method.outgoing, "moves": self._counts}
+
+    def _count_step(self, rate: float) -> bool:
+        self._taken += 1
+        self._rate_sum += rate
+        return bool(self._taken[0] == self._count)
+
+    def _leave_x(self) -> None:
+        if self._phase[0] == _Phase.AT_X:
+            self._phase[0] = _Phase.AT_W
+
+    def _start(self) -> Vector:
+        x, edits = self._method.x, self.trail.edits
+        return x if edits is None else x + edits
+
+    def _publish_edits(self) -> Vector:
+        """Returns where the round's steps count from.
+
+        The trickle is a small part of what a message holds anyway, so that a loaded model is not
+        disturbed. It never dries up, so that nodes whose edits differ come to agree.
+        """
+        start = self._start()
+        if (edits := self.trail.edits) is not None and (length := np.abs(edits).sum()):
+            usual = self._method.parameters["beta"] * np.abs(self._method.outgoing).sum()
+            trickle = edits * float(self._delta / 4 * np.clip(usual / length, 0.004, 1))
+            edits -= trickle
+            start -= trickle / self._gain
+        return start

@@ -1,0 +1,77 @@
+"""A node whose steps a script's own optimizer takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from cednode.compress import Compressor
+from cednode.job import Job
+from cednode.methods import RULE_FOR_NEW_JOBS, Method
+from cednode.methods.ced_ef import CedEf
+from cednode.methods.moves import Moves
+from cednode.methods.rules import choose_gain
+from cednode.methods.trail import Trail
+from cednode.peer import setup
+from cednode.peer.choice import Timing
+from cednode.peer.ending import Ending
+from cednode.peer.loop import Parts, Reported, Scripted, ScriptPreparation
+from cednode.peer.plan import Plan
+from cednode.peer.preparation import Restart, make_learner
+from cednode.peer.setup import Start
+from cednode.vectors import Vector
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Of the start: the trained entries, then the frozen ones, then the buffers."""
+
+    trained: int
+    frozen: int
+    is_adaptive: bool  # whether the optimizer divides a gradient by its own size, as Adam does
+
+
+@dataclass(frozen=True)
+class Attached(Scripted):
+    moves: Moves
+    ending: Ending
+    batches: int  # in the longest data loader of any node
+
+
+class AttachedPreparation(ScriptPreparation[Attached]):
+    def __init__(
+        self, job: Job, node: str, start: Vector, layout: Layout, restart: Restart
+    ) -> None:
+        super().__init__(job, node, start, Parts([layout.trained], rule=RULE_FOR_NEW_JOBS), restart)
+        self.trail = Trail(self._trained(start))
+        self._layout = layout
+
+    def fingerprint(self, agreed: Sequence[bytes]) -> str:
+        return setup.digest(self._frozen(agreed)[: self._layout.frozen])
+
+    def start_on_resuming(self, agreed: Sequence[bytes]) -> Vector:
+        """Only its frozen part counts, since a checkpoint has the rest."""
+        return setup.common_start(agreed, self._own, resumed=True)
+
+    def _given(self) -> Mapping[str, float]:
+        return {**self.job.method.given, "lr": 1.0}
+
+    def _choice(self, agreed: Sequence[bytes]) -> Start:
+        if not (plan := (choice := super()._choice(agreed)).plan):
+            return choice
+        usual = choose_gain(len(self.job.graph.nodes), self._layout.is_adaptive)
+        return Start(plan=replace(plan, gain=self.job.method.gain or usual))
+
+    def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Attached:
+        steps, lag = plan.cadence.local_steps, plan.cadence.lag
+
+        def make_moves(method: Method, compressor: Compressor) -> Moves:
+            assert isinstance(method, CedEf)
+            return Moves(method, self.trail, steps, bool(lag), plan.gain, compressor.usual_delta)
+
+        ending = Ending(job.rounds_to_spread, lag)
+        start = self._trained(start)
+        learner = make_learner(job, self.node, plan, start, None, [ending], make_moves)
+        assert isinstance(learner.local, Moves)
+        batches = setup.result(Timing, agreed).batches
+        return Attached(job, self.node, plan, learner, Reported(), learner.local, ending, batches)

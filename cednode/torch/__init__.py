@@ -1,0 +1,6 @@
+"""cednode in a PyTorch script. Install the extra `torch` to use it."""
+
+from cednode.torch.attachment import Attachment, attach
+from cednode.torch.sgd import CedEF
+
+__all__ = ["Attachment", "CedEF", "attach"]

@@ -1,0 +1,186 @@
+"""Where a script's loops stand, so that after a crash they can start there.
+
+Loops are numbered in the order in which they start. A checkpoint is taken inside a step, and holds
+the turn in which that step began. That turn is done again, with its step passed over, so that
+whatever follows the step in the loop's body also runs again.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+
+from cednode.torch import generators
+
+T = TypeVar("T")
+
+_BROKEN_OFF = 2**62  # the turn of a loop that `break` has ended
+
+
+class Mark(NamedTuple):
+    """The start of a loop's turn."""
+
+    turn: int
+    steps: int  # taken before it
+    loops: int  # started before it
+    dice: generators.States
+    first_dice: generators.States | None = None  # at a loader's start, which shuffles with them
+
+
+class Position(NamedTuple):
+    marks: dict[int, Mark]  # of the loops that are open, and of ended ones that had others inside
+    loops: int
+    steps: int  # when a loop last began a turn, or ended
+
+
+class Training(Protocol):
+    steps: int
+
+    @property
+    def done(self) -> bool: ...
+
+    def jump_to(self, steps: int) -> None: ...
+
+    def longest_loader(self, own: int) -> int: ...
+
+    def show_progress(self, share: float | None, is_mid_loop: bool) -> None: ...
+
+
+class Loops:
+    def __init__(self, training: Training) -> None:
+        self.position = Position({}, 0, 0)  # replaced and never changed, so it needs no copy
+        self.resume_at: Position | None = None
+        self.loader_length = 0  # of the innermost open one
+        self._training = training
+        self._started = 0
+        self._open: dict[int, tuple[int, int | None]] = {}  # the turn, and the length
+
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self._open)
+
+    def count(self, length: int) -> Iterator[int]:
+        with self._loop() as (number, mark):
+            turn = mark.turn if mark else 0
+            if mark and mark.dice:
+                generators.restore(mark.dice)
+            try:
+                while turn < length and not self._training.done:
+                    self._begin_turn(number, turn, length)
+                    self._mark(number, turn)
+                    yield turn
+                    turn += 1
+            except GeneratorExit:
+                turn = _BROKEN_OFF
+                raise
+            finally:
+                self._mark(number, turn)
+
+    def batches(self, loader: Iterable[T]) -> Iterator[T]:
+        training, own = self._training, _generators_of(loader)
+        with self._loop() as (number, mark):
+            first = mark.turn if mark else 0
+            if first == _BROKEN_OFF:
+                return
+            if mark and mark.first_dice:
+                if getattr(loader, "persistent_workers", False) and mark.first_dice["has_workers"]:
+                    iter(loader)  # starting them draws a number, which a later epoch does not
+                generators.restore(mark.first_dice, *own)
+            first_dice = generators.states(*own)
+            first_dice["has_workers"] = getattr(loader, "_iterator", None) is not None
+            length = _length(loader)
+            outer, self.loader_length = self.loader_length, length or 0
+            marked, steps_before = None, -1 if first else training.steps
+            items = self._evened(loader, length, lambda: training.steps > steps_before)
+            try:
+                for turn, item in enumerate(islice(items, first, None), first):
+                    if training.done:
+                        return
+                    if mark and marked is None and mark.dice:
+                        generators.restore(mark.dice)
+                    self._begin_turn(number, turn, length)
+                    # With accumulation, only the first batch of a step is a place to start from.
+                    if marked != training.steps:
+                        marked = training.steps
+                        self._mark(number, turn, first_dice)
+                    yield item
+            finally:
+                self.loader_length = outer
+                self._mark(number, _BROKEN_OFF, is_kept=self._started > number + 1)
+
+    def _evened(
+        self, loader: Iterable[T], length: int | None, has_trained: Callable[[], bool]
+    ) -> Iterator[T]:
+        """A short loader starts over, as `DistributedSampler` pads a short share."""
+        yield from loader
+        if length and has_trained():
+            for start in range(length, most := self._training.longest_loader(length), length):
+                yield from islice(loader, most - start)
+
+    @contextmanager
+    def _loop(self) -> Iterator[tuple[int, Mark | None]]:
+        """Gives the loop's number, and the mark to start from."""
+        number, mark = self._started, None
+        self._started += 1
+        if (saved := self.resume_at) and number < saved.loops:
+            ended = Mark(_BROKEN_OFF, saved.steps, self._started, {})
+            mark = saved.marks.get(number, ended)
+            # A loop beside this one, as in `zip`, started in an earlier turn.
+            self._started = min([mark.loops, *(n for n in saved.marks if n > number)])
+            self._training.jump_to(mark.steps)
+        self._open[number] = 0, None
+        try:
+            yield number, mark
+        finally:
+            del self._open[number]
+            self._training.show_progress(None, self.is_in_use)
+
+    def _begin_turn(self, number: int, turn: int, length: int | None) -> None:
+        self._open[number] = turn, length
+        share = 0.0
+        for turn, length in reversed(self._open.values()):
+            share = min(1.0, (turn + share) / length) if length else 0.0
+        is_known = any(length for _, length in self._open.values())
+        self._training.show_progress(share if is_known else None, True)
+
+    def _mark(
+        self,
+        number: int,
+        turn: int,
+        first_dice: generators.States | None = None,
+        is_kept: bool = True,
+    ) -> None:
+        steps = self._training.steps
+        marks = {n: m for n, m in self.position.marks.items() if n < number or n in self._open}
+        marks[number] = Mark(turn, steps, self._started, generators.states(), first_dice)
+        if not is_kept:
+            del marks[number]
+        self.position = Position(marks, self._started, steps)
+
+
+class Turns(Iterable[T]):
+    """A loop with a length, for progress bars and schedulers."""
+
+    def __init__(self, start: Callable[[], Iterator[T]], length: Callable[[], int]) -> None:
+        self._start, self._length = start, length
+
+    def __iter__(self) -> Iterator[T]:
+        return self._start()
+
+    def __len__(self) -> int:
+        return self._length()
+
+
+def _length(loader: Iterable[Any]) -> int | None:
+    try:
+        return len(loader) if isinstance(loader, Sized) else None
+    except TypeError:  # a DataLoader on a stream
+        return None
+
+
+def _generators_of(loader: Any) -> list[torch.Generator]:
+    holders = loader, getattr(loader, "sampler", None)
+    found = (getattr(holder, "generator", None) for holder in holders)
+    return [each for each in found if isinstance(each, torch.Generator)]

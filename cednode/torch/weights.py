@@ -1,0 +1,83 @@
+"""A script's tensors as NumPy arrays, each with its place in one flat model."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from cednode.methods.trail import Piece
+from cednode.vectors import Vector
+
+
+def flat_type(tensors: Sequence[torch.Tensor]) -> torch.dtype:
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def as_number(value: Any) -> float:
+    return float(value.detach() if torch.is_tensor(value) else value)
+
+
+def views(flat: Vector, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """For each tensor, its part of `flat` in its own shape."""
+    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
+    return [part.view(tensor.shape) for tensor, part in zip(tensors, parts, strict=True)]
+
+
+def flatten(tensors: Sequence[torch.Tensor], dtype: torch.dtype) -> Vector:
+    flat: Vector = torch.empty(sum(t.numel() for t in tensors), dtype=dtype).numpy()
+    gather(tensors, flat)
+    return flat
+
+
+def gather(tensors: Sequence[torch.Tensor], flat: Vector) -> None:
+    for tensor, part in zip(tensors, views(flat, tensors), strict=True):
+        part.copy_(tensor.detach())
+
+
+def scatter(flat: Vector, tensors: Sequence[torch.Tensor]) -> None:
+    with torch.no_grad():
+        parts = views(np.require(flat, requirements="W"), tensors)
+        for tensor, part in zip(tensors, parts, strict=True):
+            tensor.copy_(part)
+
+
+class Weights:
+    """A tensor on the CPU in the model's type is used in place. Any other has a stand-in.
+
+    A stand-in keeps the bits that a shorter type would lose, and takes only the tensor's changes.
+    """
+
+    def __init__(self, tensors: Sequence[torch.Tensor], dtype: torch.dtype) -> None:
+        self._tensors, self._dtype = tensors, dtype
+        ends = pairwise([0, *accumulate(t.numel() for t in tensors)])
+        self._pieces = [Piece(slice(*each), np.empty(0)) for each in ends]
+        self._addresses: list[int | None] = [None] * len(tensors)
+        self._stand_ins: dict[int, torch.Tensor] = {}
+
+    def read(self) -> Sequence[Piece]:
+        """After changing the pieces, call `write`."""
+        for place, tensor in enumerate(self._tensors):
+            if tensor.data_ptr() != self._addresses[place]:  # as after `tensor.data = ...`
+                self._bind(place, tensor.detach())
+        for place, stand_in in self._stand_ins.items():
+            now = self._tensors[place].detach().cpu()
+            if not torch.equal(now, written := stand_in.to(now.dtype)):
+                stand_in += now.to(self._dtype) - written.to(self._dtype)
+        return self._pieces
+
+    def write(self) -> None:
+        for place, stand_in in self._stand_ins.items():
+            self._tensors[place].data.copy_(stand_in)
+
+    def _bind(self, place: int, tensor: torch.Tensor) -> None:
+        self._addresses[place] = tensor.data_ptr()
+        if tensor.is_cpu and tensor.dtype == self._dtype and tensor.is_contiguous():
+            self._stand_ins.pop(place, None)
+        elif place in self._stand_ins:
+            return
+        else:
+            tensor = torch.empty(tensor.shape, dtype=self._dtype).copy_(tensor)
+            self._stand_ins[place] = tensor
+        self._pieces[place] = Piece(self._pieces[place].where, tensor.view(-1).numpy())

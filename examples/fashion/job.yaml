@@ -1,0 +1,1 @@
+topology: {graph: ring, nodes: 4}

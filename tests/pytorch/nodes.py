@@ -1,0 +1,43 @@
+"""Runs a function as each node of a job, in threads, or a script as each in processes."""
+
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+WHOLE = {
+    "method": {"local_steps": 1, "lag": 0, "gain": 1},
+    "compression": {"keep": "100%", "values": "fp64"},
+}
+HIDING = {"method": {"local_steps": 3, "lag": 2}, "compression": {"keep": "40%", "values": "4bit"}}
+
+
+def in_threads(cluster, train, nodes=2, out=None, **keys):
+    """`train` takes its rank and the keywords of `attach`. The threads share all generators."""
+    job = cluster.job(nodes=nodes, **{"problem": None, "rounds": None, "compression": None} | keys)
+    place = {"job": job, "out": out or cluster.out}
+    with ThreadPoolExecutor(nodes) as pool:
+        return list(pool.map(lambda rank: train(rank, **place, node=f"n{rank}"), range(nodes)))
+
+
+def launch(cluster, script, *arguments, out="out", code=0, **keys):
+    """Returns what `launch` printed, and each node's log."""
+    plain = {"nodes": 2, "problem": None, "rounds": None, "compression": None}
+    cluster.job(**plain | {"checkpoint_every": "50ms"} | keys)
+    cluster.out = cluster.folder / out
+    (path := cluster.folder / "train.py").write_text(textwrap.dedent(script))
+    output = cluster.launch("--", sys.executable, path, *arguments).ends_with(code, timeout=300)
+    return output, [log.read_text() for log in sorted(cluster.out.glob("*/node.log"))]
+
+
+def seeded(make, seed=0):
+    """A module whose weights do not depend on what other threads draw."""
+    module, generator = make(), torch.Generator().manual_seed(seed)
+    for p in module.parameters():
+        p.data.copy_(torch.randn(p.shape, generator=generator) / 2)
+    return module
+
+
+def assert_same_bits(one, other):
+    torch.testing.assert_close(one, other, rtol=0, atol=0)
