@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := protos/cednode/wire/node.proto
 # Generated code runs on this protobuf release and later ones, so the compiler is an old one.
 PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
-SYSTEM_PACKAGES := debootstrap git iproute2 nftables prometheus systemd
+SYSTEM_PACKAGES := dataset-fashion-mnist debootstrap git iproute2 nftables prometheus systemd
 FUZZ_SECONDS ?= 180
 # Without stored bytecode, every node that starts would compile its sources again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -19,7 +19,7 @@ test: .venv/has-test
 test-system: .venv/has-test .venv/has-system
 	$(BIN)/pytest --timeout 900 tests/system
 
-test-torch: .venv/has-test .venv/has-torch
+test-torch: .venv/has-test .venv/has-torch .venv/has-frameworks
 	$(BIN)/pytest --timeout 900 tests/pytorch
 
 test-long: .venv/has-test
@@ -51,7 +51,7 @@ protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
 bench: .venv/has-test .venv/has-torch
-	for name in step round framing footprint reading links slow_links forks hiding race; do \
+	for name in step round framing footprint reading links slow_links forks hiding overhead parity race; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

@@ -44,7 +44,8 @@ def line_by_line(gradients, incoming):
 
 
 def cednode(gradients, incoming):
-    compressor = make_compressor(Compression("topk", KEEP), SIZE)
+    size = gradients[0].size
+    compressor = make_compressor(Compression("topk", size * KEEP // SIZE), size)
     method = METHODS["ced-ef"](np.zeros_like(gradients[0]), PARAMETERS)
     learner = Learner(method, compressor, [WEIGHT, WEIGHT], Dice(0))
     payloads = [compressor.encode(vector, None) for vector in incoming]

@@ -50,15 +50,26 @@ NEWER_JOBS = {
     },
     "auto": {"problem": PROBLEM, "method": {"lag": "auto"}, "compression": {"keep": "auto"}},
 }
+# The sums in a classifier's gradient may differ between processors, so its bits are not compared.
+BOOSTED = {
+    "problem": {"kind": "logistic", "data": "classes", "standardize": False, "intercept": False},
+    "method": {"lag": 1},
+}
+ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 1000}
+ALL_JOBS = JOBS | NEWER_JOBS | {"boost": BOOSTED, "attach": ATTACHED}
 
 
 def run(name, folder, rounds, port):
     """Resumes what is in `folder/name`. Returns each node's model, in hexadecimal."""
     job = {"topology": {"graph": "line", "nodes": 2, "port": port}, "rounds": rounds}
     job |= {} if name == "ed" else {"compression": {"keep": 2}}
-    (path := folder / "job.yaml").write_text(yaml.safe_dump(job | (JOBS | NEWER_JOBS)[name]))
+    (path := folder / "job.yaml").write_text(yaml.safe_dump(job | ALL_JOBS[name]))
     write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
-    if name == "loop":
+    write_libsvm(folder / "classes", np.vstack([np.eye(SIZE)] * 2), np.arange(2 * SIZE) % 2)
+    if name == "attach":
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda node: _attach(path, node, folder / name, rounds), NODES))
+    elif name == "loop":
         asyncio.run(_loops(path, folder / name))
     elif name == "optimizer":
         with ThreadPoolExecutor() as pool:
@@ -94,6 +105,23 @@ def _optimize(job, node, out):
             optimizer.step()
 
 
+def _attach(job, node, out, steps):
+    import torch
+
+    from cednode.torch import attach
+
+    model = torch.nn.ParameterList([torch.zeros(SIZE)])
+    # With powers of two, a fused multiply-add gives the same bits.
+    optimizer = torch.optim.SGD(model.parameters(), 1 / 16, momentum=0.5)
+    scheduler = torch.optim.lr_scheduler.MultiStepLR(optimizer, [20, 40], 0.5)
+    with attach(model, optimizer, job=job, node=node, out=out) as peer:
+        for _ in peer.steps(steps, scheduler):
+            model[0].grad = model[0].detach() - torch.arange(SIZE) ** peer.rank
+            optimizer.step()
+            scheduler.step()
+            model[0].data.clamp_(max=2)
+
+
 def resume(stored, name, folder, port):
     """Returns what the run ends with now, and what it did with the code that stored it."""
     shutil.copytree(stored / name, folder / name)
@@ -115,5 +143,5 @@ def store(stored, scratch, names):
 
 if __name__ == "__main__":
     (scratch := Path(sys.argv[1], "scratch")).mkdir(parents=True)
-    store(Path(sys.argv[1]), scratch, sys.argv[2:] or JOBS | NEWER_JOBS)
+    store(Path(sys.argv[1]), scratch, sys.argv[2:] or ALL_JOBS)
     shutil.rmtree(scratch)

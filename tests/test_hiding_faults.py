@@ -133,3 +133,12 @@ def test_a_bad_frame_of_the_averaging_is_refused(frame):
                 receiver.receive(sender.node, sent)
     with pytest.raises(Malformed, match=r"wrong size|does not have"):
         one.receive("n1", frame)
+
+
+def test_a_boost_ends_as_the_simulator_does(tmp_path):
+    rng = np.random.default_rng(0)
+    np.savez(tmp_path / "rows.npz", x=(x := rng.normal(size=(60, 3))), y=x[:, 0] > 0)
+    problem = {"kind": "logistic", "data": str(tmp_path / "rows.npz"), "batch": 8}
+    job = make_job(problem=problem, method={"lag": 1}, rounds=16)
+    simulation = assert_end_as_simulated(job, range(15))
+    assert simulation.agents["n0"].learner.arrays()["boost"].min() > 0

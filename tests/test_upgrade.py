@@ -142,6 +142,15 @@ def test_a_stored_run_ends_in_its_own_bits_whatever_the_defaults(
     assert stored_runs.run(name, cluster.folder, stored_runs.LAST_ROUND, port) != expected
 
 
+def test_a_stored_run_keeps_its_boost(cluster, other_defaults):
+    stored = STORED.with_name("checkpoint-4")
+    found, expected = stored_runs.resume(stored, "boost", cluster.folder, cluster.ports[0])
+    for node, x in expected.items():
+        np.testing.assert_allclose(
+            *(np.frombuffer(bytes.fromhex(each)) for each in (found[node], x))
+        )
+
+
 @pytest.mark.parametrize("name", WITHOUT_TORCH)
 def test_a_new_run_that_names_the_rule_has_the_bits_that_the_release_gave(
     cluster, monkeypatch, name

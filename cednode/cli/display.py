@@ -55,18 +55,19 @@ def progress(total: int, unit: str = "round") -> Iterator[Callable[..., None]]:
     )
     task = bar.add_task("starting", total=1)
     pause = _REDRAW_EVERY if live else _LINE_EVERY
-    due = time.monotonic() + pause
+    due, shown = time.monotonic() + pause, ""
 
     def update(done: int, loss: float | None = None, script: Figures | None = None) -> None:
-        nonlocal due
+        nonlocal due, shown
         if (now := time.monotonic()) < due:
             return
         due = now + pause
         text = words.progress(done, total, loss, unit, script)
         share = max(done / total, (script and script.share_done) or 0)
         bar.update(task, completed=share, description=text)
-        if not live:
+        if not live and text != shown:
             click.echo(text, err=True)
+        shown = text
 
     if not live:
         yield update

@@ -12,7 +12,7 @@ from cednode.daemon.divergence import Divergence, read_divergence, write_diverge
 from cednode.daemon.fallbacks import Fallbacks, Snapshot
 from cednode.errors import BadInput
 from cednode.job import Job
-from cednode.peer.peer import describe_differences
+from cednode.peer.handshake import describe_differences
 from cednode.results.files import CHECKPOINT, DIVERGENCE, LOCK, make_folder, sync_folder, writing
 
 SCRIPT = "script."  # starts the keys of a script's choices

@@ -4,13 +4,11 @@ A driver owns the I/O. It needs only the methods and properties here; the parts 
 are the peer's own.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from msgspec.structs import replace
-
-from cednode.errors import Diverged, Fault, FaultKind, Malformed, Refusal, quoted
+from cednode.errors import Malformed, Refusal
 from cednode.job import Job
 from cednode.job.method import MAX_LAG
 from cednode.peer import legacy, setup
@@ -36,6 +34,7 @@ from cednode.peer.frames import (
     Summary,
 )
 from cednode.peer.framing import ENVELOPE_BYTES
+from cednode.peer.handshake import from_first_round, require_same_job, require_same_restart
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
 from cednode.peer.membership import Membership, Outdated
@@ -317,20 +316,10 @@ class Peer:
     def connect(self, own: Hello, theirs: Hello) -> None:
         """Starts a stream from its two hellos. If it raises, any earlier stream is untouched."""
         neighbor = own.to
-        if theirs.protocol != PROTOCOL_VERSION:
-            raise Refusal(
-                f"neighbor {neighbor} speaks protocol version {theirs.protocol}, "
-                f"and node {self.node} version {PROTOCOL_VERSION}"
-            )
-        if (theirs.node, theirs.to) != (neighbor, self.node):
-            raise Refusal(f"node {quoted(theirs.node)} answers at the address of {neighbor}")
-        if differences := describe_differences(
-            theirs.settings, f"at {neighbor}", self._settings, f"at {self.node}"
-        ):
-            raise Refusal(f"neighbor {neighbor} runs another job: {differences}")
-        self._require_same_restart(own, theirs)
+        require_same_job(own, theirs)
+        require_same_restart(own, theirs, self._stages, bool(self.membership), self.round)
         self._follow_set_up(theirs.first_round)
-        own, theirs = self._from_first_round(own), self._from_first_round(theirs)
+        own, theirs = (from_first_round(hello, self.first_round) for hello in (own, theirs))
         if self.membership:
             self._connect_if_bonded(self.membership, own, theirs)
         else:
@@ -413,28 +402,6 @@ class Peer:
             if not self.ledger.own.end:
                 self.exchange.start_at(first_round)
 
-    def _from_first_round(self, hello: Hello) -> Hello:
-        """A hello that was made before its sender knew that round, as it would be made now."""
-        if hello.first_round or not (first := self.first_round):
-            return hello
-        return replace(hello, saved=first, sent=first, received=first)
-
-    def _require_same_restart(self, own: Hello, theirs: Hello) -> None:
-        stages = self._stages
-        older, newer = sorted([own, theirs], key=lambda hello: hello.restarts)
-        if older.restarts == newer.restarts or older.agreed < stages:
-            return
-        # Under `evict`, a node that has diverged by itself just joins those that are at work.
-        if self.membership and older.in_rounds and newer.agreed < stages:
-            return
-        if older is theirs:
-            raise StaleNeighbor("it has not heard that the run diverged")
-        raise Diverged(
-            f"neighbor {theirs.node} has gone back to the last good model; "
-            "run the same command again to do the same",
-            fault=Fault(FaultKind.BLOW_UP, self.ledger.round),
-        )
-
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:
         if ready != self._ready:
             if ready in self._ready_of_older:
@@ -461,18 +428,3 @@ class Peer:
                 membership.drop(neighbor, _ANOTHER_PAST)
                 raise Outdated("the edge starts afresh") from None
         membership.connect(neighbor)
-
-
-def describe_differences(
-    these: Mapping[str, str], here: str, those: Mapping[str, str], there: str
-) -> str:
-    """Names the settings that differ; empty if none does."""
-
-    def shown(text: str | None) -> str:
-        return "not set" if text is None else quoted(text)[1:-1]
-
-    keys = sorted(key for key in {*these, *those} if these.get(key) != those.get(key))
-    return "; ".join(
-        f"{shown(key)} is {shown(these.get(key))} {here} and {shown(those.get(key))} {there}"
-        for key in keys[:6]
-    )

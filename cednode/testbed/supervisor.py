@@ -21,6 +21,7 @@ from cednode.results.files import make_folder, writing
 log = logging.getLogger(__name__)
 
 _SPREAD_SECONDS = 5.0  # for a divergence or a loss to reach the other nodes by itself
+_SHOW_EVERY = 0.2
 _SAVE_SECONDS = 60.0  # for a node to save and exit once it is told to
 
 # The slowest node's round, the mean local loss, and what the scripts report
@@ -88,7 +89,9 @@ class Supervisor:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._interrupt, number)
+        showing = asyncio.create_task(self._keep_showing_progress())
         await asyncio.gather(*map(self._tend, self._programs))
+        showing.cancel()
         if self._failures:
             # A node that has seen the cause itself tells it best.
             raise min(self._failures, key=lambda error: str(error).startswith("stopped by node"))
@@ -177,13 +180,17 @@ class Supervisor:
 
     async def _listen(self, program: Program, reports: asyncio.StreamReader) -> None:
         async for line in reports:
-            programs = self._programs.values()
             vars(program).update(json.loads(line))
+            self._release_if_all_done()
+
+    async def _keep_showing_progress(self) -> None:
+        while True:
+            await asyncio.sleep(_SHOW_EVERY)
+            programs = self._programs.values()
             losses = [each.loss for each in programs if each.loss is not None]
             slowest = min(each.round or 0 for each in programs)
             script = Figures.of_all([Figures(**each.script) for each in programs])
             self._progress(slowest, sum(losses) / len(losses) if losses else None, script)
-            self._release_if_all_done()
 
     def _release_if_all_done(self) -> None:
         """A node that was restarted at the very end may be waiting for one that has left."""

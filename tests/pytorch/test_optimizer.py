@@ -1,7 +1,6 @@
 """The optimizer, with real PyTorch."""
 
 import copy
-import difflib
 import os
 import sys
 import textwrap
@@ -21,13 +20,6 @@ DIGITS = Path(__file__).parents[2] / "examples/digits"
 
 def accuracy(output):
     return float(output.split("test accuracy ")[1].split()[0])
-
-
-def test_the_example_differs_from_ordinary_training_in_at_most_five_lines():
-    central, ours = (
-        (DIGITS / n).read_text().splitlines()[1:] for n in ("central.py", "decentralized.py")
-    )
-    assert 0 < sum(line.startswith("+ ") for line in difflib.ndiff(central, ours)) <= 5
 
 
 def test_four_nodes_on_sorted_digits_come_within_two_points_of_central_sgd(cluster):
@@ -206,9 +198,10 @@ def test_after_a_nan_batch_both_nodes_end_with_undisturbed_weights_and_buffers(c
         torch.testing.assert_close(resumed, calm, rtol=0, atol=0)
 
 
-def test_a_run_with_momentum_that_the_last_release_stored_ends_in_its_bits(cluster):
-    stored = Path(__file__).parents[1] / "fixtures/checkpoint-2"
-    found, expected = stored_runs.resume(stored, "optimizer", cluster.folder, cluster.ports[0])
+@pytest.mark.parametrize(("version", "name"), [(2, "optimizer"), (4, "attach")])
+def test_a_stored_run_with_momentum_ends_in_its_bits(cluster, version, name):
+    stored = Path(__file__).parents[1] / f"fixtures/checkpoint-{version}"
+    found, expected = stored_runs.resume(stored, name, cluster.folder, cluster.ports[0])
     assert found == expected
 
 

@@ -1,0 +1,46 @@
+"""A script's state on its way through a checkpoint."""
+
+import random
+from collections import Counter, deque
+
+import numpy as np
+import pytest
+import torch
+
+from cednode.errors import BadInput
+from cednode.torch.packing import filled_from, freeze, pack, unpack
+
+
+def test_what_state_dictionaries_hold_comes_back_as_it_was():
+    plain = {
+        (1, "a"): [None, True, -(2**63), 2**100, float("inf"), b"x", ["tensor"], {3}],
+        "milestones": Counter({5: 2}),
+        "window": deque([1.5], maxlen=3),
+        "python": random.Random(1).getstate(),
+        "pcg": np.random.default_rng(0).bit_generator.state,
+        "scalar": np.float32(0.1),
+    }
+    found = unpack(pack(freeze(plain)))
+    assert found == plain
+    assert list(map(type, found.values())) == list(map(type, plain.values()))
+    assert found["window"].maxlen == 3
+    tensors = [
+        torch.tensor(3.0),
+        torch.randn(2, 3).T.bfloat16(),
+        torch.tensor([True]),
+        torch.empty(0, 2),
+        np.arange(6, dtype=np.uint32).reshape(2, 3),
+    ]
+    torch.testing.assert_close(unpack(pack(tensors)), tensors, rtol=0, atol=0)
+
+
+def test_a_function_is_not_stored_and_keeps_its_live_value():
+    stored = unpack(pack({"rule": len, "rules": [abs, 2], "gone": len}))
+    assert filled_from({"rule": max, "rules": [min, 0]}, stored) == {"rule": max, "rules": [min, 2]}
+
+
+def test_a_damaged_state_is_refused():
+    packed = pack([torch.ones(3)])
+    for damaged in ({"0": packed["0"][:5]}, {"tree": packed["tree"][:-2]}):
+        with pytest.raises(BadInput, match="cannot be read"):
+            unpack(packed | damaged)

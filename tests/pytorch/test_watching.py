@@ -1,0 +1,47 @@
+"""What a script reports, in every place where a run is watched."""
+
+import json
+import sys
+import textwrap
+
+from tests.cluster import wait_for
+from tests.support import cednode, summary
+
+SCRIPT = """
+    import os, time, torch
+    from cednode.torch import attach
+
+    model = torch.nn.Linear(2, 1)
+    with attach(model, optimizer := torch.optim.SGD(model.parameters(), 0.1)) as peer:
+        for step in peer.steps(20):
+            (loss := model(torch.ones(2)).sum() * 0 + 0.25).backward()
+            optimizer.step()
+            peer.report(loss=loss, accuracy=0.5 * peer.rank, **{'<b> "$[x]$': 7})
+            while step == 10 and not os.path.exists(os.environ["CEDNODE_OUT"] + "/go"):
+                time.sleep(0.05)
+"""
+
+
+def test_figures_reach_the_progress_line_status_prometheus_and_the_report(cluster):
+    job = cluster.job(nodes=2, problem=None, rounds=None, compression=None)
+    launch = cluster.launch("--", sys.executable, "-c", textwrap.dedent(SCRIPT))
+    wait_for(lambda: all(cluster.metrics(rank).get("cednode_steps") == 11 for rank in (0, 1)))
+    metrics = cluster.metrics(1)
+    names = ("cednode_loss", "cednode_done_ratio", "cednode_figure")
+    assert [metrics[name] for name in names] == [0.25, 0.5, 7]
+
+    status = cluster.start("status", job).ends_with(0)
+    assert 'n1: step 11, 50% done, <b> "$[x]$ 7, accuracy 0.5' in status
+    assert "1,000,000" not in status
+    found = json.loads(cluster.start("status", job, "--json").ends_with(0))["n1"]
+    assert (found["loss"], found["steps"], found["figures"]["accuracy"]) == (0.25, 11, 0.5)
+
+    wait_for(lambda: "step 11, 50% done, loss 0.25, accuracy 0.25" in launch.output)
+    (cluster.out / "go").touch()
+    assert "loss 0.25, accuracy 0.25" in launch.ends_with(0).split("reported")[1]
+    assert summary(cluster.out)["reported"]["accuracy"] == 0.25
+    cednode("report", cluster.out)
+    page = (cluster.out / "report.html").read_text()
+    assert "<h2>accuracy</h2>" in page
+    assert "<b>" not in page
+    assert "No loss was reported" not in page
