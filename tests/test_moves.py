@@ -38,7 +38,7 @@ def by_moves(dtype, steps, looks_ahead):
         absorb_some(method, *moves.propose(), rng)
         if not looks_ahead:
             moves.go_on(pieces)
-    return method.arrays() | {"weights": weights}
+    return method.arrays() | {"weights": weights, "addend": moves.for_gradient(slice(3, None), 0.7)}
 
 
 @pytest.mark.parametrize("looks_ahead", [False, True])

@@ -21,6 +21,7 @@ class Timed(NamedTuple):
 
     steps: Sequence[float] = ()  # the seconds of each
     batches: int = 0
+    scales: tuple[float, ...] = ()
 
 
 UNTIMED = Timed()
@@ -42,7 +43,7 @@ async def agree(
             case Measure():
                 if timed is None:
                     return
-                parts = [Timing(batches=timed.batches)]
+                parts = [Timing(batches=timed.batches, scales=timed.scales)]
                 if preparation.job.auto:
                     is_wanted = partial(setup.is_timing_next, peer.agreed)
                     work = partial(time_work, preparation, peer.agreed, timed.steps)

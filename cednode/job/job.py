@@ -71,9 +71,9 @@ class Job:
 
     @property
     def timed_steps(self) -> int:
-        """How many of a loop's first steps are only timed."""
+        """How many of a script's first steps come before the plan."""
         given = self.method.timed_steps
-        return _TIMED_STEPS * bool(self.auto and not self.problem) if given is None else given
+        return _TIMED_STEPS * (self.has_late_plan and not self.problem) if given is None else given
 
     @property
     def has_late_plan(self) -> bool:

@@ -14,7 +14,7 @@
 #include "steps.h"
 #include "vectors.h"
 
-#define VERSION 6 /* as in __init__.py */
+#define VERSION 7 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
@@ -107,6 +107,16 @@ FUNCTION(local_step) {
     BESIDE_PYTHON(n, v[0].itemsize == 8   ? STEP(local_step_double_double)
                      : v[3].itemsize == 8 ? STEP(local_step_float_double)
                                           : STEP(local_step_float_float));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* correction(out, of_y, y, of_u, u) -> True */
+FUNCTION(correction) {
+    TAKE("Fndnd");
+    size_t n = COUNT(v[0]);
+    if (!are_as_long(&a)) return refuse(&a);
+    Correction by = {a.numbers[0], a.numbers[1], v[1].buf, v[2].buf};
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correction, n, v[0].buf, by));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -308,7 +318,7 @@ static PyMethodDef functions[] = {
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
     ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    ENTRY(correct),
-    ENTRY(propose_move), ENTRY(same_bits),   {NULL, NULL, 0, NULL},
+    ENTRY(propose_move), ENTRY(same_bits),   ENTRY(correction),    {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};

@@ -28,6 +28,10 @@ LOCAL_STEP(double, double)
 
 /* `weights` are an optimizer's own, and `w` is the node's copy of them. */
 #define MOVES(T)                                                                                   \
+    WIDE static void correction_##T(size_t n, T *restrict out, Correction by) {                    \
+        for (size_t i = 0; i < n; i++) out[i] = (T)CORRECTION(by, i);                              \
+    }                                                                                              \
+                                                                                                   \
     WIDE static void correct_##T(size_t n, T *restrict weights, T *restrict w, Correction by) {    \
         for (size_t i = 0; i < n; i++) weights[i] = w[i] = (T)(weights[i] - CORRECTION(by, i));    \
     }                                                                                              \

@@ -1,6 +1,7 @@
 """The session of a script whose own optimizer takes the steps. It knows nothing of PyTorch."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -14,7 +15,7 @@ from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods.trail import Piece
 from cednode.peer.attached import Attached, AttachedPreparation, Layout
-from cednode.vectors import Vector
+from cednode.vectors import Vector, norm
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class OptimizerSession(Session[Attached]):
         self._is_resumed, self._restored = node.is_resuming, node.restored_arrays
         self._trail, self._pack = preparation.trail, pack
         self._timed = TimedSteps()
+        self._lengths: list[tuple[float, float]] = []  # by piece: of its gradients and its steps
         self._has_warned_of_load = False
 
     @property
@@ -77,7 +79,9 @@ class OptimizerSession(Session[Attached]):
             await run.step(Move(lambda: None))
 
     async def begin(self) -> Run[Attached]:
-        return await self._set_up(Timed(self._timed.seconds, self.batches), packed=self._packed)
+        scales = tuple(g / step if step else 0.0 for g, step in self._lengths)
+        timed = Timed(self._timed.seconds, self.batches, scales)
+        return await self._set_up(timed, packed=self._packed)
 
     def before_step(self, pieces: Sequence[Piece]) -> bool:
         """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
@@ -88,6 +92,21 @@ class OptimizerSession(Session[Attached]):
             return False
         self.run.notice_move()
         return self.run.prepared.moves.go_on(pieces)
+
+    def measure(self, number: int, piece: Piece, gradient_norm: float, rate: float) -> None:
+        """After a timed step, for a piece whose optimizer wants y in its gradient."""
+        self._lengths += [(0.0, 0.0)] * (number + 1 - len(self._lengths))
+        step = norm(piece.weights - self._trail.w[piece.where]) / rate
+        gradients, steps = self._lengths[number]
+        if math.isfinite(gradient_norm + step):
+            self._lengths[number] = gradients + gradient_norm, steps + step
+
+    def for_gradient(self, number: int, piece: Piece, highest_rate: float) -> Vector | None:
+        """What to add to a piece's gradient. With None, its steps are corrected instead."""
+        scales = self.run.prepared.plan.scales if self.run and not self.is_timing else ()
+        if not (self.run and number < len(scales) and scales[number] and highest_rate):
+            return None
+        return self.run.prepared.moves.for_gradient(piece.where, scales[number] / highest_rate)
 
     def take_part_of_step(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
         """For an optimizer that others follow within one step."""

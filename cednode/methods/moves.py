@@ -5,6 +5,9 @@
 
 s is the learning rate as a share of its highest so far. Scaling y itself would need all nodes to
 do so in the same round. This way their rates may differ, and a step that is skipped has s = 0.
+
+An optimizer such as Adam scales each entry by that node's own gradients, so y could cancel its step
+where the gradients do not sum to zero. For it, s = 0, and y is added to the gradient instead.
 """
 
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ from itertools import chain
 import numpy as np
 
 from cednode import kernel
+from cednode.methods.base import Terms
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import Local, sum_of
 from cednode.methods.trail import Piece, Trail
@@ -79,14 +83,22 @@ class Moves(Local):
         """Call with all pieces after an optimizer has stepped. Each has its own s."""
         self._leave_x()
         for (where, weights), share in zip(pieces, shares, strict=True):
-            w, share = self.trail.w[where], share / self._count / self._gain
+            w = self.trail.w[where]
             if not share:
                 w[:] = weights
                 continue
-            terms = [(factor, vector[where]) for factor, vector in self._method.correction(share)]
+            terms = self._terms(where, share)
             if not (kernel.compiled and kernel.compiled.correct(weights, w, *chain(*terms))):
                 for block in blocks(w.size):
                     w[block] = weights[block] = weights[block] - sum_of(terms, block)
+
+    def for_gradient(self, where: slice, scale: float) -> Vector:
+        """What to add to it. `scale` is a gradient's size over its step's, alike at all nodes."""
+        out, terms = np.empty_like(self.trail.w[where]), self._terms(where, scale)
+        if not (kernel.compiled and kernel.compiled.correction(out, *chain(*terms))):
+            for block in blocks(out.size):
+                out[block] = sum_of(terms, block)
+        return out
 
     def take(self, pieces: Sequence[Piece], shares: Sequence[float], rate: float) -> None:
         """In place of `correct`, for what counts as a step of the round."""
@@ -117,7 +129,12 @@ class Moves(Local):
         return (self._method.outgoing,)
 
     def arrays(self) -> dict[str, Vector]:
-        return {"w": self.trail.w, "outgoing": self._method.outgoing, "moves": self._counts}
+        trail, outgoing = self.trail, self._method.outgoing
+        return {"w": trail.w, "fresh": trail.fresh, "outgoing": outgoing, "moves": self._counts}
+
+    def _terms(self, where: slice, share: float) -> Terms:
+        whole = self._method.correction(share / self._count / self._gain)
+        return [(factor, vector[where]) for factor, vector in whole]
 
     def _count_step(self, rate: float) -> bool:
         self._taken += 1
@@ -136,12 +153,15 @@ class Moves(Local):
         """Returns where the round's steps count from.
 
         The trickle is a small part of what a message holds anyway, so that a loaded model is not
-        disturbed. It never dries up, so that nodes whose edits differ come to agree.
+        disturbed. It keeps up with edits that recur, as a clamp's do. And it never dries up, so
+        that nodes whose edits differ come to agree.
         """
-        start = self._start()
+        start, fresh, most = self._start(), self.trail.fresh, self._delta / 4
         if (edits := self.trail.edits) is not None and (length := np.abs(edits).sum()):
             usual = self._method.parameters["beta"] * np.abs(self._method.outgoing).sum()
-            trickle = edits * float(self._delta / 4 * np.clip(usual / length, 0.004, 1))
+            share = (most * usual + 2 * fresh.min()) / length
+            fresh[:] = 0, fresh[0]
+            trickle = edits * float(np.clip(share, most / 250, most))
             edits -= trickle
             start -= trickle / self._gain
         return start

@@ -77,6 +77,11 @@ def choose_gain(nodes: int, is_adaptive: bool) -> float:
     return min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
 
 
+def choose_scale(measured: float) -> float:
+    """For y in a gradient. Gradients shrink as a model learns, and anything near this works."""
+    return math.ldexp(1, math.frexp(0.3 * measured)[1]) / math.sqrt(2) if measured else 0.0
+
+
 # Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, all rules keep those in place.
 
 

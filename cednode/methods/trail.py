@@ -25,6 +25,7 @@ class Trail:
     def __init__(self, start: Vector) -> None:
         self.w = start.copy()  # the weights as the script was left with them
         self.edits: Vector | None = None
+        self.fresh = np.zeros(2)  # the sum of their magnitudes in this round, and in the last
 
     def notice_edits(self, pieces: Sequence[Piece], expected: Vector) -> float:
         """Returns their length over that of the weights. If there are any, `w` has them too."""
@@ -39,6 +40,7 @@ class Trail:
         for where, weights in edited:
             self.edits[where] += (edit := weights - self.w[where])
             self.w[where] = weights
+            self.fresh[0] += np.abs(edit).sum()
             squares += norm(edit) ** 2
         return float(squares**0.5 / (norm(self.w) or 1.0)) or np.finfo(float).tiny
 

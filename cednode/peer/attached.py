@@ -10,7 +10,7 @@ from cednode.job import Job
 from cednode.methods import RULE_FOR_NEW_JOBS, Method
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.moves import Moves
-from cednode.methods.rules import choose_gain
+from cednode.methods.rules import choose_gain, choose_scale
 from cednode.methods.trail import Trail
 from cednode.peer import setup
 from cednode.peer.choice import Timing
@@ -60,7 +60,8 @@ class AttachedPreparation(ScriptPreparation[Attached]):
         if not (plan := (choice := super()._choice(agreed)).plan):
             return choice
         usual = choose_gain(len(self.job.graph.nodes), self._layout.is_adaptive)
-        return Start(plan=replace(plan, gain=self.job.method.gain or usual))
+        scales = tuple(map(choose_scale, setup.result(Timing, agreed).scales))
+        return Start(plan=replace(plan, gain=self.job.method.gain or usual, scales=scales))
 
     def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Attached:
         steps, lag = plan.cadence.local_steps, plan.cadence.lag

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
-from itertools import product
-from typing import NamedTuple
+from itertools import product, zip_longest
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -31,15 +31,19 @@ class Timing(Struct, frozen=True):
     coding: float = 0.0  # to choose, code and decode a tenth of the model
     latency: float = 0.0  # one way
     byte: float = 0.0
-    batches: int = 0  # no time, but known as late: the length of a script's data loader
+    # These are no times, but a script's first steps show them too.
+    batches: int = 0  # in its data loader
+    scales: tuple[float, ...] = ()  # by tensor: a gradient's size over its step's, at a rate of 1
 
     def __post_init__(self) -> None:
-        if not all(0 <= seconds < math.inf for seconds in astuple(self)):
-            raise ValueError("a time is negative or not finite")
+        if not all(0 <= each < math.inf for each in (*astuple(self)[:-1], *self.scales)):
+            raise ValueError("a measure is negative or not finite")
 
     @classmethod
     def merge(cls, parts: "list[Timing]") -> "Timing":
-        return cls(*(max(column) for column in zip(*map(astuple, parts), strict=True)))
+        *columns, scales = zip(*map(astuple, parts), strict=True)
+        most: list[Any] = [*map(max, columns), tuple(map(max, zip_longest(*scales, fillvalue=0.0)))]
+        return cls(*most)
 
 
 class _Message(NamedTuple):

@@ -76,6 +76,7 @@ class Plan(Struct, frozen=True):
     voting: Voting | None
     cadence: Cadence = Cadence()
     gain: float = 1.0  # on the steps of an attached optimizer
+    scales: tuple[float, ...] = ()  # by its tensors: turns y into a gradient, unless it is 0
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule
@@ -83,8 +84,8 @@ class Plan(Struct, frozen=True):
             raise ValueError("there is no method with these parameters")
         if not all(0 <= value < math.inf for _, value in self.parameters):
             raise ValueError("a parameter is negative or not finite")
-        if not 0 < self.gain <= MAX_GAIN:
-            raise ValueError("the gain is out of range")
+        if not (0 < self.gain <= MAX_GAIN and all(0 <= s < math.inf for s in self.scales)):
+            raise ValueError("the gain or a scale is out of range")
         is_sound = schedule.rounds > 0 and 0 < schedule.factor <= 1 and schedule.warmup >= 0
         if schedule.kind not in SHAPES or not is_sound or not 1 <= schedule.boost <= MAX_BOOST:
             raise ValueError("there is no such schedule")

@@ -1,7 +1,7 @@
 """A script's optimizers, as far as a node must look into them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from cednode.errors import BadInput
 from cednode.torch.packing import filled_from, freeze
+from cednode.vectors import Vector
 
 
 class Optimizers:
@@ -22,7 +23,7 @@ class Optimizers:
             raise ValueError("attach needs real parameters, and at least one that is not frozen")
         self._places = {id(p): place for place, p in enumerate(self.trained)}
         self._highest_rates = [[0.0] * len(optimizer.param_groups) for optimizer in optimizers]
-        self._hidden: list[tuple[torch.Tensor, torch.Tensor]] = []
+        self._own_gradients: list[tuple[torch.Tensor, torch.Tensor | None]] = []
 
     @property
     def rates(self) -> list[float]:
@@ -55,25 +56,44 @@ class Optimizers:
 
     def shares(self, optimizer: Optimizer) -> list[float]:
         """For each trained tensor, this optimizer's rate over its highest so far."""
-        shares, highest = [0.0] * len(self.trained), self._highest_rates[self.all.index(optimizer)]
+        shares = [0.0] * len(self.trained)
+        for place, rate, highest in self.rates_of(optimizer):
+            shares[place] = rate / highest if rate else 0.0
+        return shares
+
+    def rates_of(self, optimizer: Optimizer) -> Iterator[tuple[int, float, float]]:
+        """For each tensor that it trains: the place in `trained`, the rate, and the highest."""
+        highest = self._highest_rates[self.all.index(optimizer)]
         highest += [0.0] * (len(optimizer.param_groups) - len(highest))
         for number, group in enumerate(optimizer.param_groups):
             highest[number] = max(highest[number], rate := _rate(group))
-            for p in group["params"] if rate else ():
+            for p in group["params"]:
                 if (place := self._places.get(id(p))) is not None:
-                    shares[place] = rate / highest[number]
-        return shares
+                    yield place, rate, highest[number]
 
     def hide_gradients(self, optimizer: Optimizer) -> None:
         """An optimizer leaves alone what has no gradient, and so its state too."""
-        self._hidden = [(p, p.grad) for p in _parameters(optimizer) if p.grad is not None]
-        for p, _ in self._hidden:
+        for p in _parameters(optimizer):
+            self._own_gradients.append((p, p.grad))
             p.grad = None
 
+    def add_to_gradient(self, optimizer: Optimizer, place: int, addend: Vector) -> None:
+        """For this step only. The script's own gradient stays as it is."""
+        p = self.trained[place]
+        if (own := p.grad) is None and not addend.any():
+            return  # it is unused at every node
+        added = torch.from_numpy(addend).view(p.shape)
+        if not (p.is_contiguous() and p.is_cpu and p.dtype == added.dtype):
+            added = torch.empty_like(p).copy_(added)
+        if (scale := getattr(optimizer, "grad_scale", None)) is not None:
+            added *= scale  # a fused optimizer is about to divide by it
+        self._own_gradients.append((p, own))
+        p.grad = added if own is None else added.add_(own.detach())
+
     def show_gradients(self) -> None:
-        for p, gradient in self._hidden:
-            p.grad = gradient
-        self._hidden = []
+        while self._own_gradients:
+            p, own = self._own_gradients.pop()
+            p.grad = own
 
     def settings(self) -> Any:
         """A copy of what a scheduler may change right after a step."""
@@ -102,6 +122,11 @@ class Optimizers:
             for group, loaded in zip(before, optimizer.param_groups, strict=True):
                 group.update(loaded)
             optimizer.param_groups = before
+
+
+def wants_corrected_gradients(optimizer: Optimizer) -> bool:
+    """False if its steps are in proportion to its gradients, or it computes those by itself."""
+    return not isinstance(optimizer, torch.optim.SGD | torch.optim.ASGD | torch.optim.LBFGS)
 
 
 def _parameters(optimizer: Optimizer) -> list[torch.Tensor]:

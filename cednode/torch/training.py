@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from functools import partial
 from zlib import crc32
 
@@ -13,11 +14,12 @@ from cednode.errors import BadGradient
 from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
+from cednode.methods.trail import Piece
 from cednode.peer.attached import Layout
 from cednode.torch import generators
 from cednode.torch.buffers import Buffers
 from cednode.torch.loops import Loops
-from cednode.torch.optimizers import Optimizers
+from cednode.torch.optimizers import Optimizers, wants_corrected_gradients
 from cednode.torch.script_state import ScriptState
 from cednode.torch.weights import Weights, flat_type, flatten, scatter, views
 from cednode.vectors import Vector
@@ -40,6 +42,7 @@ class Training:
         self._type = flat_type([*trained, *self._frozen])
         self._weights = Weights(optimizers.trained, self._type)
         self._stepped: list[Optimizer] = []  # in the step under way
+        self._corrected: list[int] = []  # the tensors whose gradient has y in it
         self._gradient_norm = 0.0
         self._is_skipped = self._is_told = self._is_new = False
         self._skipped_in_a_row = self._skipped = 0
@@ -109,8 +112,11 @@ class Training:
             else:
                 self._skipped_in_a_row = 0
             self.bridge.catch_up()
-            if self.session.before_step(self._weights.read()):
+            if self.session.before_step(pieces := self._weights.read()):
                 self._weights.write()
+            self._corrected = []
+            if wants_corrected_gradients(optimizer) and not self._is_skipped:
+                self._correct_gradients(optimizer, pieces)
 
     def after_step(self, optimizer: Optimizer) -> None:
         """A step ends when all optimizers have had their turn, or one of them has had two."""
@@ -222,11 +228,28 @@ class Training:
             )
         self._optimizers.hide_gradients(optimizer)
 
+    def _correct_gradients(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
+        for place, _, highest in self._optimizers.rates_of(optimizer):
+            if (addend := self.session.for_gradient(place, pieces[place], highest)) is not None:
+                self._optimizers.add_to_gradient(optimizer, place, addend)
+                self._corrected.append(place)
+
+    def _measure(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
+        for place, rate, _ in self._optimizers.rates_of(optimizer):
+            gradient = self._optimizers.trained[place].grad
+            if rate and gradient is not None and not gradient.is_sparse:
+                length = gradient.detach().norm(dtype=self._type).item()
+                self.session.measure(place, pieces[place], length, rate)
+
     def _take_step(self, optimizer: Optimizer, is_over: bool) -> None:
         session, pieces = self.session, self._weights.read()
         shares, norm = self._optimizers.shares(optimizer), self._gradient_norm
+        for place in self._corrected:
+            shares[place] = 0.0
         if self._is_skipped:
             shares, norm = [0.0] * len(shares), 0.0
+        elif session.is_timing and wants_corrected_gradients(optimizer):
+            self._measure(optimizer, pieces)
         if not is_over:
             session.take_part_of_step(pieces, shares)
             self._weights.write()

@@ -105,6 +105,32 @@ def test_sgd_is_exact_on_uneven_data_even_with_other_rates_at_each_node(cluster,
         torch.testing.assert_close(found, optimum, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize(("timed_steps", "is_near"), [(5, True), (0, False)])
+def test_adam_finds_the_optimum_of_uneven_data_once_its_steps_are_measured(
+    cluster, timed_steps, is_near
+):
+    """Node 2 has no use for the second tensor, and no node for the third."""
+
+    def train(rank, **place):
+        model = nn.ParameterList([torch.ones(4), torch.ones(2), torch.ones(1)])
+        optimizer = optim.Adam(model.parameters(), 0.03)
+        scheduler = optim.lr_scheduler.CosineAnnealingLR(optimizer, 1500)
+        generator = torch.Generator().manual_seed(rank)
+        with attach(model, optimizer, **place) as peer:
+            for _ in peer.steps(1500, scheduler):
+                for p in model[: 1 + (rank < 2)]:
+                    noise = 0.3 * torch.randn(p.shape, generator=generator)
+                    p.grad = own = p.detach() - (0, 1, 8)[rank] + noise
+                optimizer.step()
+                scheduler.step()
+                assert p.grad is own
+        return torch.cat([*model]).tolist(), len(optimizer.state)
+
+    plan = HIDING | {"method": HIDING["method"] | {"timed_steps": timed_steps}}
+    (found, states), *_ = in_threads(cluster, train, nodes=3, **plan)
+    assert (found == pytest.approx([3, 3, 3, 3, 0.5, 0.5, 1], abs=0.1), states) == (is_near, 2)
+
+
 @PLANS
 def test_all_end_with_one_model_and_pooled_statistics(cluster, plan):
     def train(rank, **place):
@@ -231,7 +257,7 @@ def test_clamped_weights_reach_the_optimum_within_their_bounds(cluster, plan):
     def train(rank, **place):
         model = nn.ParameterList([torch.zeros(4)])
         with attach(model, optimizer := optim.SGD(model.parameters(), 0.05), **place):
-            for _ in range(2500):
+            for _ in range(1500):
                 model[0].grad = model[0].detach() - targets[rank]
                 optimizer.step()
                 model[0].data = model[0].data.clamp(-1, 1)
@@ -239,7 +265,7 @@ def test_clamped_weights_reach_the_optimum_within_their_bounds(cluster, plan):
 
     for found in in_threads(cluster, train, **plan):
         assert found.abs().max() <= 1
-        torch.testing.assert_close(found, targets.mean(0).clamp(-1, 1), rtol=0, atol=0.01)
+        torch.testing.assert_close(found, targets.mean(0).clamp(-1, 1), rtol=0, atol=1e-4)
 
 
 @PLANS
@@ -316,7 +342,7 @@ def test_loops_end_with_the_jobs_rounds_and_a_plain_one_with_its_tolerance(clust
                 optimizer.step()
         return peer.step, model[0].tolist()
 
-    assert [steps for steps, _ in in_threads(cluster, train, rounds=7, **HIDING)] == [21, 21]
+    assert [steps for steps, _ in in_threads(cluster, train, rounds=7, **HIDING)] == [5 + 21] * 2
     plain = lambda rank, **place: train(rank, True, **place)  # noqa: E731
     for steps, found in in_threads(cluster, plain, out=cluster.folder / "b", tolerance=1e-4):
         assert (steps < 1000, found) == (True, pytest.approx([0.5, 0.5], abs=1e-3))
