@@ -88,7 +88,7 @@ def command(
             "before": _outcome(bench, goal, start, tuned.before),
             "after": _outcome(bench, goal, best, tuned.outcome),
             "parameters": f"{chosen}; schedule {bench.schedule(best)}",
-            "compression": describe_setting(best),
+            "messages": describe_setting(best),
             "stability": f"held for 20 times as long; {tuned.unstable} better-looking ones did not",
             "wrote": str(out),
         }

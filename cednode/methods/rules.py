@@ -68,7 +68,7 @@ def _patience(known: Conditions, is_stochastic: bool, is_boosted: bool) -> float
         return 55
     spread = curvature.largest / curvature.mean
     if curvature.flattens:
-        return float(min(200, max(10, (3 if is_boosted else 7) * spread**1.5)))
+        return float(min(25, max(10, 3 * spread**1.5)) * (1 if is_boosted else 2.2))
     return float(min(55, max(10, 160 * spread * (curvature.sampling / curvature.mean) ** 1.5)))
 
 
