@@ -101,9 +101,9 @@ def compare(title, command, job, within, entrants, turns):
 def loopback():
     squares = {"kind": "least-squares", "synthetic": {"features": 50}, "batch": "full"}
     job = a9a_job("ring", 4, "sorted", None)
-    compare("a9a on loopback", "launch", job, 1e-3, {"plain": {}, "auto": AUTO}, 3)
+    compare("a9a on loopback", "launch", job, 1e-3, {"plain": {}, "auto": AUTO}, 7)
     job = job | {"problem": squares}
-    compare("least squares on loopback", "launch", job, 1e-10, {"plain": {}, "auto": AUTO}, 3)
+    compare("least squares on loopback", "launch", job, 1e-10, {"plain": {}, "auto": AUTO}, 7)
 
 
 def a9a():

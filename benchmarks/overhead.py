@@ -3,7 +3,8 @@
 python benchmarks/overhead.py [PARAMETERS]...
 
 Three nodes on a ring train an MLP with SGD, and exchange Top-1% after every step. A node's own time
-is that of its whole process, less that of the script's forward, backward and optimizer.
+is that of its whole process, less that of the script's forward, backward and optimizer. It is the
+median over the steps, which leaves out checkpoints.
 """
 
 import json
@@ -25,7 +26,7 @@ method: {local_steps: 1, lag: 0}
 compression: {keep: 1%}
 checkpoint_every: 1h
 """
-TURNS = 3
+TURNS = 2
 
 
 def peak_memory():
@@ -58,18 +59,19 @@ def be_node(size, is_attached):
         torch.manual_seed(peer.rank)
     optimizer.register_step_pre_hook(resume)
     optimizer.register_step_post_hook(resume)
-    steps, warm_up = max(25, min(1000, 3 * 10**8 // size)), 5
-    for turn in range(warm_up + steps):
-        if turn == warm_up:
-            started, scripts = time.process_time(), -time.thread_time()
+    steps, warm_up = max(10, min(1000, 3 * 10**8 // size)), 8
+    times = []
+    for _ in range(warm_up + steps):
+        started, scripts = time.process_time(), -time.thread_time()
         optimizer.zero_grad()
         (model(rows := torch.randn(32, width)) - rows).square().mean().backward()
         optimizer.step()
-    pause()
-    own = time.process_time() - started - scripts
+        pause()
+        times.append((time.process_time() - started - scripts, scripts))
+    own, script = np.median(times[warm_up:], axis=0).tolist()
     if peer:
         peer.close()
-    print(json.dumps({"own": own / steps, "script": scripts / steps, "peak": peak_memory()}))
+    print(json.dumps({"own": own, "script": script, "peak": peak_memory()}))
 
 
 def attached(size):

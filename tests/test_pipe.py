@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from cednode.errors import Malformed
 from cednode.peer import framing
-from cednode.peer.frames import Message, Ping
+from cednode.peer.frames import Mean, Message, Ping, Sum
 from cednode.peer.peer import Peer
 from cednode.peer.pipe import Pipe
 from cednode.peer.stall import Stall
+from cednode.wire import node_pb2
 from tests.support import make_job
 
 HELLO = Peer(make_job(), "n0").hello("n1")
@@ -90,3 +91,10 @@ def test_only_streams_that_fail_to_carry_what_is_waiting_are_a_stall(hello, writ
     for turn in range(5):
         stall.judge(hello(turn), hello(turn), written, down_since=10 * turn - 5, now=10 * turn)
     assert stall.seconds == seconds
+
+
+@pytest.mark.parametrize("length", [1, 125, 126, 127, 128, 70_000])
+@pytest.mark.parametrize("kind", [Sum, Mean])
+def test_a_whole_model_is_framed_as_protobuf_would(kind, length):
+    expected = node_pb2.Frame(**{kind.__name__.lower(): {"values": bytes(length)}})
+    assert framing.to_bytes(kind(bytes(length))) == expected.SerializeToString()

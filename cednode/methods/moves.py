@@ -49,7 +49,8 @@ class Moves(Local):
         return self._method.x if self._phase[0] == _Phase.AT_X else self.trail.w
 
     def result(self, is_at_end: bool) -> Vector:
-        return np.concatenate([self._start() if self.is_outrun else self.point, self.beside])
+        weights = self._start() if self.is_outrun else self.point
+        return np.concatenate([weights, self.beside]) if self.beside.size else weights
 
     def notice_edits(self, pieces: Sequence[Piece]) -> float:
         if share := self.trail.notice_edits(pieces, self.point):

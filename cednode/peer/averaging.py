@@ -15,7 +15,7 @@ from cednode.errors import Malformed
 from cednode.graph import Graph, undirected
 from cednode.peer.frames import Closing, Mean, Sum
 from cednode.peer.ledger import Ledger
-from cednode.vectors import Vector
+from cednode.vectors import Vector, blocks
 
 Tree = Mapping[str, Sequence[str]]  # each node's children; a node comes before them
 
@@ -43,7 +43,10 @@ def mean_over(tree: Tree, models: Mapping[str, Vector]) -> Vector:
 
 
 def _add(own: Vector, sums: Sequence[Vector]) -> Vector:
-    return sum(sums, own.astype(np.float64)).astype(own.dtype)
+    total = np.empty_like(own)
+    for block in blocks(own.size):
+        total[block] = sum((each[block] for each in sums), own[block].astype(np.float64))
+    return total
 
 
 @dataclass
@@ -61,7 +64,7 @@ class Averaging:
         self._numbers = {undirected(*edge): number for number, edge in enumerate(graph.edges)}
         self._streams: dict[str, _Stream] = {}
         self._model: Vector | None = None
-        self._is_saved = False
+        self.is_saved = False
         self._heard_unused: set[int] = set()
         self._drawn: tuple[tuple[int, ...], Tree] | None = None
 
@@ -84,11 +87,15 @@ class Averaging:
         """Call when nobody is awaited."""
         assert self._model is not None
         if not self._ledger.mean:
-            self._ledger.mean = _to_bytes(self._total() / len(self._tree()))
+            total = self._total()
+            total /= len(self._tree())
+            self._ledger.mean = _to_bytes(total)
+        for stream in self._streams.values():
+            stream.sum = None
         return self._from_bytes(self._ledger.mean)
 
     def mark_saved(self) -> None:
-        self._is_saved = True
+        self.is_saved = True
 
     def connect(self, neighbor: str) -> None:
         self._streams[neighbor] = _Stream()
@@ -97,7 +104,7 @@ class Averaging:
         if self._model is None:
             return None
         stream = self._streams[neighbor]
-        closing = Closing(self._ledger.round, self._unused(), self._is_saved)
+        closing = Closing(self._ledger.round, self._unused(), self.is_saved)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
             return closing
@@ -170,7 +177,7 @@ class Averaging:
         if len(data) == self._model.nbytes:
             values = np.frombuffer(data, self._model.dtype.newbyteorder("<"))
             if np.isfinite(values).all():
-                return values.astype(self._model.dtype)
+                return values.astype(self._model.dtype, copy=False)
         raise Malformed("a model to average has the wrong size, or is not finite")
 
 

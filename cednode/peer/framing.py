@@ -5,14 +5,14 @@ what a neighbor can make a node hold is limited by the model alone.
 """
 
 from collections.abc import Iterator
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 from google.protobuf.message import DecodeError
 from msgspec.structs import asdict
 
 from cednode import kernel
 from cednode.errors import Malformed
-from cednode.peer.frames import Frame, Message, Piece, Ping, Pong, Stop
+from cednode.peer.frames import Frame, Mean, Message, Piece, Ping, Pong, Stop, Sum
 from cednode.wire import node_pb2
 
 PIECE_BYTES = 256 << 10
@@ -76,8 +76,8 @@ class Assembler:
         self.read += len(frame.data)
         if not frame.last:
             return None
-        whole, self._pieces = bytes(self._pieces), bytearray()
-        return parse(whole)
+        whole, self._pieces = self._pieces, bytearray()
+        return parse(cast(bytes, memoryview(whole)))
 
 
 def wire_length(length: int) -> int:
@@ -93,7 +93,20 @@ def message_wire_length(round: int, payload: bytes) -> int:
 def to_bytes(frame: Frame) -> bytes:
     if type(frame) is Message and kernel.compiled:
         return cast(bytes, kernel.compiled.write_message(frame.round, frame.payload))
-    outer = node_pb2.Frame()
-    body = getattr(outer, _NAMES[type(frame)])
-    body.MergeFrom(type(body)(**asdict(frame)))
-    return outer.SerializeToString()
+    if isinstance(frame, Sum | Mean):  # protobuf would make three copies of the whole model
+        inner = _field_start(1, len(frame.values))
+        number = node_pb2.Frame.DESCRIPTOR.fields_by_name[_NAMES[type(frame)]].number
+        return _field_start(number, len(inner) + len(frame.values)) + inner + frame.values
+    body: Any = {_NAMES[type(frame)]: asdict(frame)}
+    return node_pb2.Frame(**body).SerializeToString()
+
+
+def _field_start(number: int, length: int) -> bytes:
+    """Protobuf's tag and length, seven bits a byte."""
+    start = bytearray()
+    for value in (number << 3 | 2, length):
+        while value > 127:
+            start.append(value & 127 | 128)
+            value >>= 7
+        start.append(value)
+    return bytes(start)

@@ -219,7 +219,8 @@ class Peer:
     @property
     def is_done(self) -> bool:
         """Whether the last round is on the disk. Only the neighbors may still need this node."""
-        return self._has_final_model and self.saved_round == self.round
+        is_saved = self._averaging.is_saved if self._averaging else self.saved_round == self.round
+        return self._has_final_model and is_saved
 
     @property
     def _has_final_model(self) -> bool:

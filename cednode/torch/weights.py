@@ -38,9 +38,10 @@ def gather(tensors: Sequence[torch.Tensor], flat: Vector) -> None:
 
 def scatter(flat: Vector, tensors: Sequence[torch.Tensor]) -> None:
     with torch.no_grad():
-        parts = views(np.require(flat, requirements="W"), tensors)
-        for tensor, part in zip(tensors, parts, strict=True):
-            tensor.copy_(part)
+        start = 0
+        for tensor in tensors:
+            part = np.require(flat[start : (start := start + tensor.numel())], requirements="W")
+            tensor.copy_(torch.from_numpy(part).view(tensor.shape))
 
 
 class Weights:
