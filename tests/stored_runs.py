@@ -8,6 +8,7 @@ import asyncio
 import json
 import shutil
 import sys
+from collections import ChainMap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -56,7 +57,7 @@ BOOSTED = {
     "method": {"lag": 1},
 }
 ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 1000}
-ALL_JOBS = JOBS | NEWER_JOBS | {"boost": BOOSTED, "attach": ATTACHED}
+ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, {"boost": BOOSTED, "attach": ATTACHED})
 
 
 def run(name, folder, rounds, port):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cednode.compress import COMPRESSORS, Compression
-from cednode.job import load_job
+from cednode.job import Job, load_job
 from cednode.job.method import MethodSpec
 from cednode.lab import theory
 from cednode.lab.bench import Bench, Setting
@@ -225,3 +225,12 @@ def test_if_no_leader_holds_the_tuner_returns_what_it_started_from(monkeypatch):
     tuned = tune(bench, alone(bench), start, goal, trials=8)
     assert tuned.unstable > 0
     assert tuned.outcome == tuned.before
+
+
+@pytest.mark.parametrize(("rule", "is_stable"), [("fitted", True), ("safe", False)])
+def test_cedas_on_a_star_with_a_small_share(monkeypatch, rule, is_stable):
+    monkeypatch.setattr(Job, "rule", lambda *_: rule)
+    problem = FULL | {"synthetic": {"rows": 30, "features": 100}}
+    bench = Bench(make_job(topology={"graph": "star", "nodes": 8}, problem=problem))
+    chosen = Setting(MethodSpec("cedas"), Compression("topk", 10))
+    assert (final(bench, chosen, 4000) < 0.5) == is_stable

@@ -120,8 +120,9 @@ class Launch:
                 require_free(host.metrics, f"the metrics of node {node}")
 
     def _save(self, summary: Summary) -> Summary:
-        header = read_header(self.out / next(iter(summary["nodes"])) / CHECKPOINT)
-        if (job := self.job.as_run(header.settings)).auto:  # the nodes have measured for themselves
+        path = self.out / next(iter(summary["nodes"])) / CHECKPOINT
+        header = read_header(path) if path.exists() else None  # a run of no rounds has none
+        if header and (job := self.job.as_run(header.settings)).auto:  # as the nodes have measured
             plan = setup.plan_in(agreed := header.ledger.agreed)
             assert plan
             settled = as_planned(job, plan, setup.result(setup.Survey, agreed).rule)
