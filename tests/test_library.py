@@ -116,6 +116,19 @@ def test_a_script_has_a_session_of_its_own_and_so_no_terminal_to_wait_for(cluste
     assert f"found True {os.sched_getscheduler(0)}" in (cluster.out / "n1/node.log").read_text()
 
 
+def test_a_script_under_launch_can_join_again_and_extend_its_run(cluster):
+    body = """
+    for steps in (5, 5, 9):
+        with cednode.join(start, lr=0.1) as member:
+            while member.round < steps:
+                member.step(member.x)
+    print("ended at", member.round)
+    """
+    assert "restart" not in script(cluster, body).ends_with(0)
+    log = (cluster.out / "n1/node.log").read_text()
+    assert (log.count("had finished after 5 steps"), "ended at 9" in log) == (1, True)
+
+
 def test_loops_of_different_lengths_are_told_so(cluster):
     body = """
     with cednode.join(start, lr=0.1) as member:

@@ -29,12 +29,18 @@ async def supervised(node: NodeState, halt: Callable[[CednodeError], None]) -> A
         return
     loop, line = asyncio.get_running_loop(), int(os.environ[SUPERVISOR_FD])
 
-    def orphaned() -> None:
-        loop.remove_reader(line)
-        halt(Interrupted("`cednode launch` has let go of this node", signal.SIGHUP))
+    def listen() -> None:
+        """The line closes when the supervisor stops the run, or dies. A byte says all are done."""
+        is_open = False
+        with suppress(OSError):
+            is_open = bool(os.read(line, 4096))
+        if not is_open:
+            loop.remove_reader(line)
+        # A script that joins again may still find the bytes that were meant for its last run.
+        if not is_open or node.peer.is_done:
+            halt(Interrupted("`cednode launch` has let go of this node", signal.SIGHUP))
 
-    # The supervisor never writes, so the socket turns readable only when it hangs up or dies.
-    loop.add_reader(line, orphaned)
+    loop.add_reader(line, listen)
     reporting = asyncio.create_task(_keep_reporting(node))
     try:
         with forks.in_children(_leave_line):

@@ -55,6 +55,12 @@ class Program:
     def release(self) -> None:
         """Tells it that nobody needs it any more."""
         if self.line and not self.line.is_closing():
+            with suppress(OSError, RuntimeError):  # the latter once it has been let go
+                self.line.write(b"\n")
+
+    def let_go(self) -> None:
+        """Makes it save and exit."""
+        if self.line and not self.line.is_closing():
             with suppress(OSError):
                 self.line.write_eof()
 
@@ -179,9 +185,11 @@ class Supervisor:
         return code
 
     async def _listen(self, program: Program, reports: asyncio.StreamReader) -> None:
-        async for line in reports:
-            vars(program).update(json.loads(line))
-            self._release_if_all_done()
+        # A process that exits with bytes unread resets the line, after all that it has written.
+        with suppress(ConnectionError):
+            async for line in reports:
+                vars(program).update(json.loads(line))
+                self._release_if_all_done()
 
     async def _keep_showing_progress(self) -> None:
         while True:
@@ -211,7 +219,7 @@ class Supervisor:
             self._stopping = True
             for program in self._programs.values():
                 # Under `evict`, SIGTERM would mean that it leaves, and cost its edges.
-                program.release() if program.round is not None else program.send(signal.SIGTERM)
+                program.let_go() if program.round is not None else program.send(signal.SIGTERM)
             asyncio.get_running_loop().call_later(_SAVE_SECONDS, self._signal_all, signal.SIGKILL)
 
     def _signal_all(self, number: signal.Signals) -> None:
