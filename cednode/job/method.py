@@ -26,7 +26,7 @@ class MethodSpec:
     rule: str | None = None  # for the parameters that are not given
     local_steps: int = 1
     lag: int = 0
-    timed_steps: int | None = None  # a loop's first steps, which do not move the model
+    timed_steps: int | None = None  # a script's first steps, which come before the plan
     gain: float | None = None  # on the steps of an attached optimizer
 
     @property

@@ -15,7 +15,7 @@ from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
 from cednode.methods import RULE_FOR_NETWORKS
 from cednode.peer.gradients import checked_norm
-from cednode.torch.weights import Weights, as_number, flat_type, gather, scatter, views
+from cednode.torch.weights import Weights, as_number, flat_type, flatten, gather, scatter, views
 from cednode.vectors import Vector, same_bits
 
 log = logging.getLogger(__name__)
@@ -60,17 +60,17 @@ class CedEF(torch.optim.Optimizer):
         self._frozen = [p for g in self.param_groups for p in g["params"] if not p.requires_grad]
         if not trained or any(p.is_complex() for p in trained + self._frozen):
             raise ValueError("CedEF needs real parameters, and at least one that is not frozen")
-        wide = any(p.dtype == torch.float64 for p in trained + self._frozen)
-        dtype = np.float64 if wide else np.float32
+        dtype = flat_type(trained + self._frozen)
+        start = flatten(trained + self._frozen, dtype)
         sizes = [sum(p.numel() for p in group) for group in groups]
 
         self._trained = trained
         self._group_of = [number for number, group in enumerate(groups) for _ in group]
-        self._gradient: Vector = np.zeros(sum(sizes), dtype)
+        self._gradient: Vector = np.zeros(sum(sizes), start.dtype)
         self._gradients = views(self._gradient, trained)
-        velocity = np.zeros(sum(sizes), dtype)  # a scheduler may bring momentum at any time
+        velocity = np.zeros(sum(sizes), start.dtype)  # a scheduler may bring momentum at any time
         self._velocities = views(velocity, trained)
-        self._weights = Weights(trained, flat_type(trained + self._frozen))
+        self._weights = Weights(trained, dtype)
         self._left = np.empty_like(velocity)  # the weights after the last step
         self._is_in_steps = self._has_stepped = False
         self._module = module
@@ -78,8 +78,6 @@ class CedEF(torch.optim.Optimizer):
         self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
         gather(self._buffers(), self._buffer_copy)
 
-        start = np.empty(sum(p.numel() for p in trained + self._frozen), dtype)
-        gather(trained + self._frozen, start)
         parts = Parts(
             sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule=RULE_FOR_NETWORKS
         )

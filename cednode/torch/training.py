@@ -44,7 +44,7 @@ class Training:
         self._stepped: list[Optimizer] = []  # in the step under way
         self._corrected: list[int] = []  # the tensors whose gradient has y in it
         self._gradient_norm = 0.0
-        self._is_skipped = self._is_told = self._is_new = False
+        self._is_told = self._is_new = False
         self._skipped_in_a_row = self._skipped = 0
         self._frozen_versions: list[int] = []
         self.bridge = self._join(place)
@@ -68,6 +68,10 @@ class Training:
     @property
     def _is_behind(self) -> bool:
         return self.steps < int(self.state.stored.get("steps", 0))
+
+    @property
+    def _is_skipped(self) -> bool:
+        return math.isnan(self._gradient_norm)
 
     def jump_to(self, steps: int) -> None:
         """The script's loop has that many steps behind it."""
@@ -106,7 +110,6 @@ class Training:
             if not self._is_new:
                 self._begin_new_steps()
             self._gradient_norm = self._optimizers.gradient_norm(optimizer)
-            self._is_skipped = math.isnan(self._gradient_norm)
             if self._is_skipped:
                 self._skip(optimizer)
             else:
