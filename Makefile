@@ -30,7 +30,7 @@ system-packages:
 	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
 
 fuzz: .venv/has-fuzz
-	for target in payload frames summary job rows graph checkpoint divergence; do \
+	for target in payload frames averaging summary job rows graph checkpoint divergence; do \
 		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
 
@@ -50,7 +50,7 @@ format: .venv/has-lint
 protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
-bench: .venv/has-test .venv/has-torch
+bench: .venv/has-test .venv/has-torch .venv-flower/ready
 	for name in step round framing footprint reading links slow_links forks hiding overhead parity race; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
@@ -67,4 +67,8 @@ bench: .venv/has-test .venv/has-torch
 .venv-protoc/ready:
 	$(PYTHON) -m venv .venv-protoc
 	.venv-protoc/bin/pip install --quiet grpcio-tools==1.74.0
+	touch $@
+
+.venv-flower/ready: .venv/has-cednode
+	$(BIN)/pip install --quiet --upgrade --target .venv-flower 'flwr~=1.20'
 	touch $@

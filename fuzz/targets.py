@@ -18,9 +18,12 @@ from cednode.job.rewrite import describe_topology, to_yaml
 from cednode.job.topology import loopback_hosts
 from cednode.peer import framing, setup
 from cednode.peer.agent import Agent
+from cednode.peer.averaging import Averaging
+from cednode.peer.choice import Timing
 from cednode.peer.exchange import StaleNeighbor
-from cednode.peer.frames import Hello, Message, Summary
+from cednode.peer.frames import Closing, Hello, Mean, Message, Sum, Summary
 from cednode.peer.peer import Peer
+from cednode.peer.unevenness import Unevenness
 from cednode.problems.predictor import Predictor
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.sources import Rows, load_shares, read_training_file
@@ -36,6 +39,7 @@ AGREED = []
 for _ in setup.STAGES:
     AGREED.append(AGENT.summarize(AGREED))
 AGENT.begin(AGREED)
+SUMMARIES = [*AGREED, setup.encode(Timing(0.1, scales=(1.0,), unevenness=Unevenness.of(np.eye(3))))]
 
 CODERS = [
     make_compressor(Compression(kind, keep, values, levels=5, block=8), size)
@@ -79,12 +83,33 @@ def frames(data):
             pass
 
 
-def summary(data):
-    for stage, own in enumerate(AGREED):
+def averaging(data):
+    """The first byte says how many of three entries this node offers."""
+    stream, assembler = io.BytesIO(data), framing.Assembler()
+    node, offered = Averaging(JOB.graph, "a", Peer(JOB, "a").ledger), sum(stream.read(1)) % 4
+    node.offer(np.ones(offered) if offered else None)
+    node.begin(np.zeros(3))
+    for name in (neighbors := list(JOB.graph.neighbors["a"])):
+        node.connect(name)
+    while length := stream.read(1):
+        while node.next_frame(name := neighbors[length[0] % len(neighbors)]):
+            pass
         with suppress(Malformed):
-            setup.check(stage, data)
+            frame = assembler.feed(stream.read(length[0]), 256)
+            if isinstance(frame, Closing | Sum | Mean):
+                node.receive(name, frame)
+        if not node.awaited():
+            assert node.conclude().shape == (3,)
+
+
+def summary(data):
+    for stage, own in enumerate(SUMMARIES):
+        with suppress(Malformed):
+            setup.check(stage, data, len(SUMMARIES))
             with suppress(BadInput), np.errstate(all="ignore"):
-                setup.merge(stage, [own, data])
+                merged = setup.merge(stage, [own, data])
+                if own is SUMMARIES[-1]:
+                    assert 0 <= setup.result(Timing, [*AGREED, merged]).unevenness.share <= 1
 
 
 def job(data):
@@ -154,7 +179,11 @@ def seeds(name):
             _stream(1, Message(0, message), Message(1, message), peer.hello("a")),
             _stream(0, Summary(0, AGREED[0])),
         ],
-        "summary": AGREED,
+        "averaging": [
+            _stream(2, Closing(0, (), False, setup.digest(np.ones(2))), Sum(bytes(8))),
+            _stream(0, Closing(0, (1,), True), Sum(bytes(24)), Mean(bytes(24))),
+        ],
+        "summary": SUMMARIES,
         "job": [
             (STARTER / "topology.yaml").read_bytes(),
             (STARTER / "job.yaml")
@@ -183,5 +212,5 @@ def seeds(name):
 
 TARGETS = {
     target.__name__: target
-    for target in (payload, frames, summary, job, rows, graph, checkpoint, divergence)
+    for target in (payload, frames, averaging, summary, job, rows, graph, checkpoint, divergence)
 }

@@ -57,7 +57,8 @@ BOOSTED = {
     "method": {"lag": 1},
 }
 ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 1000}
-ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, {"boost": BOOSTED, "attach": ATTACHED})
+ANCHORED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 2, "momentum": 0.5}}
+ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, {"boost": BOOSTED, "attach": ATTACHED, "anchor": ANCHORED})
 
 
 def run(name, folder, rounds, port):
@@ -67,7 +68,7 @@ def run(name, folder, rounds, port):
     (path := folder / "job.yaml").write_text(yaml.safe_dump(job | ALL_JOBS[name]))
     write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
     write_libsvm(folder / "classes", np.vstack([np.eye(SIZE)] * 2), np.arange(2 * SIZE) % 2)
-    if name == "attach":
+    if name in ("attach", "anchor"):
         with ThreadPoolExecutor() as pool:
             list(pool.map(lambda node: _attach(path, node, folder / name, rounds), NODES))
     elif name == "loop":

@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cednode.methods import METHODS, LocalSteps
+from cednode.methods.anchor import Anchor
 from cednode.methods.moves import Moves
+from cednode.methods.outlook import Outlook
 from cednode.methods.trail import Piece, Trail
 from cednode.peer.ending import Ending
 from cednode.vectors import Update
@@ -26,7 +28,9 @@ def by_moves(dtype, steps, looks_ahead):
     rng, weights = np.random.default_rng(0), np.ones(SIZE, dtype)
     pieces = [Piece(where, weights[where]) for where in (slice(0, 7), slice(7, SIZE))]
     method = METHODS["ced-ef"](weights, PARAMETERS)
-    moves = Moves(method, Trail(weights), steps, looks_ahead, 1.0, 0.2)
+    moves = Moves(
+        method, Anchor(method, Outlook(), 0, 0), Trail(weights), steps, looks_ahead, 1.0, 0.2
+    )
     for _ in range(4):
         for _ in range(steps):
             gradient = np.sin(weights) + rng.normal(size=SIZE).astype(dtype)
@@ -38,7 +42,8 @@ def by_moves(dtype, steps, looks_ahead):
         absorb_some(method, *moves.propose(), rng)
         if not looks_ahead:
             moves.go_on(pieces)
-    return method.arrays() | {"weights": weights, "addend": moves.for_gradient(slice(3, None), 0.7)}
+    moves.correct_gradient(slice(3, None), 0.7, corrected := weights[3:].copy(), gradient[3:])
+    return method.arrays() | {"weights": weights, "corrected": corrected}
 
 
 @pytest.mark.parametrize("looks_ahead", [False, True])

@@ -18,9 +18,9 @@ from cednode.results.files import replacing
 from cednode.vectors import Vector
 
 # All have one layout, but each adds what an older reader would skip: 2 the rule for default
-# parameters, 3 the plan, with its local steps and lag, and 4 an attached optimizer's state and a
-# schedule's boost. peer/legacy.py makes up for what is missing.
-FORMAT_VERSION = 4
+# parameters, 3 the plan, with its local steps and lag, 4 an attached optimizer's state and a
+# schedule's boost, and 5 that optimizer's anchor. peer/legacy.py makes up for what is missing.
+FORMAT_VERSION = 5
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"

@@ -9,12 +9,12 @@ from contextlib import suppress
 from cednode.daemon.link import Link
 from cednode.daemon.network import Network
 from cednode.peer.choice import Timing
-from cednode.peer.framing import PIECE_BYTES
 
 _PLAIN_PINGS = 5
-_FIRST_PADDING = 2 << 10
-# Padding doubles, as TCP's window does, until it adds this many seconds to a round trip.
-_TELLING = 0.2
+_PAUSE = 0.004  # seconds between them
+# From the third on they double, as TCP's window does. That one fits into its first window.
+_PADDINGS = tuple(kibibytes << 10 for kibibytes in (2, 6, 12, 24, 48, 96))
+_TELLING = 0.08  # seconds that a padding adds to a round trip
 
 
 async def time_links(network: Network, is_wanted: Callable[[], bool]) -> Timing:
@@ -31,15 +31,21 @@ async def time_links(network: Network, is_wanted: Callable[[], bool]) -> Timing:
 
 
 async def _time_link(link: Link) -> Timing:
-    plain = min([await _round_trip(link, 0) for _ in range(_PLAIN_PINGS)])
-    padding = _FIRST_PADDING
-    while True:
+    plain = min(await asyncio.gather(*(_plain_trip(link, turn) for turn in range(_PLAIN_PINGS))))
+    byte = 0.0
+    for padding in _PADDINGS:
         extra = max(0.0, await _round_trip(link, padding) - plain)
-        if extra >= _TELLING:  # or the neighbor was busy
+        if extra >= max(_TELLING, 1.5 * byte * 2 * padding):  # the neighbor may have been busy
             extra = min(extra, max(0.0, await _round_trip(link, padding) - plain))
-        if extra >= _TELLING or 2 * padding >= PIECE_BYTES:
-            return Timing(latency=plain / 2, byte=extra / (2 * padding))
-        padding *= 2
+        byte = extra / (2 * padding)
+        if extra >= _TELLING:
+            break
+    return Timing(latency=plain / 2, byte=byte)
+
+
+async def _plain_trip(link: Link, turn: int) -> float:
+    await asyncio.sleep(turn * _PAUSE)
+    return await _round_trip(link, 0)
 
 
 async def _round_trip(link: Link, padding: int) -> float:

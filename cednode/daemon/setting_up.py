@@ -20,8 +20,7 @@ class Timed(NamedTuple):
     """What a script's first steps have shown."""
 
     steps: Sequence[float] = ()  # the seconds of each
-    batches: int = 0
-    scales: tuple[float, ...] = ()
+    shown: Timing = Timing()  # all else
 
 
 UNTIMED = Timed()
@@ -43,7 +42,7 @@ async def agree(
             case Measure():
                 if timed is None:
                     return
-                parts = [Timing(batches=timed.batches, scales=timed.scales)]
+                parts = [timed.shown]
                 if preparation.job.auto:
                     is_wanted = partial(setup.is_timing_next, peer.agreed)
                     work = partial(time_work, preparation, peer.agreed, timed.steps)

@@ -70,6 +70,15 @@ class Graph:
             (a, b) for a in self.nodes for b in self.neighbors[a] if self.rank[a] < self.rank[b]
         ]
 
+    @property
+    def is_plain_mean(self) -> bool:
+        """Whether W is 1/N throughout, as on a complete graph with the usual weights."""
+        count, rows = len(self.nodes), self.neighbors.values()
+        return count > 1 and all(
+            len(row) == count - 1 and all(abs(count * w - 1) < _ROUNDING for w in row.values())
+            for row in rows
+        )
+
     def self_weight(self, node: str) -> float:
         return 1 - math.fsum(self.neighbors[node].values())
 

@@ -65,6 +65,11 @@ class Job:
         return edges if evicts else min(edges, 2 * max(self.graph.depths.values()))
 
     @property
+    def has_common_mean(self) -> bool:
+        """For an attached optimizer: whether each node always hears all, with equal weights."""
+        return self.is_attached and self.on_peer_loss == "stop" and self.graph.is_plain_mean
+
+    @property
     def rounds_to_spread(self) -> int:
         """How many rounds a trailer's news needs to reach every node."""
         return max(1, self.longest_path) * (self.method.lag + 1)
@@ -146,6 +151,7 @@ class Job:
             "method.lag": self.method.lag or None,
             "method.timed_steps": self.timed_steps or None,
             "method.gain": self.method.gain,
+            "method.momentum": self.method.momentum,
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
@@ -210,8 +216,8 @@ def read_file(document: Value) -> Job | Topology:
             fields["method"].fail("a schedule's boost is for logistic and softmax; remove it")
         if job.on_peer_loss == "evict":
             fields["method"].fail("a schedule's boost needs `on_peer_loss: stop`; remove it")
-    if job.problem and job.method.gain:
-        fields["method"].fail("gain is for an optimizer under cednode.torch.attach; remove it")
+    for key in job.method.keys_for_attach if job.problem else ():
+        fields["method"].fail(f"{key} is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:
         fields["method"].fail("timed_steps is for a loop of your own; remove it")
     return job

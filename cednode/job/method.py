@@ -8,6 +8,7 @@ from fractions import Fraction
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, RULES, Schedule
+from cednode.methods.outlook import MAX_MOMENTUM
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 MAX_LOCAL_STEPS = 10**6
@@ -28,6 +29,11 @@ class MethodSpec:
     lag: int = 0
     timed_steps: int | None = None  # a script's first steps, which come before the plan
     gain: float | None = None  # on the steps of an attached optimizer
+    momentum: float | None = None  # on its rounds
+
+    @property
+    def keys_for_attach(self) -> list[str]:
+        return [key for key in ("gain", "momentum") if getattr(self, key) is not None]
 
     @property
     def gives_step(self) -> bool:
@@ -45,13 +51,16 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    fields = value.fields(("name", "schedule", "rule", *_COUNTS, "gain", "lr", *parameters))
+    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "lr", *parameters)
+    fields = value.fields(keys)
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
     if "rule" in fields and name != "ced-ef":
         fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
     rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
     gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
+    is_on_rounds = "momentum" in fields and name == "ced-ef"  # MoTEF has a parameter of that name
+    momentum = _momentum(fields.pop("momentum")) if is_on_rounds else None
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
     settled = {
@@ -63,7 +72,13 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if "alpha" in fields and "lr" in fields:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
     given = {key: fields[key].positive(limits[key]) for key in fields}
-    return MethodSpec(name, given, schedule, rule, gain=gain, **settled)
+    return MethodSpec(name, given, schedule, rule, gain=gain, momentum=momentum, **settled)
+
+
+def _momentum(value: Value) -> float:
+    if not 0 <= (momentum := value.number()) <= MAX_MOMENTUM:
+        value.expected(f"a number from 0 to {MAX_MOMENTUM}")
+    return momentum
 
 
 def read_count(method: str, key: str, value: Value) -> int:

@@ -45,7 +45,7 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given}
-    for key in ("local_steps", "lag", "timed_steps", "gain"):
+    for key in ("local_steps", "lag", "timed_steps", "gain", "momentum"):
         if getattr(method, key) != getattr(MethodSpec, key):
             section[key] = getattr(method, key)
     if method.rule:

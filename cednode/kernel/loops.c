@@ -14,7 +14,7 @@
 #include "steps.h"
 #include "vectors.h"
 
-#define VERSION 7 /* as in __init__.py */
+#define VERSION 8 /* as in __init__.py */
 
 #define COUNT(array) ((array).len / (array).itemsize)
 #define FOR_TYPE_OF(array, loop, ...) \
@@ -110,13 +110,28 @@ FUNCTION(local_step) {
     return finish(&a, Py_NewRef(Py_True));
 }
 
-/* correction(out, of_y, y, of_u, u) -> True */
-FUNCTION(correction) {
-    TAKE("Fndnd");
+/* correct_gradient(out, gradient, of_y, y, of_u, u) -> True */
+FUNCTION(correct_gradient) {
+    TAKE("Ffndnd");
     size_t n = COUNT(v[0]);
-    if (!are_as_long(&a)) return refuse(&a);
-    Correction by = {a.numbers[0], a.numbers[1], v[1].buf, v[2].buf};
-    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correction, n, v[0].buf, by));
+    if (!are_as_long(&a) || v[1].len != v[0].len) return refuse(&a);
+    Correction by = {a.numbers[0], a.numbers[1], v[2].buf, v[3].buf};
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correct_gradient, n, v[0].buf, v[1].buf, by));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* combine(out, factor, vector, ...) -> True: the sum of up to five such terms. */
+FUNCTION(combine) {
+    char kinds[] = "Fnfnfnfnfnf";
+    if (count >= 3 && count % 2 && count < (Py_ssize_t)sizeof kinds) kinds[count] = 0;
+    TAKE(kinds);
+    const void *vectors[5];
+    for (int i = 1; i < a.held; i++) {
+        if (v[i].len != v[0].len || v[i].itemsize != v[0].itemsize) return refuse(&a);
+        vectors[i - 1] = v[i].buf;
+    }
+    size_t n = COUNT(v[0]);
+    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], combine, n, v[0].buf, a.held - 1, vectors, a.numbers));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -318,7 +333,8 @@ static PyMethodDef functions[] = {
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
     ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    ENTRY(correct),
-    ENTRY(propose_move), ENTRY(same_bits),   ENTRY(correction),    {NULL, NULL, 0, NULL},
+    ENTRY(propose_move), ENTRY(same_bits),   ENTRY(combine),       ENTRY(correct_gradient),
+    {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "loops", NULL, 0, functions};

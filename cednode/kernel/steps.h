@@ -26,10 +26,25 @@ LOCAL_STEP(float, float)
 LOCAL_STEP(float, double)
 LOCAL_STEP(double, double)
 
+#define SUM_BLOCK 2048
+
 /* `weights` are an optimizer's own, and `w` is the node's copy of them. */
 #define MOVES(T)                                                                                   \
-    WIDE static void correction_##T(size_t n, T *restrict out, Correction by) {                    \
-        for (size_t i = 0; i < n; i++) out[i] = (T)CORRECTION(by, i);                              \
+    WIDE static void correct_gradient_##T(size_t n, T *restrict out, const T *g, Correction by) {  \
+        for (size_t i = 0; i < n; i++) out[i] = (T)CORRECTION(by, i) + g[i];                       \
+    }                                                                                              \
+                                                                                                   \
+    /* A block at a time, so that the sum stays in the cache. The first vector may be `out`. */    \
+    WIDE static void combine_##T(size_t n, T *out, int count, const void *const *vectors,          \
+                                 const double *factors) {                                          \
+        for (size_t first = 0; first < n; first += SUM_BLOCK) {                                    \
+            size_t end = n - first < SUM_BLOCK ? n : first + SUM_BLOCK;                            \
+            for (int term = 0; term < count; term++) {                                             \
+                const T factor = (T)factors[term], *v = vectors[term];                             \
+                if (term) for (size_t i = first; i < end; i++) out[i] += factor * v[i];            \
+                else for (size_t i = first; i < end; i++) out[i] = factor * v[i];                  \
+            }                                                                                      \
+        }                                                                                          \
     }                                                                                              \
                                                                                                    \
     WIDE static void correct_##T(size_t n, T *restrict weights, T *restrict w, Correction by) {    \

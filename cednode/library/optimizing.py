@@ -15,6 +15,8 @@ from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods.trail import Piece
 from cednode.peer.attached import Attached, AttachedPreparation, Layout
+from cednode.peer.choice import Timing
+from cednode.peer.unevenness import Unevenness, sketch
 from cednode.vectors import Vector, norm
 
 log = logging.getLogger(__name__)
@@ -41,6 +43,7 @@ class OptimizerSession(Session[Attached]):
         self._trail, self._pack = preparation.trail, pack
         self._timed = TimedSteps()
         self._lengths: list[tuple[float, float]] = []  # by piece: of its gradients and its steps
+        self._sketches: dict[int, Vector] = {}  # by timed step
         self._has_warned_of_load = False
 
     @property
@@ -52,6 +55,11 @@ class OptimizerSession(Session[Attached]):
     @property
     def is_timing(self) -> bool:
         return not self._is_resumed and len(self._timed.seconds) < self.node.job.timed_steps
+
+    @property
+    def scales(self) -> Sequence[float]:
+        """By piece, as in the plan. A piece that has none gets its steps corrected instead."""
+        return self.run.prepared.plan.scales if self.run and not self.is_timing else ()
 
     def take_start(self) -> Vector:
         """The model that the nodes agreed on. Call it once, after joining."""
@@ -80,8 +88,9 @@ class OptimizerSession(Session[Attached]):
 
     async def begin(self) -> Run[Attached]:
         scales = tuple(g / step if step else 0.0 for g, step in self._lengths)
-        timed = Timed(self._timed.seconds, self.batches, scales)
-        return await self._set_up(timed, packed=self._packed)
+        unevenness = Unevenness.of([*self._sketches.values()])
+        shown = Timing(batches=self.batches, scales=scales, unevenness=unevenness)
+        return await self._set_up(Timed(self._timed.seconds, shown), packed=self._packed)
 
     def before_step(self, pieces: Sequence[Piece]) -> bool:
         """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
@@ -93,6 +102,11 @@ class OptimizerSession(Session[Attached]):
         self.run.notice_move()
         return self.run.prepared.moves.go_on(pieces)
 
+    def note_gradient(self, number: int, gradient: Vector) -> None:
+        """In a timed step."""
+        step = len(self._timed.seconds)
+        self._sketches[step] = self._sketches.get(step, 0) + sketch(gradient, number)
+
     def measure(self, number: int, piece: Piece, gradient_norm: float, rate: float) -> None:
         """After a timed step, for a piece whose optimizer wants y in its gradient."""
         self._lengths += [(0.0, 0.0)] * (number + 1 - len(self._lengths))
@@ -101,12 +115,13 @@ class OptimizerSession(Session[Attached]):
         if math.isfinite(gradient_norm + step):
             self._lengths[number] = gradients + gradient_norm, steps + step
 
-    def for_gradient(self, number: int, piece: Piece, highest_rate: float) -> Vector | None:
-        """What to add to a piece's gradient. With None, its steps are corrected instead."""
-        scales = self.run.prepared.plan.scales if self.run and not self.is_timing else ()
-        if not (self.run and number < len(scales) and scales[number] and highest_rate):
-            return None
-        return self.run.prepared.moves.for_gradient(piece.where, scales[number] / highest_rate)
+    def corrector(
+        self, pieces: Sequence[Piece]
+    ) -> Callable[[int, float, Vector, Vector | None], None]:
+        """`Moves.correct_gradient`, by a piece's number."""
+        assert self.run
+        correct = self.run.prepared.moves.correct_gradient
+        return lambda number, *others: correct(pieces[number].where, *others)
 
     def take_part_of_step(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
         """For an optimizer that others follow within one step."""

@@ -48,6 +48,7 @@ class Conditions:
     local_steps: int = 1
     lag: int = 0
     keeps_edges: bool = True  # false under `evict`
+    has_common_mean: bool = False  # as the job's
     sign_delta: float = 0.0  # for signs, their worst case; `delta` is then their usual one
 
     def under(self, rule: str) -> "Conditions":

@@ -14,6 +14,7 @@ so a round is one dense pass, and sparse updates where a message has entries.
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +23,8 @@ from cednode import kernel
 from cednode.methods.base import Conditions, Gradient, Method, Terms
 from cednode.methods.rules import choose_parameters
 from cednode.vectors import Update, Vector, blocks
+
+_GAINS = itemgetter("beta", "gamma", "theta")
 
 
 class CedEf(Method):
@@ -57,7 +60,7 @@ class CedEf(Method):
 
     def correction(self, share: float) -> Terms:
         """y also holds the pull γθu/β towards the neighbors, which acts only once a round."""
-        beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
+        beta, gamma, theta = _GAINS(self.parameters)
         return (share * beta, self.y), (share * gamma * (beta - theta), self.u)
 
     def disagreement(self) -> float:
@@ -89,9 +92,7 @@ class CedEf(Method):
 
         `share` is how much of the `correction` those steps still lack.
         """
-        beta, gamma, theta, eta = map(
-            self.parameters.__getitem__, ("beta", "gamma", "theta", "eta")
-        )
+        (beta, gamma, theta), eta = _GAINS(self.parameters), self.parameters["eta"]
         of_move, of_u = gain / beta, gamma * (share * (beta - theta) + theta) / beta
         u, y, e, outgoing = self.u[where], self.y[where], self.e[where], self.outgoing[where]
         if kernel.compiled and kernel.compiled.propose_move(

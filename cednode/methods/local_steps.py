@@ -15,7 +15,7 @@ import numpy as np
 
 from cednode import kernel
 from cednode.methods.base import Method, Terms
-from cednode.vectors import Vector, blocks
+from cednode.vectors import Update, Vector, blocks
 
 
 def sum_of(terms: Terms, where: slice) -> Vector:
@@ -45,6 +45,13 @@ class Local(ABC):
 
     @abstractmethod
     def arrays(self) -> dict[str, Vector]: ...
+
+    def common_result(self, result: Vector) -> Vector | None:
+        """What may stand for the nodes' mean of the first entries, if all come to the same bits."""
+        return None
+
+    def follow(self, sent: Update, due: Sequence[Update]) -> None:  # noqa: B027 - optional
+        """The method has absorbed this round's own message, and those that were due."""
 
     def notice_jump(self) -> None:  # noqa: B027 - optional
         """The method has taken over another node's model."""

@@ -1,7 +1,7 @@
 """Local steps that a script's own optimizer takes, on arrays of its own.
 
-    w = x;  H times:  w += (the optimizer's step at w) − s·y/(H·gain)
-    Δ = gain·(w − x) − P·u
+    w = anchor;  H times:  w += (the optimizer's step at w) − s·y/(H·gain)
+    Δ = gain·(w − anchor) − P·u
 
 s is the learning rate as a share of its highest so far. Scaling y itself would need all nodes to
 do so in the same round. This way their rates may differ, and a step that is skipped has s = 0.
@@ -17,60 +17,77 @@ from itertools import chain
 import numpy as np
 
 from cednode import kernel
+from cednode.methods.anchor import Anchor
 from cednode.methods.base import Terms
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import Local, sum_of
 from cednode.methods.trail import Piece, Trail
-from cednode.vectors import Vector, blocks
+from cednode.vectors import Update, Vector, blocks
 
 _ALL = slice(None)
 
 
 class _Phase(IntEnum):
     AT_W = 0
-    AT_X = 1  # w is not kept up, which saves a pass
-    SENT = 2  # the way from x to w is in a message, so the script must go on from the next x
+    AT_ANCHOR = 1  # w is not kept up, which saves a pass
+    SENT = 2  # the way to w is in a message, so the script must go on from the next anchor
 
 
 class Moves(Local):
     def __init__(
-        self, method: CedEf, trail: Trail, count: int, looks_ahead: bool, gain: float, delta: float
+        self,
+        method: CedEf,
+        anchor: Anchor,
+        trail: Trail,
+        count: int,
+        looks_ahead: bool,
+        gain: float,
+        delta: float,
     ) -> None:
         self.trail = trail
         self.beside: Vector = np.empty(0, method.x.dtype)  # to be averaged along with the model
         self.is_outrun = False  # whether others have trained on since this node's last step
-        self._method = method
+        self._method, self._anchor = method, anchor
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
         self._counts = np.zeros(3)
         self._phase, self._taken, self._rate_sum = self._counts.reshape(3, 1)
 
     @property
     def point(self) -> Vector:
-        return self._method.x if self._phase[0] == _Phase.AT_X else self.trail.w
+        return self._anchor.point if self._phase[0] == _Phase.AT_ANCHOR else self.trail.w
 
     def result(self, is_at_end: bool) -> Vector:
+        if self.is_outrun:
+            self._anchor.renew()
         weights = self._start() if self.is_outrun else self.point
         return np.concatenate([weights, self.beside]) if self.beside.size else weights
 
+    def common_result(self, result: Vector) -> Vector | None:
+        return self._anchor.common_near(result) if self.trail.edits is None else None
+
+    def follow(self, sent: Update, due: Sequence[Update]) -> None:
+        self._anchor.follow(sent, due)
+
     def notice_edits(self, pieces: Sequence[Piece]) -> float:
         if share := self.trail.notice_edits(pieces, self.point):
-            self._leave_x()
+            self._leave_anchor()
         return share
 
     def hold(self) -> None:
-        """Keeps the script's weights, whatever becomes of x."""
-        if self._phase[0] == _Phase.AT_X:
-            self.trail.w[:] = self._method.x
-            self._leave_x()
+        """Keeps the script's weights, whatever becomes of the anchor."""
+        if self._phase[0] == _Phase.AT_ANCHOR:
+            self.trail.w[:] = self._anchor.point
+            self._leave_anchor()
 
     def go_on(self, pieces: Sequence[Piece]) -> bool:
         """Call between two rounds. Returns whether the pieces have been set to the new model."""
         if self._phase[0] != _Phase.SENT:
             return False
+        self._anchor.renew()
         if self.trail.edits is None:
-            self._phase[0] = _Phase.AT_X
+            self._phase[0] = _Phase.AT_ANCHOR
         else:
-            np.add(self._method.x, self.trail.edits, out=self.trail.w)
+            np.add(self._anchor.point, self.trail.edits, out=self.trail.w)
             self._phase[0] = _Phase.AT_W
         self.write(pieces)
         return True
@@ -82,7 +99,7 @@ class Moves(Local):
 
     def correct(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
         """Call with all pieces after an optimizer has stepped. Each has its own s."""
-        self._leave_x()
+        self._leave_anchor()
         for (where, weights), share in zip(pieces, shares, strict=True):
             w = self.trail.w[where]
             if not share:
@@ -93,22 +110,26 @@ class Moves(Local):
                 for block in blocks(w.size):
                     w[block] = weights[block] = weights[block] - sum_of(terms, block)
 
-    def for_gradient(self, where: slice, scale: float) -> Vector:
-        """What to add to it. `scale` is a gradient's size over its step's, alike at all nodes."""
-        out, terms = np.empty_like(self.trail.w[where]), self._terms(where, scale)
-        if not (kernel.compiled and kernel.compiled.correction(out, *chain(*terms))):
+    def correct_gradient(self, where: slice, scale: float, out: Vector, own: Vector | None) -> None:
+        """`scale` is a gradient's size over its step's, alike at all nodes."""
+        (of_y, y), (of_u, u) = terms = self._terms(where, scale)
+        if own is None or not (
+            kernel.compiled and kernel.compiled.correct_gradient(out, own, of_y, y, of_u, u)
+        ):
             for block in blocks(out.size):
                 out[block] = sum_of(terms, block)
-        return out
+                if own is not None:
+                    out[block] += own[block]
 
     def take(self, pieces: Sequence[Piece], shares: Sequence[float], rate: float) -> None:
         """In place of `correct`, for what counts as a step of the round."""
         is_last = self._count_step(rate)
         if self._looks_ahead or not is_last:
             self.correct(pieces, shares)
-            shares = [0.0] * len(pieces)
         if is_last:
             start = self._publish_edits()
+            if self._looks_ahead:  # w has them all
+                pieces, shares = [Piece(_ALL, self.trail.w)], [0.0]
             for (where, weights), share in zip(pieces, shares, strict=True):
                 self._method.propose_move(
                     where, weights, start[where], self._gain, share / self._count
@@ -125,30 +146,32 @@ class Moves(Local):
     def close(self) -> None:
         self._method.pace = float(self._rate_sum[0]) / self._method.base_rate
         self._taken[0] = self._rate_sum[0] = 0
+        self._anchor.close_round()
 
     def propose(self) -> Sequence[Vector]:
         return (self._method.outgoing,)
 
     def arrays(self) -> dict[str, Vector]:
         trail, outgoing = self.trail, self._method.outgoing
-        return {"w": trail.w, "fresh": trail.fresh, "outgoing": outgoing, "moves": self._counts}
+        own = {"w": trail.w, "fresh": trail.fresh, "outgoing": outgoing, "moves": self._counts}
+        return own | self._anchor.arrays()
 
     def _terms(self, where: slice, share: float) -> Terms:
-        whole = self._method.correction(share / self._count / self._gain)
-        return [(factor, vector[where]) for factor, vector in whole]
+        (of_y, y), (of_u, u) = self._method.correction(share / self._count / self._gain)
+        return (of_y, y[where]), (of_u, u[where])
 
     def _count_step(self, rate: float) -> bool:
         self._taken += 1
         self._rate_sum += rate
         return bool(self._taken[0] == self._count)
 
-    def _leave_x(self) -> None:
-        if self._phase[0] == _Phase.AT_X:
+    def _leave_anchor(self) -> None:
+        if self._phase[0] == _Phase.AT_ANCHOR:
             self._phase[0] = _Phase.AT_W
 
     def _start(self) -> Vector:
-        x, edits = self._method.x, self.trail.edits
-        return x if edits is None else x + edits
+        anchor, edits = self._anchor.point, self.trail.edits
+        return anchor if edits is None else anchor + edits
 
     def _publish_edits(self) -> Vector:
         """Returns where the round's steps count from.

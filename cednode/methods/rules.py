@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cednode.methods.base import DRIFT, Conditions
+from cednode.methods.outlook import Outlook
 from cednode.methods.schedule import Schedule
 
 Given = Mapping[str, float]
@@ -26,6 +27,8 @@ class Gains(NamedTuple):
 def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
     is_brisk = known.brisk and not known.blind and known.delta < 0.5
     rule = _fitted if known.fitted and not known.blind else _brisk if is_brisk else _safe
+    if rule is _fitted and known.has_common_mean and not known.sign_delta:
+        rule = _in_common
     gains = _allow_for_lag(rule(given, known), given, known) if known.lag else rule(given, known)
     if "alpha" in given or "lr" in given:
         alpha = given.get("alpha") or given["lr"] / gains.beta
@@ -77,6 +80,15 @@ def choose_gain(nodes: int, is_adaptive: bool) -> float:
     return min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
 
 
+def choose_outlook(known: Conditions, gain: float, momentum: float, gamma: float) -> Outlook:
+    """A node's own steps foretell those of all, but with the noise of one node, times the gain."""
+    is_common = known.has_common_mean and gamma == 1
+    if not known.lag or known.blind:
+        return Outlook(momentum=momentum, is_common=is_common)
+    pending = min(1.0, 1.5 / gain) if known.keeps_edges else 1.0
+    return Outlook(pending, min(0.25, 0.5 / gain), momentum, is_common)
+
+
 def choose_scale(measured: float) -> float:
     """For y in a gradient. Gradients shrink as a model learns, and anything near this works."""
     return math.ldexp(1, math.frexp(0.3 * measured)[1]) / math.sqrt(2) if measured else 0.0
@@ -112,6 +124,13 @@ def _fitted(given: Given, known: Conditions) -> Gains:
     return gains._replace(theta=given.get("theta", round(gains.theta, 12)))  # 1, and not 1 + 2⁻⁵²
 
 
+def _in_common(given: Given, known: Conditions) -> Gains:
+    """With γ = 1 all nodes have the same x, so a pull is only needed to keep y from swinging."""
+    pull, learning = min(1.0, 3 * known.delta), min(known.delta / 1.5, 0.3)
+    theta, gamma = given.get("theta", pull), given.get("gamma", 1.0)
+    return Gains(given.get("beta", theta * learning), gamma, theta, given.get("eta", 0.6))
+
+
 def _from_pull(
     given: Given, known: Conditions, pull: float, learning: float, mix: float, eta: float
 ) -> Gains:
@@ -128,6 +147,8 @@ def _allow_for_lag(gains: Gains, given: Given, known: Conditions) -> Gains:
     pull, mix = (1 / (1 + share * known.lag) / known.spectral_width for share in (0.9, 0.6))
     most = pull / given["theta"] if "theta" in given else math.inf
     gamma = given.get("gamma", min(gains.gamma, mix, most))
+    if known.has_common_mean and gains.gamma == 1:
+        gamma = 1.0
     theta = given.get("theta", min(gains.theta * gains.gamma, pull) / gamma)
     patience = gains.theta / gains.beta  # in rounds, of y
     beta = given.get("beta", theta / (patience + known.lag * (patience if known.sign_delta else 3)))

@@ -8,17 +8,19 @@ from msgspec.structs import replace
 from cednode.compress import Compressor
 from cednode.job import Job
 from cednode.methods import RULE_FOR_NEW_JOBS, Method
+from cednode.methods.anchor import Anchor
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.moves import Moves
-from cednode.methods.rules import choose_gain, choose_scale
+from cednode.methods.rules import choose_gain, choose_outlook, choose_scale
 from cednode.methods.trail import Trail
 from cednode.peer import setup
 from cednode.peer.choice import Timing
 from cednode.peer.ending import Ending
 from cednode.peer.loop import Parts, Reported, Scripted, ScriptPreparation
 from cednode.peer.plan import Plan
+from cednode.peer.planning import conditions
 from cednode.peer.preparation import Restart, make_learner
-from cednode.peer.setup import Start
+from cednode.peer.setup import Survey
 from cednode.vectors import Vector
 
 
@@ -56,21 +58,24 @@ class AttachedPreparation(ScriptPreparation[Attached]):
     def _given(self) -> Mapping[str, float]:
         return {**self.job.method.given, "lr": 1.0}
 
-    def _choice(self, agreed: Sequence[bytes]) -> Start:
-        if not (plan := (choice := super()._choice(agreed)).plan):
-            return choice
-        usual = choose_gain(len(self.job.graph.nodes), self._layout.is_adaptive)
-        scales = tuple(map(choose_scale, setup.result(Timing, agreed).scales))
-        return Start(plan=replace(plan, gain=self.job.method.gain or usual, scales=scales))
+    def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
+        plan = super()._plan(job, survey, size, timing)
+        gain = job.method.gain or choose_gain(len(job.graph.nodes), self._layout.is_adaptive)
+        known, gamma = conditions(job, survey, size), dict(plan.parameters)["gamma"]
+        outlook = choose_outlook(known, gain, job.method.momentum or 0.0, gamma)
+        scales = tuple(map(choose_scale, timing.scales))
+        return replace(plan, gain=gain, scales=scales, outlook=outlook)
 
     def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Attached:
         steps, lag = plan.cadence.local_steps, plan.cadence.lag
 
         def make_moves(method: Method, compressor: Compressor) -> Moves:
             assert isinstance(method, CedEf)
-            return Moves(method, self.trail, steps, bool(lag), plan.gain, compressor.usual_delta)
+            anchor = Anchor(method, plan.outlook, lag, job.graph.rank[self.node])
+            delta = compressor.usual_delta
+            return Moves(method, anchor, self.trail, steps, bool(lag), plan.gain, delta)
 
-        ending = Ending(job.rounds_to_spread, lag)
+        ending = Ending(lag + 1 if plan.outlook.is_common else job.rounds_to_spread, lag)
         start = self._trained(start)
         learner = make_learner(job, self.node, plan, start, None, [ending], make_moves)
         assert isinstance(learner.local, Moves)

@@ -4,6 +4,9 @@ Under `evict`, the nodes first pass on which edges are out of use. That set only
 nodes come to hold the same one, and draw the same tree from it. A sum counts only for the set that
 its sender named last. Every frame may be repeated, so a new stream starts over, and a node that has
 the mean gives it to a tree neighbor that has lost it.
+
+On a complete graph, each node may offer a model that it has from the messages alone. If all offers
+are the same, that stands for the mean, and only the entries after it are averaged.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,6 +18,7 @@ from cednode.errors import Malformed
 from cednode.graph import Graph, undirected
 from cednode.peer.frames import Closing, Mean, Sum
 from cednode.peer.ledger import Ledger
+from cednode.peer.setup import digest
 from cednode.vectors import Vector, blocks
 
 Tree = Mapping[str, Sequence[str]]  # each node's children; a node comes before them
@@ -64,9 +68,17 @@ class Averaging:
         self._numbers = {undirected(*edge): number for number, edge in enumerate(graph.edges)}
         self._streams: dict[str, _Stream] = {}
         self._model: Vector | None = None
+        self._common: Vector | None = None
+        self._offer = ""  # its digest
+        self._skipped: int | None = 0  # the entries that need no average, once that is known
         self.is_saved = False
         self._heard_unused: set[int] = set()
         self._drawn: tuple[tuple[int, ...], Tree] | None = None
+
+    def offer(self, common: Vector | None) -> None:
+        """Call before `begin`."""
+        if common is not None:
+            self._common, self._offer, self._skipped = common, digest(common), None
 
     def begin(self, model: Vector) -> None:
         """Call once the last round is on the disk, so that a crash cannot change the model."""
@@ -81,15 +93,18 @@ class Averaging:
         """The neighbors without whom this node cannot know the mean."""
         if self._model is None or self._ledger.mean:
             return []
+        if (skipped := self._decide()) is None:
+            return [name for name in self._graph.neighbors[self._node] if not self._heard(name)]
+        if skipped == self._model.size:
+            return []
         return self._missing_sums() or [*filter(None, [self._parent()])]
 
     def conclude(self) -> Vector:
         """Call when nobody is awaited."""
-        assert self._model is not None
         if not self._ledger.mean:
             total = self._total()
             total /= len(self._tree())
-            self._ledger.mean = _to_bytes(total)
+            self._keep_mean(_to_bytes(total))
         for stream in self._streams.values():
             stream.sum = None
         return self._from_bytes(self._ledger.mean)
@@ -104,15 +119,17 @@ class Averaging:
         if self._model is None:
             return None
         stream = self._streams[neighbor]
-        closing = Closing(self._ledger.round, self._unused(), self.is_saved)
+        closing = Closing(self._ledger.round, self._unused(), self.is_saved, self._offer)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
             return closing
         if stream.has_mean or not self._agrees(stream):
             return None
-        if self._ledger.mean:
+        if (skipped := self._decide()) is None or skipped == self._model.size:
+            return None
+        if mean := self._ledger.mean:
             stream.has_mean = neighbor in (self._parent(), *self._tree()[self._node])
-            return Mean(self._ledger.mean) if stream.has_mean else None
+            return Mean(mean[skipped * self._model.itemsize :]) if stream.has_mean else None
         if neighbor != self._parent() or stream.has_sent_sum or self._missing_sums():
             return None
         stream.has_sent_sum = True
@@ -123,18 +140,42 @@ class Averaging:
         if isinstance(frame, Closing):
             if not all(number < len(self._numbers) for number in frame.unused):
                 raise Malformed("it names an edge that the graph does not have")
-            stream.heard = Closing(frame.round, tuple(frame.unused), frame.has_mean)
+            stream.heard = Closing(frame.round, tuple(frame.unused), frame.has_mean, frame.offer)
             stream.sum, stream.has_mean = None, stream.has_mean or frame.has_mean
             self._heard_unused.update(frame.unused)
             self._ledger.accounts[neighbor].mean_of = frame.round if frame.has_mean else None
             return
         if not (stream.told and stream.heard and stream.heard.round == stream.told.round):
             raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
+        assert self._model is not None
         values = self._from_bytes(frame.values)
-        if isinstance(frame, Sum):
-            stream.sum = values
+        skipped = self._model.size - values.size
+        if isinstance(frame, Mean):
+            stream.has_mean = True
+            self._keep_mean(frame.values)
+        elif self._decide() in (None, skipped):  # its sender has heard all offers
+            stream.sum, self._skipped = values, skipped
         else:
-            self._ledger.mean, stream.has_mean = self._ledger.mean or frame.values, True
+            raise Malformed("a sum has other entries than the offers call for")
+
+    def _decide(self) -> int | None:
+        if self._skipped is None and self._common is not None:
+            heard = list(map(self._heard, self._graph.neighbors[self._node]))
+            if any(closing and closing.offer != self._offer for closing in heard):
+                self._skipped = 0
+            elif all(heard):
+                self._skipped = self._common.size
+        return self._skipped
+
+    def _heard(self, neighbor: str) -> Closing | None:
+        stream = self._streams.get(neighbor)
+        return stream.heard if stream and self._agrees(stream) else None
+
+    def _keep_mean(self, values: bytes) -> None:
+        assert self._model is not None
+        if self._common is not None and len(values) < self._model.nbytes:
+            values = _to_bytes(self._common) + values
+        self._ledger.mean = self._ledger.mean or values
 
     def _unused(self) -> tuple[int, ...]:
         dropped = self._graph.neighbors[self._node].keys() - self._ledger.accounts.keys()
@@ -170,11 +211,12 @@ class Averaging:
     def _total(self) -> Vector:
         assert self._model is not None
         sums = map(self._sum_from, self._tree()[self._node])
-        return _add(self._model, [each for each in sums if each is not None])
+        return _add(self._model[self._skipped :], [each for each in sums if each is not None])
 
     def _from_bytes(self, data: bytes) -> Vector:
         assert self._model is not None
-        if len(data) == self._model.nbytes:
+        common_bytes = 0 if self._common is None else self._common.nbytes
+        if self._model.nbytes - len(data) in (0, common_bytes):
             values = np.frombuffer(data, self._model.dtype.newbyteorder("<"))
             if np.isfinite(values).all():
                 return values.astype(self._model.dtype, copy=False)

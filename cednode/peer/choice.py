@@ -12,6 +12,7 @@ from msgspec.structs import astuple
 from cednode.compress import Compression, make_compressor
 from cednode.job import Job
 from cednode.peer.framing import ENVELOPE_BYTES
+from cednode.peer.unevenness import Unevenness
 
 _LOCAL_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LAGS = (0, 1, 2, 3, 4, 6, 8)
@@ -34,16 +35,18 @@ class Timing(Struct, frozen=True):
     # These are no times, but a script's first steps show them too.
     batches: int = 0  # in its data loader
     scales: tuple[float, ...] = ()  # by tensor: a gradient's size over its step's, at a rate of 1
+    unevenness: Unevenness = Unevenness()
 
     def __post_init__(self) -> None:
-        if not all(0 <= each < math.inf for each in (*astuple(self)[:-1], *self.scales)):
+        if not all(0 <= each < math.inf for each in (*astuple(self)[:-2], *self.scales)):
             raise ValueError("a measure is negative or not finite")
 
     @classmethod
     def merge(cls, parts: "list[Timing]") -> "Timing":
-        *columns, scales = zip(*map(astuple, parts), strict=True)
-        most: list[Any] = [*map(max, columns), tuple(map(max, zip_longest(*scales, fillvalue=0.0)))]
-        return cls(*most)
+        *columns, scales, unevenness = zip(*map(astuple, parts), strict=True)
+        largest = tuple(map(max, zip_longest(*scales, fillvalue=0.0)))
+        merged: list[Any] = [*map(max, columns), largest, sum(unevenness, Unevenness())]
+        return cls(*merged)
 
 
 class _Message(NamedTuple):

@@ -73,6 +73,7 @@ class Closing(Struct, frozen=True):
     round: int
     unused: Sequence[int]
     has_mean: bool
+    offer: str = ""
 
 
 class Sum(Struct, frozen=True):

@@ -73,6 +73,9 @@ class Learner:
     def result(self, is_at_end: bool) -> Vector:
         return self.local.result(is_at_end) if self.local else self.method.x
 
+    def common_result(self, result: Vector) -> Vector | None:
+        return self.local.common_result(result) if self.local else None
+
     @property
     def covers(self) -> list[str] | None:
         """The nodes whose data the model learns from, where that can be fewer than all."""
@@ -152,6 +155,8 @@ class Learner:
             updates = [message.updates[vector] for message in due]
             differences.append(self._mixer.difference(updates) if updates else _NOTHING)
         self.method.absorb(sent.updates, differences)
+        if self.local:
+            self.local.follow(sent.updates[0], [message.updates[0] for message in due])
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:

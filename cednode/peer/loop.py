@@ -113,8 +113,10 @@ class LoopPreparation(ScriptPreparation[Loop]):
     ) -> None:
         if not METHODS[job.method.name].takes_given_gradients:
             raise BadInput(f"method.name: {job.method.name} cannot take a gradient from outside")
-        if job.method.gain:
-            raise BadInput("method.gain is for an optimizer under cednode.torch.attach; remove it")
+        for key in job.method.keys_for_attach:
+            raise BadInput(
+                f"method.{key} is for an optimizer under cednode.torch.attach; remove it"
+            )
         super().__init__(job, node, start, parts, restart)
         self._lr = lr
 

@@ -121,6 +121,8 @@ class Peer:
                 self.is_cut_short = True
         self.is_finishing = True
         model = learner.result(self.is_at_end)
+        if self._averaging:
+            self._averaging.offer(learner.common_result(model))
         yield from finish_run(node, model, exchange, membership, self._averaging, self._given_up)
 
     def begin(self, learner: Learner) -> None:

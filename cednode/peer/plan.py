@@ -14,6 +14,7 @@ from msgspec.structs import astuple
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
 from cednode.job.method import MAX_GAIN, MAX_LAG, MAX_LOCAL_STEPS
 from cednode.methods import METHODS, Conditions, Schedule
+from cednode.methods.outlook import Outlook
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 
@@ -77,6 +78,7 @@ class Plan(Struct, frozen=True):
     cadence: Cadence = Cadence()
     gain: float = 1.0  # on the steps of an attached optimizer
     scales: tuple[float, ...] = ()  # by its tensors: turns y into a gradient, unless it is 0
+    outlook: Outlook = Outlook()
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule

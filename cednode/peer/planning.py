@@ -65,7 +65,13 @@ def conditions(job: Job, survey: Survey, size: int) -> Conditions:
     if known.fitted and job.method.name == "ced-ef" and job.compression.kind == "sign":
         known = replace(known, delta=compressor.usual_delta, sign_delta=compressor.delta)
     method, keeps_edges = job.method, job.on_peer_loss != "evict"
-    return replace(known, local_steps=method.local_steps, lag=method.lag, keeps_edges=keeps_edges)
+    return replace(
+        known,
+        local_steps=method.local_steps,
+        lag=method.lag,
+        keeps_edges=keeps_edges,
+        has_common_mean=job.has_common_mean,
+    )
 
 
 def choose_schedule(

@@ -189,8 +189,12 @@ class Preparation(ABC, Generic[P]):
         if self.job.graph.parents[self.node] is not None:
             return Start()
         size, survey = self.trained_size(agreed), setup.result(Survey, agreed)
-        job = settle(self.job, size, setup.result(Timing, agreed))
-        return Start(plan=make_plan(job, survey, size, self._given(), CURRENT_DEFAULTS))
+        job = settle(self.job, size, timing := setup.result(Timing, agreed))
+        return Start(plan=self._plan(job, survey, size, timing))
+
+    def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
+        """For a plan that has waited for `timing`."""
+        return make_plan(job, survey, size, self._given(), CURRENT_DEFAULTS)
 
 
 def make_learner(

@@ -18,6 +18,7 @@ from cednode.methods.trail import Piece
 from cednode.peer.attached import Layout
 from cednode.torch import generators
 from cednode.torch.buffers import Buffers
+from cednode.torch.gradients import Gradients
 from cednode.torch.loops import Loops
 from cednode.torch.optimizers import Optimizers, wants_corrected_gradients
 from cednode.torch.script_state import ScriptState
@@ -41,6 +42,7 @@ class Training:
         self._frozen = [p for p in others if p not in trained and p.is_floating_point()]
         self._type = flat_type([*trained, *self._frozen])
         self._weights = Weights(optimizers.trained, self._type)
+        self._gradients = Gradients(optimizers, self._type)
         self._stepped: list[Optimizer] = []  # in the step under way
         self._corrected: list[int] = []  # the tensors whose gradient has y in it
         self._gradient_norm = 0.0
@@ -109,7 +111,7 @@ class Training:
                 return
             if not self._is_new:
                 self._begin_new_steps()
-            self._gradient_norm = self._optimizers.gradient_norm(optimizer)
+            self._gradient_norm = self._gradients.read(optimizer)
             if self._is_skipped:
                 self._skip(optimizer)
             else:
@@ -123,7 +125,7 @@ class Training:
 
     def after_step(self, optimizer: Optimizer) -> None:
         """A step ends when all optimizers have had their turn, or one of them has had two."""
-        self._optimizers.show_gradients()
+        self._gradients.show()
         is_over = optimizer in self._stepped or len(self._stepped) + 1 == len(self._optimizers.all)
         self._stepped = [] if is_over else [*self._stepped, optimizer]
         with self.bridge.stepping():
@@ -192,7 +194,7 @@ class Training:
         self._weights.write()
 
     def _pass_over(self, optimizer: Optimizer) -> None:
-        self._optimizers.hide_gradients(optimizer)
+        self._gradients.hide(optimizer)
         self.session.node.network.raise_if_halted()
         if not self._is_told:
             self._is_told = True
@@ -229,18 +231,27 @@ class Training:
                 f"{self.steps:,}",
                 f"{self._skipped:,}",
             )
-        self._optimizers.hide_gradients(optimizer)
+        self._gradients.hide(optimizer)
 
     def _correct_gradients(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
-        for place, _, highest in self._optimizers.rates_of(optimizer):
-            if (addend := self.session.for_gradient(place, pieces[place], highest)) is not None:
-                self._optimizers.add_to_gradient(optimizer, place, addend)
-                self._corrected.append(place)
+        if not (known := self.session.scales):
+            return
+        scales = [
+            (place, known[place] / highest)
+            for place, _, highest in self._optimizers.rates_of(optimizer)
+            if place < len(known) and known[place] and highest
+        ]
+        self._gradients.correct(optimizer, scales, self.session.corrector(pieces))
+        self._corrected = [place for place, _ in scales]
 
     def _measure(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
         for place, rate, _ in self._optimizers.rates_of(optimizer):
             gradient = self._optimizers.trained[place].grad
-            if rate and gradient is not None and not gradient.is_sparse:
+            if gradient is None or gradient.is_sparse:
+                continue
+            entries = gradient.detach().to("cpu", self._type).numpy()
+            self.session.note_gradient(place, entries)
+            if rate and wants_corrected_gradients(optimizer):
                 length = gradient.detach().norm(dtype=self._type).item()
                 self.session.measure(place, pieces[place], length, rate)
 
@@ -251,7 +262,7 @@ class Training:
             shares[place] = 0.0
         if self._is_skipped:
             shares, norm = [0.0] * len(shares), 0.0
-        elif session.is_timing and wants_corrected_gradients(optimizer):
+        elif session.is_timing:
             self._measure(optimizer, pieces)
         if not is_over:
             session.take_part_of_step(pieces, shares)

@@ -156,14 +156,16 @@ class Join(_message.Message):
     def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
 
 class Closing(_message.Message):
-    __slots__ = ("round", "unused", "has_mean")
+    __slots__ = ("round", "unused", "has_mean", "offer")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     UNUSED_FIELD_NUMBER: _ClassVar[int]
     HAS_MEAN_FIELD_NUMBER: _ClassVar[int]
+    OFFER_FIELD_NUMBER: _ClassVar[int]
     round: int
     unused: _containers.RepeatedScalarFieldContainer[int]
     has_mean: bool
-    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ...) -> None: ...
+    offer: str
+    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("values",)

@@ -11,6 +11,7 @@ WHOLE = {
     "compression": {"keep": "100%", "values": "fp64"},
 }
 HIDING = {"method": {"local_steps": 3, "lag": 2}, "compression": {"keep": "40%", "values": "4bit"}}
+OUTER = HIDING | {"method": {"local_steps": 2, "lag": 1, "gain": 2, "momentum": 0.5}}
 
 
 def in_threads(cluster, train, nodes=2, out=None, **keys):

@@ -9,7 +9,7 @@ from torch import nn, optim
 
 from cednode.errors import BadInput, Diverged
 from cednode.torch import attach
-from tests.pytorch.nodes import HIDING, WHOLE, assert_same_bits, in_threads, seeded
+from tests.pytorch.nodes import HIDING, OUTER, WHOLE, assert_same_bits, in_threads, seeded
 from tests.support import models
 
 ROWS = torch.randn(3, 40, 8, 4, generator=torch.Generator().manual_seed(0))  # by node and step
@@ -86,7 +86,7 @@ def test_momentum_that_a_scheduler_sets_counts(cluster):
     assert in_threads(cluster, train) == pytest.approx([train()] * 2, abs=0.01)
 
 
-@pytest.mark.parametrize("plan", [WHOLE, HIDING, HIDING | {"on_peer_loss": "evict"}])
+@pytest.mark.parametrize("plan", [WHOLE, HIDING, OUTER, HIDING | {"on_peer_loss": "evict"}])
 def test_sgd_is_exact_on_uneven_data_even_with_other_rates_at_each_node(cluster, plan):
     curvatures = torch.tensor([[1, 2, 0.5], [0.5, 1, 2], [2, 0.3, 1]], dtype=torch.float64)
 

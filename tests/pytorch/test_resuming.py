@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.pytorch.nodes import HIDING, assert_same_bits, launch
+from tests.pytorch.nodes import HIDING, OUTER, assert_same_bits, launch
 
 PLAIN = {"method": {"local_steps": 1, "lag": 0, "timed_steps": 2}, "compression": {"keep": "30%"}}
 HEAD = """
@@ -140,7 +140,7 @@ def test_epochs_with_workers_accumulation_a_scaler_and_a_clamp(cluster, plan):
 
 
 def test_a_plain_loop_is_told_at_once_and_passes_over_what_is_done(cluster):
-    _, log = disturbed_and_not(cluster, PLAIN_LOOP, ["20=n1"], HIDING)
+    _, log = disturbed_and_not(cluster, PLAIN_LOOP, ["20=n1"], OUTER)
     assert log.count("the script's loop has started from its beginning") == 1
 
 
