@@ -18,12 +18,19 @@ def shell(command):
 
 
 class Namespaces:
-    """Host i is 10.214.0.(i + 1). `rate` limits what each sends; `delay_ms` is on host 0's link."""
+    """Host i is 10.214.0.(i + 1). `delay_ms` is one way, between any two."""
 
     def __init__(
-        self, count, rate=None, delay_ms=None, queue="400ms", at_router=False, congestion=None
+        self,
+        count,
+        rate=None,
+        delay_ms=None,
+        queue="400ms",
+        limits=("sent",),
+        congestion=None,
+        burst="4kb",
     ):
-        """With `at_router`, the rate limits what each host receives, and queues on the way."""
+        """`rate` limits the bytes that each host has "sent", or those "received", or both."""
         self.count = count
         self._switch = f"cednode-bench-{os.getpid()}-{next(_NUMBERS)}"
         self._helpers = []
@@ -40,12 +47,12 @@ class Namespaces:
             shell(f"ip -n {self._switch} link set port{rank} master hub up")
             if congestion:
                 shell(f"{ip} route replace 10.214.0.0/24 dev eth0 congctl {congestion}")
-            if rate:
-                space, device = ("", f"port{rank}") if at_router else (f"-{rank}", "eth0")
-                limit = f"root tbf rate {rate} burst 4kb latency {queue}"
+            for which in limits if rate else ():
+                space, device = (f"-{rank}", "eth0") if which == "sent" else ("", f"port{rank}")
+                limit = f"root tbf rate {rate} burst {burst} latency {queue}"
                 shell(f"tc -n {self._switch}{space} qdisc add dev {device} {limit}")
-        if delay_ms:
-            self._delay(delay_ms)
+            if delay_ms:
+                self._delay(rank, delay_ms)
 
     def address(self, rank):
         return f"10.214.0.{rank + 1}"
@@ -62,10 +69,12 @@ class Namespaces:
         """Resets host 0's connections."""
         shell(f"{shlex.join(self.inside(0))} ss --kill --tcp state established")
 
-    def topology(self):
+    def topology(self, is_complete=False):
         nodes = {f"n{i}": {"address": f"{self.address(i)}:7001"} for i in range(self.count)}
-        edges = [[f"n{i}", f"n{(i + 1) % self.count}"] for i in range(self.count)]
-        return json.dumps({"nodes": nodes, "edges": edges})
+        edges = (
+            itertools.combinations(nodes, 2) if is_complete else itertools.pairwise([*nodes, "n0"])
+        )
+        return json.dumps({"nodes": nodes, "edges": list(edges)})
 
     def close(self):
         for helper in self._helpers:
@@ -75,19 +84,21 @@ class Namespaces:
             shell(f"ip netns delete {space}")
         self._scratch.cleanup()
 
-    def _delay(self, milliseconds):
+    def _delay(self, rank, milliseconds):
         """Without netem, frames take a detour through two tap devices and a delay line."""
-        ip, socket = f"ip -n {self._switch}", Path(self._scratch.name, "switch")
-        shell(f"{ip} link add side up type bridge && {ip} link set port0 master side")
-        for tap, bridge in (("near", "side"), ("far", "hub")):
+        ip, socket = f"ip -n {self._switch}", Path(self._scratch.name, f"switch{rank}")
+        side, near, far = (f"{name}{rank}" for name in ("side", "near", "far"))
+        shell(f"{ip} link add {side} up type bridge && {ip} link set port{rank} master {side}")
+        for tap, bridge in ((near, side), (far, "hub")):
             shell(f"{ip} tuntap add {tap} mode tap && {ip} link set {tap} master {bridge} up")
         for command in (
-            f"vde_switch --hub --tap near --sock {socket}",
-            f"wirefilter -v {socket}:tap://far -d {milliseconds}",
+            f"vde_switch --hub --tap {near} --sock {socket}",
+            f"wirefilter -v {socket}:tap://{far} -d LR{milliseconds}",
         ):
             arguments = ["ip", "netns", "exec", self._switch, *command.split()]
+            quiet = subprocess.DEVNULL
             self._helpers.append(
-                subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+                subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
             )
             time.sleep(0.5)
 
@@ -105,7 +116,7 @@ def run_on_all(hosts, command_for, **options):
         for rank in range(hosts.count)
     ]
     try:
-        results = [process.communicate(timeout=1800) for process in processes]
+        results = [process.communicate(timeout=3600) for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -1,71 +1,139 @@
-"""Time to one test accuracy over 10 Mbit/s links, beside PyTorch DDP and its compression hooks.
+"""The time to one quality on slow links: cednode beside DDP, FedAvg, DiLoCo and SparseLoCo.
 
-Needs root, PyTorch and scikit-learn. Every entrant picks its learning rate and momentum from one
-grid, and is then timed on other seeds. Of each kind, the fastest rank or share counts.
+python benchmarks/race.py [PART]...
+
+It needs root. By default it runs all but `tune`, which takes hours and rewrites racing/tuned.json.
+Measurements are kept in build/race.jsonl until all parts have run, so it goes on after a break.
 """
 
 import json
-import math
-import os
-import statistics
 import sys
-import tempfile
-from contextlib import closing
 from pathlib import Path
+from statistics import fmean
 
-from hosts import Namespaces, run_on_all
-from timing import ratio, spread
+from racing import notebook
+from racing.entrants import FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
+from racing.finals import SEEDS, climb, rung
+from racing.host import FAST
+from racing.plot import plot
+from racing.search import STEPS, trial
+from racing.tasks import TASKS
+from racing.training import NODES
+from racing.tuning import SLOW, reference, steps_of_ddp, target, tune
 
-# With PowerSGD's ranks, and the percentages that cednode keeps
-KINDS = {
-    "cednode": (1, 2, 4),
-    "cednode, safe rule": (2, 4),
-    "plain": (0,),
-    "fp16": (0,),
-    "PowerSGD": (1, 2, 4),
-    "PowerSGD in fp16": (1, 2, 4),
+SETTINGS = Path(__file__).with_name("racing") / "tuned.json"
+FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
+
+_IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the best one
+_MANY, _TRIALS_OF_MANY = 16, 10
+
+
+def tuned(task, name):
+    """For each slow link."""
+    return json.loads(SETTINGS.read_text())[task][name]
+
+
+def script_of(setting):
+    return {key: setting[key] for key in ("rate", "beta", "sgd") if key in setting}
+
+
+def limit(task):
+    return rung(FAST, task, LIMIT, reference(task)[0], steps_of_ddp(task)).seconds
+
+
+def retune():
+    found = {task: {name: tune(task, name) for name in [*RIVALS, TUNED]} for task in TASKS}
+    tasks = (
+        f"{json.dumps(task)}: {{\n"
+        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(best)}" for name, best in entries.items())
+        + "\n}"
+        for task, entries in found.items()
+    )
+    SETTINGS.write_text("{" + ",\n".join(tasks) + "}\n")
+
+
+def final(task, link):
+    best = {name: tuned(task, name)[SLOW.index(link)] for name in [*RIVALS, TUNED]}
+    best[UNTUNED] = best[TUNED] | {"setting": script_of(best[TUNED]["setting"])}
+    least = min(best[name]["seconds"] for name in RIVALS)
+    results = {}
+    for name, entry in best.items():
+        if name in RIVALS and entry["seconds"] > _IN_REACH * least:
+            print(f"  {name}: expected in {entry['seconds']} s, {entry['steps']} steps")
+            continue
+        found = results[name] = climb(link, task, name, entry["setting"], entry["steps"])
+        setting = found.rungs[-1].plan if name == UNTUNED else entry["setting"]
+        print(f"  {name}: {found.seconds} s, {found.steps} steps, {setting}", flush=True)
+    return results
+
+
+def slow_links():
+    results, limits = {task: {} for task in TASKS}, {}
+    for task in TASKS:
+        limits[task] = limit(task)
+        for link in SLOW:
+            print(f"{task}, {link}: the target is {target(task)}, the limit {limits[task]} s")
+            found = results[task][link] = final(task, link)
+            ours = found[TUNED].seconds
+            rival = min(found[name].seconds for name in found.keys() & RIVALS)
+            print(
+                f"  best rival / tuned {rival / ours:.2f}, no setting / tuned "
+                f"{found[UNTUNED].seconds / ours:.2f}, tuned / limit {ours / limits[task]:.2f}"
+            )
+    plot(results, limits, FIGURE)
+
+
+def fast_link():
+    for task in ("CNN", "transformer"):
+        scripts = {
+            REFERENCE: reference(task)[0],
+            UNTUNED: script_of(tuned(task, TUNED)[0]["setting"]),
+        }
+        for name, setting in scripts.items():
+            found = climb(FAST, task, name, setting, steps_of_ddp(task))
+            print(f"{task}, fast link, {name}: {found.seconds} s, {found.steps} steps", flush=True)
+
+
+def same_steps():
+    task, steps = "CNN, sorted labels", 2 * STEPS
+    entries = [(name, each["setting"]) for name in ("DiLoCo", TUNED) for each in tuned(task, name)]
+    for name, setting in [(REFERENCE, reference(task)[0]), *entries]:
+        found = [trial(task, name, setting, steps, NODES, seed)[1] for seed in SEEDS]
+        print(f"{task}, {steps} steps, {name}: {fmean(found):.4f} {found} {setting}", flush=True)
+
+
+def flower():
+    task, link, rounds = "CNN", SLOW[0], 8
+    setting = tuned(task, "FedAvg")[0]["setting"]
+    setting |= {"rounds": rounds, "server": "10.214.0.1:7600"}
+    for name in ("FedAvg", FLOWER):
+        found = rung(link, task, name, setting, rounds * setting["period"], SEEDS[:1])
+        print(f"{task}, {link}, {name}: {found}", flush=True)
+
+
+def many_nodes():
+    """Steps are counted in one process, and the seconds come from the entrants' time models."""
+    task = "transformer"
+    for name in ("DiLoCo, overlapped", "SparseLoCo", TUNED):
+        few = tuned(task, name)
+        starts = [each["setting"] for each in few]
+        if name == TUNED:
+            starts = [s | {"graph": g} for s in starts for g in ("complete", "exponential")]
+        many = tune(task, name, _MANY, starts, _TRIALS_OF_MANY)
+        for link, small, large in zip(SLOW, few, many, strict=True):
+            print(f"{task}, {link}, {name}: {small['seconds']} s, and at {_MANY} nodes {large}")
+
+
+PARTS = {
+    "slow": slow_links,
+    "fast": fast_link,
+    "sorted": same_steps,
+    "flower": flower,
+    "many": many_nodes,
 }
-ENTRANTS = [{"kind": kind, "level": level} for kind, levels in KINDS.items() for level in levels]
-# From the middle outwards: a good one early lets the search give up on the others.
-RATES = [(0.4, 0.1), (0.8, 0.2), (0.2, 0.05), (1.6, 0.4)]  # for momentum 0.7, and for 0.9
-GRID = [
-    {"lr": lr, "momentum": momentum}
-    for rates in RATES
-    for lr, momentum in zip(rates, (0.7, 0.9), strict=True)
-]
-TUNING_SEEDS, TIMED_SEEDS = [0, 1, 2], [3, 4, 5, 6, 7]
-
-
-def on_four_hosts(task, settings, rate=None):
-    """What the first worker returns for each setting."""
-    with closing(Namespaces(4, rate)) as hosts, tempfile.TemporaryDirectory() as folder:
-        plan = {"task": task, "settings": settings, "folder": folder, "topology": hosts.topology()}
-        worker = [sys.executable, Path(__file__).with_name("race_worker.py")]
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "eth0"}
-        outputs = run_on_all(hosts, lambda rank: [*worker, rank, json.dumps(plan)], env=environment)
-    return json.loads(outputs[0])
-
-
-def main():
-    searches = [{"choices": [e | point for point in GRID], "seeds": TUNING_SEEDS} for e in ENTRANTS]
-    tuned = on_four_hosts("tune", searches)
-    # Looking at the test set takes time, so the steps are counted first, and timed without it.
-    runs = [setting | {"seed": seed} for seed in TIMED_SEEDS for setting in tuned]
-    runs = [run | {"steps": n} for run, n in zip(runs, on_four_hosts("count", runs), strict=True)]
-    seconds = on_four_hosts("time", runs, rate="10mbit")
-
-    times = {}
-    for place, setting in enumerate(tuned):
-        steps = [run["steps"] for run in runs[place :: len(tuned)]]
-        figures = seconds[place :: len(tuned)]
-        times.setdefault(setting["kind"], []).append(figures)
-        each = [1000 * s / n for s, n in zip(figures, steps, strict=True) if n < math.inf]
-        print(setting, f"{spread(steps)} steps, {spread(figures, unit=' s')},", end=" ")
-        print(spread(each or [math.inf], unit=" ms a step"))
-    fastest = {kind: min(levels, key=statistics.median) for kind, levels in times.items()}
-    for kind in list(KINDS)[1:]:
-        print(f"{kind} / cednode: {ratio(fastest[kind], fastest['cednode'])}")
-
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or PARTS:
+        (PARTS | {"tune": retune})[part]()
+    if not sys.argv[1:]:
+        notebook.PATH.unlink()

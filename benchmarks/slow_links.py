@@ -17,7 +17,7 @@ RATES = (32, 128, 1000)  # kbit/s
 ROUNDS = {1: 60, 30: 4, 120: 2}  # by the seconds that a message takes
 QUEUES = ("50ms", "5s")
 # Where the queue is, and who fills it: at a router, TCP learns of it only by losing packets.
-PATHS = {"at the sender, BBR": (False, "bbr"), "at a router, CUBIC": (True, "cubic")}
+PATHS = {"at the sender, BBR": ("sent", "bbr"), "at a router, CUBIC": ("received", "cubic")}
 
 
 def ratio(kbit, seconds, rounds, queue, path, cut_every=None, *, begun):
@@ -28,8 +28,8 @@ def ratio(kbit, seconds, rounds, queue, path, cut_every=None, *, begun):
     features = kbit * 1000 * seconds // 16
     job = f"problem: {{kind: least-squares, synthetic: {{rows: 1, features: {features}}}}}\n"
     job += f"compression: none\nrounds: {rounds}\n"
-    at_router, congestion = PATHS[path]
-    hosts = Namespaces(2, f"{kbit}kbit", queue=queue, at_router=at_router, congestion=congestion)
+    limited, congestion = PATHS[path]
+    hosts = Namespaces(2, f"{kbit}kbit", queue=queue, limits=[limited], congestion=congestion)
     over = threading.Event()
 
     def keep_cutting():

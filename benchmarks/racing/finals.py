@@ -1,0 +1,68 @@
+"""Times a setting on real links, with seeds that the tuning has not seen.
+
+The learning rate sinks to zero at a run's end, so each length is a run of its own, and its quality
+is that of the model that a user gets. Lengths grow by √2, until two of them lie around the target.
+"""
+
+import math
+from statistics import fmean, median
+from typing import NamedTuple
+
+import numpy as np
+
+from racing.host import timed
+from racing.tasks import TASKS
+from racing.training import WARM_UP, Run
+from racing.tuning import target
+
+SEEDS = (1, 2, 3)
+_RATIO = math.sqrt(2)
+_HIGHEST = 4  # rungs above the expected one
+_FOR_THE_PLOT = 2  # rungs below the target's two, with one seed each
+
+
+class Rung(NamedTuple):
+    steps: int
+    seconds: float  # the median
+    quality: float  # the mean
+    plan: dict | None
+
+
+class Result(NamedTuple):
+    seconds: float  # to the target; infinite if no rung has reached it
+    steps: float
+    rungs: list[Rung]
+
+
+def rung(link, task, name, setting, steps, seeds=SEEDS):
+    runs = [timed(link, Run(task, name, setting, steps, seed)) for seed in seeds]
+    seconds, quality = ([run[key] for run in runs] for key in ("seconds", "quality"))
+    return Rung(steps, round(median(seconds), 2), round(fmean(quality), 4), runs[0].get("plan"))
+
+
+def climb(link, task, name, setting, expected):
+    sign = 1 if TASKS[task].is_classifier else -1
+
+    def at(height, seeds=SEEDS):
+        period = setting.get("period", 1)
+        periods = max(WARM_UP // period + 1, round(expected * _RATIO ** (height - 0.5) / period))
+        return rung(link, task, name, setting, periods * period, seeds)
+
+    def lead(each):
+        return sign * (each.quality - target(task))
+
+    low = high = 0
+    while lead(at(low)) >= 0 and at(low).steps > 2 * WARM_UP + setting.get("period", 1):
+        low, high = low - 1, low
+    while not lead(at(high)) >= 0 and high < _HIGHEST:
+        low, high = high, high + 1
+    below, above = at(low), at(high)
+    lower = [at(low - 2 * down, SEEDS[:1]) for down in range(_FOR_THE_PLOT, 0, -1)]
+    rungs = [*lower, *map(at, range(min(0, low), max(0, high) + 1))]
+    if not lead(above) >= 0:
+        return Result(math.inf, math.inf, rungs)
+    seconds, steps = (
+        float(np.exp(np.interp(0, [lead(below), lead(above)], np.log(pair))))
+        for pair in ((below.seconds, above.seconds), (below.steps, above.steps))
+    )
+    return Result(round(seconds, 2), round(steps), rungs)

@@ -1,0 +1,95 @@
+"""Tunes an entrant for both slow links, with the same number of trials as every other.
+
+A trial trains in one process. Its validation loss is worth so many of DDP's steps, and the
+entrant's time model turns that into seconds on a link. A Gaussian process chooses the next trial.
+"""
+
+import math
+import warnings
+
+import numpy as np
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+from racing.entrants import KNOBS
+from racing.notebook import noted
+from racing.training import NODES, Run, in_threads
+
+TRIALS = 24
+STEPS = 400
+SEED = 0
+_PERIODS = 14  # in a trial at least, or a long period would look worse than it is
+_WORST = 30  # times DDP's steps, for a trial that fails
+_CANDIDATES = 600
+
+
+@noted
+def trial(task, entrant, setting, steps, nodes=NODES, seed=SEED):
+    return in_threads(Run(task, entrant, setting, steps, seed, nodes))
+
+
+def length_of(setting):
+    return max(STEPS, _PERIODS * setting.get("period", 1))
+
+
+class Worth:
+    """The steps in which DDP comes to a loss."""
+
+    def __init__(self, losses):
+        """`losses` are DDP's by its steps."""
+        self._slope, self._height = np.polyfit(list(losses.values()), np.log(list(losses)), 1)
+
+    def slowness(self, loss, steps):
+        """The logarithm of how many times DDP's steps an entrant has taken."""
+        found = math.log(steps) - self._height - self._slope * loss
+        return found if found < math.log(_WORST) else math.log(_WORST)
+
+
+def search(measure, starts, trials, needed, seconds_on):
+    """For each link, the best setting and the steps that it should take to reach the target.
+
+    measure: gives a setting's slowness.
+    needed: DDP's steps to the target.
+    seconds_on: for each link, a function of a setting and its steps.
+    """
+    knobs, dice = list(starts[0]), np.random.default_rng(SEED)
+    tried, slowness = [], []
+
+    def places(settings):
+        return [[KNOBS[k].index(s[k]) / (len(KNOBS[k]) - 1) for k in knobs] for s in settings]
+
+    def best(settings, logarithms, seconds):
+        steps = needed * np.exp(logarithms)
+        place = np.argmin([seconds(*each) for each in zip(settings, steps, strict=True)])
+        return settings[place], round(steps[place])
+
+    for number in range(trials):
+        if number < len(starts):
+            setting = starts[number]
+        else:
+            seconds, model = seconds_on[number % len(seconds_on)], _fit(places(tried), slowness)
+            centre, _ = best(tried, model.predict(places(tried)), seconds)
+            near = [_beside(centre, knobs, dice) for _ in range(_CANDIDATES)]
+            if not (near := [each for each in near if each not in tried]):
+                break
+            mean, doubt = model.predict(places(near), return_std=True)
+            setting, _ = best(near, mean - doubt, seconds)
+        tried.append(setting)
+        slowness.append(measure(setting))
+    return [best(tried, slowness, seconds) for seconds in seconds_on]
+
+
+def _fit(places, slowness):
+    kernel = ConstantKernel(1, (0.1, 10)) * Matern([0.6] * len(places[0]), (0.25, 3), nu=2.5)
+    model = GaussianProcessRegressor(kernel + WhiteKernel(0.01, (0.001, 0.1)), normalize_y=True)
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(places, slowness)
+
+
+def _beside(setting, knobs, dice):
+    """Up to three knobs move, each by up to three places."""
+    moved = dict(setting)
+    for knob in dice.permutation(knobs)[: dice.integers(1, 4)].tolist():
+        place = KNOBS[knob].index(setting[knob]) + dice.choice([-3, -2, -1, -1, 1, 1, 2, 3])
+        moved[knob] = KNOBS[knob][np.clip(place, 0, len(KNOBS[knob]) - 1)]
+    return moved

@@ -1,0 +1,81 @@
+"""Fixes each task's target, and then finds every entrant's setting for each slow link."""
+
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+
+from racing.entrants import ENTRANTS, LIMIT, REFERENCE, TUNED, Costs
+from racing.host import FAST, timed
+from racing.mesh import Link
+from racing.search import STEPS, TRIALS, Worth, length_of, search, trial
+from racing.tasks import TASKS
+from racing.training import NODES, Run
+
+SLOW = (Link(10, 25), Link(1, 50))
+# From DDP's accuracy or loss to the target
+_POINTS, _POINTS_IF_UNEVEN, _SHARE = 0.01, 0.02, 0.04
+_LENGTHS = (STEPS // 4, STEPS // 2, STEPS)
+_TIMED_STEPS = 192
+
+
+@cache
+def reference(task):
+    """Uncompressed DDP's best setting, and its validation loss and test quality by its steps."""
+    grid = product((0.5, 1, 2), (0.7, 0.9))
+    settings = [{"rate": rate, "beta": beta, "rank": 0} for rate, beta in grid]
+    best = min(settings, key=lambda setting: trial(task, REFERENCE, setting, STEPS)[0])
+    return best, {steps: trial(task, REFERENCE, best, steps) for steps in _LENGTHS}
+
+
+def target(task):
+    _, quality = reference(task)[1][STEPS]
+    points = _POINTS_IF_UNEVEN if TASKS[task].is_uneven else _POINTS
+    return round(quality - points if TASKS[task].is_classifier else quality * (1 + _SHARE), 4)
+
+
+def steps_of_ddp(task):
+    """To the target."""
+    scores = reference(task)[1]
+    points = sorted((quality, np.log(steps)) for steps, (_, quality) in scores.items())
+    return round(np.exp(np.interp(target(task), *zip(*points, strict=True))))
+
+
+def costs(task, name):
+    """From runs on the fast link: with no communication, and with two periods."""
+    task = next(first for first, each in TASKS.items() if each.model is TASKS[task].model)
+
+    def seconds(name, steps=_TIMED_STEPS, **changes):
+        runs = [Run(task, name, ENTRANTS[name].start | changes, steps, seed) for seed in range(2)]
+        return min(timed(FAST, run)["seconds"] for run in runs)
+
+    shapes, alone = [p.shape for p in TASKS[task].model().parameters()], seconds(LIMIT)
+    step, once = alone / _TIMED_STEPS, 0.0
+    if "period" not in ENTRANTS[name].start:
+        return Costs(shapes, step, 0, max(0, seconds(name) - alone) / _TIMED_STEPS)
+    often, seldom = seconds(name, period=1), seconds(name, period=8)
+    if name == TUNED:  # its plan and its end take time too
+        once = max(0, 2 * seldom - seconds(name, 2 * _TIMED_STEPS, period=8))
+    a_round = max(0, often - seldom) * 8 / 7 / _TIMED_STEPS
+    return Costs(shapes, step, max(0, (often - alone - once) / _TIMED_STEPS - a_round), a_round)
+
+
+def tune(task, name, nodes=NODES, starts=None, trials=TRIALS):
+    """For each slow link: the setting, its expected steps, and its expected seconds."""
+    worth = Worth({steps: loss for steps, (loss, _) in reference(task)[1].items()})
+    entrant, needed = ENTRANTS[name], steps_of_ddp(task)
+    seconds = partial(entrant.seconds, nodes=nodes, costs=costs(task, name))
+    seconds_on = [partial(seconds, link=link) for link in SLOW]
+    on_sorted = [entrant.start | entrant.on_sorted, entrant.start | {"sgd": 0}]
+    starts = starts or (on_sorted if TASKS[task].is_uneven else [entrant.start])
+
+    def slowness(setting):
+        more = [nodes] * (nodes != NODES)
+        loss, _ = trial(task, name, setting, length := length_of(setting), *more)
+        return worth.slowness(loss, length)
+
+    found = search(slowness, starts, trials, needed, seconds_on)
+    return [
+        {"setting": setting, "steps": steps, "seconds": round(on_link(setting, steps), 2)}
+        for (setting, steps), on_link in zip(found, seconds_on, strict=True)
+    ]
