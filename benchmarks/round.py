@@ -4,6 +4,7 @@
 ratio is against their better way.
 """
 
+import json
 import os
 import statistics
 import subprocess
@@ -20,7 +21,9 @@ from cednode.testbed.supervisor import take_turns
 
 ROUNDS, TURNS = 3000, 7
 TOPOLOGY = "topology: {graph: ring, nodes: 4, port: 7410, metrics_port: 7420}\n"
-JOB = f"{SMALL}{TOPOLOGY}rounds: {ROUNDS}\ncheckpoint_every: 1s"
+RUN = f"{TOPOLOGY}rounds: {ROUNDS}\ncheckpoint_every: 1s"
+FILES = {"winequality-red.csv": "least-squares", "heart_scale": "logistic", "a9a": "logistic"}
+DATA = Path(os.environ.get("CEDNODE_PUBLIC_FILES", "examples"), "data").resolve()
 QUIET = os.environ | {"GRPC_VERBOSITY": "NONE", "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
 
 
@@ -34,13 +37,18 @@ def rival(kind, rounds, in_turns):
     return max(float(process.communicate()[0]) for process in processes)
 
 
-def launched():
-    return summary("launch", JOB)["seconds"] / ROUNDS
+def launched(problem=SMALL):
+    return summary("launch", problem + RUN)["seconds"] / ROUNDS
+
+
+def with_batches(name):
+    problem = {"kind": FILES[name], "data": str(DATA / name), "batch": 32}
+    return launched(f"problem: {json.dumps(problem)}\ncompression: {{keep: 2}}\n")
 
 
 def started_one_by_one():
     with tempfile.TemporaryDirectory() as folder:
-        (job := Path(folder, "job.yaml")).write_text(JOB)
+        (job := Path(folder, "job.yaml")).write_text(SMALL + RUN)
         run = [*CEDNODE, "run", job, "--out", folder]
         nodes = [
             subprocess.Popen([*run, f"--node=n{i}"], stderr=subprocess.DEVNULL) for i in range(4)
@@ -53,6 +61,7 @@ def started_one_by_one():
 
 def main():
     ours = {"cednode launch": launched, "cednode run": started_one_by_one}
+    ours |= {name: partial(with_batches, name) for name in FILES}
     rivals = {
         kind + " in turns" * in_turns: partial(rival, kind, rounds, in_turns)
         for kind, rounds in (("grpc", ROUNDS), ("gloo", ROUNDS // 4))
@@ -60,7 +69,7 @@ def main():
     }
     times = in_turn(ours | rivals, TURNS)
     for name, figures in times.items():
-        print(f"{name:<16}{spread(figures, 1000, ' ms')}")
+        print(f"{name:<20}{spread(figures, 1000, ' ms')}")
     swap, gloo = (
         min(times[kind], times[f"{kind} in turns"], key=statistics.median)
         for kind in ("grpc", "gloo")

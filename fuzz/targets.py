@@ -5,6 +5,7 @@ import io
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import msgspec
 import numpy as np
@@ -19,13 +20,13 @@ from cednode.job.topology import loopback_hosts
 from cednode.peer import framing, setup
 from cednode.peer.agent import Agent
 from cednode.peer.averaging import Averaging
-from cednode.peer.choice import Timing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Closing, Hello, Mean, Message, Sum, Summary
 from cednode.peer.peer import Peer
+from cednode.peer.timing import Timing
 from cednode.peer.unevenness import Unevenness
 from cednode.problems.predictor import Predictor
-from cednode.problems.readers import Purpose, read_table
+from cednode.problems.readers import Purpose, delimited, lines, read_table
 from cednode.problems.sources import Rows, load_shares, read_training_file
 from cednode.problems.spec import ProblemSpec
 from cednode.testbed.networks import import_graph
@@ -118,6 +119,9 @@ def job(data):
         load_file(FILE)
 
 
+# So that a short file is parsed in bulk too
+@mock.patch.multiple(lines, _SAMPLE=25, _PIECE=64)
+@mock.patch.object(delimited, "HEAD_ROWS", 25)
 def rows(data):
     """A data file of any format, from reading it to predicting on it."""
     FILE.write_bytes(data)
@@ -195,6 +199,11 @@ def seeds(name):
             b"\xff\xfe1\x00",
             b'Title\n"a";b;id;y\n1,5;x;1;2\n?;"y z";2;3\nTotal;;;5\n',
             b"a,1e3,2024-01-02,yes\nb,5 %,2024-01-03,no\n",
+            b"t,p,y;\n1.5\xc2\xb0C,v=3,0;\n\0\0\n2 \xc2\xb0C,v=4,1;2",
+            b'{"a": [1, {"b": null}], "y": true}\nlog {"a": [NaN], "c": "x", "y": 2}\n{"a',
+            b'{"columns": ["a", "y"], "data": [[1, 2],\n[3, 4]]}',
+            b"@relation r\n@attribute 'a b' real\n@attribute y {p,'q'}\n@data\n1,p\n{0 2,1 q}\n",
+            b"".join(b"%d.5,%d\n" % (row, row % 3) for row in range(60)),
             archive.getvalue(),
         ],
         "graph": [

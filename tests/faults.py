@@ -27,7 +27,6 @@ from cednode.peer.actions import (
     Summarize,
     Wait,
 )
-from cednode.peer.choice import Timing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
 from cednode.peer.framing import parse, serialize
@@ -35,6 +34,7 @@ from cednode.peer.ledger import Ledger
 from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 from cednode.peer.preparation import NO_RESTART
+from cednode.peer.timing import Timing
 from cednode.peer.trainer import ProblemPreparation
 from cednode.problems.sources import load_shares
 

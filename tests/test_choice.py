@@ -1,11 +1,15 @@
 """What `auto` chooses."""
 
+import numpy as np
 import pytest
 import yaml
 
 from cednode.compress import make_compressor
+from cednode.errors import BadInput
 from cednode.lab.clock import predict_run, predict_seconds
-from cednode.peer.choice import Timing, settle
+from cednode.peer.choice import settle
+from cednode.peer.timing import Timing
+from cednode.peer.unevenness import Unevenness, sketch
 from tests.support import SMALL_JOB, cednode, make_job, models, summary, write_job
 
 AUTO = {"method": {"local_steps": "auto", "lag": "auto"}, "compression": {"keep": "auto"}}
@@ -79,3 +83,50 @@ def test_tune_searches_local_steps_and_lag_and_writes_them(tmp_path):
     options = ["--minimize", "time", "--within", 0.003, "--trials", 8, "--out", tmp_path / "t.yaml"]
     cednode("tune", job, *options, "--local-steps", "--lag")
     assert int(yaml.safe_load((tmp_path / "t.yaml").read_text())["method"]["local_steps"]) > 1
+
+
+def sketches(shift, nodes=4):
+    rng = np.random.default_rng(0)
+    centres = shift * rng.normal(size=(nodes, 1, 5000))
+    gradients = 3 * rng.normal(size=5000) + centres + rng.normal(size=(nodes, 5, 5000))
+    return [Timing(unevenness=Unevenness.of([sketch(g, 7) for g in own])) for own in gradients]
+
+
+@pytest.mark.parametrize("shift", [0, 0.5, 1, 3])
+def test_the_share_of_the_variance_that_is_due_to_the_node(shift):
+    share = Timing.merge(sketches(shift, nodes=30)).unevenness.share
+    assert share == pytest.approx(shift**2 / (1 + shift**2), abs=0.05)
+
+
+@pytest.mark.parametrize("on_peer_loss", ["stop", "evict"])
+def test_a_script_overlaps_on_even_data_and_waits_on_uneven_data(on_peer_loss):
+    topology = {"graph": "complete", "nodes": 4}
+    job = make_job(topology=topology, problem=None, compression=None, on_peer_loss=on_peer_loss)
+    even, uneven = (
+        settle(
+            job.attached(), 10**5, Timing.merge([Timing(0.01, 5e-4, 0.025, 3e-6), *parts])
+        ).method
+        for parts in (sketches(0), sketches(2))
+    )
+    is_fixed = on_peer_loss == "stop"
+    assert (bool(even.overlap), even.momentum) == (is_fixed, None)
+    assert (uneven.lag, bool(uneven.momentum)) == (0, is_fixed)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"method": {"overlap": 1, "local_steps": 2}}, "it needs `lag: 1`"),
+        ({"method": {"overlap": 1, "lag": 1, "local_steps": "auto"}}, "it needs `lag: 1`"),
+        ({"method": {"overlap": 4, "lag": 1, "local_steps": 4}}, "from 1 to 3"),
+        ({"method": {"momentum": 1}}, "from 0 to 0.99"),
+        ({"method": {"momentum": 0.5}}, "momentum is for an optimizer"),
+        (
+            {"method": {"overlap": 1, "lag": 1, "local_steps": 2}, "on_peer_loss": "evict"},
+            "needs `on_peer_loss: stop`",
+        ),
+    ],
+)
+def test_a_key_for_attach_that_cannot_work_is_refused(keys, words):
+    with pytest.raises(BadInput, match=words):
+        make_job(**keys)

@@ -134,3 +134,12 @@ def test_a_test_file_with_other_labels_is_refused(tmp_path):
         BadInput, match=r"test: the label '0' is none of the training data's \(1, 2\)"
     ):
         Overview(job_on(tmp_path, test=str(test)))
+
+
+@pytest.mark.parametrize("batch", [1, 7, 64])
+def test_batches_that_are_drawn_ahead_are_those_of_each_step(batch):
+    problem = {"kind": "least-squares", "synthetic": {}, "batch": batch}
+    agent = Overview(make_job(problem=problem)).agents[0]
+    for step in (0, 1, 63, 64, 5000, 2):
+        alone = agent.objective.gradient(agent.x, agent.batches.at(step, batch))
+        assert agent.gradient(step, agent.x).tobytes() == alone.tobytes()

@@ -200,3 +200,20 @@ def test_new_defaults_wait_until_every_node_reads_plans(other_defaults):
     peer.connect(peer.hello("n1"), Peer(job, "n1").hello("n0"))
     with pytest.raises(cednode.BadInput, match="n1 needs a newer cednode"):
         peer.receive("n1", Ready(crc32(b"".join(agreed))))
+
+
+def test_a_run_that_read_units_as_text_goes_on_so(cluster, tmp_path):
+    rows = "".join(f"{row % 9}.5°C,{row % 4}.0,{row % 2}\n" for row in range(40))
+    (cluster.folder / "rows.csv").write_text("t,v,y\n" + rows)
+    problem = {"kind": "logistic", "data": "rows.csv", "missing": "3.00"}
+
+    def train_literally(rounds, out):
+        job = load_job(cluster.job(nodes=2, problem=problem, rounds=rounds))
+        spec = replace(job.problem, reading=replace(job.problem.reading, is_literal=True))
+        asyncio.run(train_in_this_process(replace(job, problem=spec), out))
+        return models(out)["n0"]
+
+    assert train_literally(10, cluster.out).size == 11
+    expected = train_literally(20, tmp_path / "at once")
+    assert "as it first read them" in cluster.launch().ends_with(0)
+    assert models(cluster.out)["n0"].tobytes() == expected.tobytes()

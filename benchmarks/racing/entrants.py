@@ -20,9 +20,9 @@ KNOBS = {
     "gain": (1, 1.4, 2, 3, 4, 5.5, 8, 11),
     "momentum": (0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.86, 0.9),
     "keep": (0.35, 0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7, 10, 15, 22, 33),  # percent
-    "forgetting": (0, 0.012, 0.025, 0.05, 0.1, 0.2),
+    "forgetting": (0, 0.012, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5),
     "graph": ("ring", "exponential", "complete"),
-    "lag": (0, 1, 2, 3, 4, 6, 8),
+    "lag": (0, 0.25, 0.5, 0.75, 1, 2, 3, 4),  # below 1, it is the overlap over the period
 }
 
 
@@ -79,17 +79,23 @@ def _of_cednode(setting, steps, link, nodes, costs):
         degree * (make_compressor(compression, costs.size).payload_bytes + 114)
     )
     work, trip = period * step + costs.a_round, link.delay_ms / 1000 + transfer
-    # With a lag, a round's first gradient is computed beside the wait.
-    a_round = max(work, transfer, (work + trip - step * bool(lag)) / (lag + 1))
-    return steps / period * a_round + trip + 10 * link.delay_ms / 1000
+    method = job_keys(setting)["method"]
+    if "overlap" in method:
+        a_round = max(work, transfer, work + trip - method["overlap"] * step)
+    else:  # with a lag, a round's first gradient is computed beside the wait
+        a_round = max(work, transfer, (work + trip - step * bool(lag)) / (method["lag"] + 1))
+    return steps / period * a_round + (1 + method["lag"]) * trip + 10 * link.delay_ms / 1000
 
 
 def job_keys(setting):
     if "period" not in setting:
         return {}
-    method = {key: setting[key] for key in ("lag", "gain", "momentum") if key in setting}
+    period, lag = setting["period"], setting["lag"]
+    method = {key: setting[key] for key in ("gain", "momentum") if key in setting}
+    if 0 < (overlap := math.ceil(lag * period)) < period:
+        method["overlap"] = overlap
     return {
-        "method": method | {"local_steps": setting["period"]},
+        "method": method | {"local_steps": period, "lag": math.ceil(lag)},
         "compression": {"keep": f"{setting['keep']}%", "values": "4bit"},
     }
 
@@ -124,8 +130,8 @@ ENTRANTS = RIVALS | {
     REFERENCE: Entrant(Ddp, {"rate": 1, "beta": 0.7, "rank": 0}, {}, _of_ddp),
     TUNED: Entrant(
         None,
-        {"rate": 0.5, "beta": 0.5, "period": 3, "keep": 3, "lag": 1, "gain": 3, "momentum": 0},
-        _DILOCO_ON_SORTED | {"period": 4, "keep": 10, "lag": 0},
+        {"rate": 0.5, "beta": 0.5, "period": 8, "keep": 4.5, "lag": 0.5, "gain": 3, "momentum": 0},
+        _DILOCO_ON_SORTED | {"period": 8, "keep": 10, "lag": 0},
         _of_cednode,
     ),
     UNTUNED: Entrant(None, {}, {}, None),

@@ -79,6 +79,7 @@ def be_host(rank, link, topology):
                 found["plan"] = {
                     "period": plan.cadence.local_steps,
                     "lag": plan.cadence.lag,
+                    "overlap": plan.cadence.overlap,
                     "keep": round(100 * plan.coding.kept / flat(model.parameters()).numel(), 2),
                     "values": plan.coding.values,
                     "gain": plan.gain,

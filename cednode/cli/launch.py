@@ -8,8 +8,8 @@ from cednode.cli.options import job_argument, open_job, out_option, port_option
 from cednode.job import Job
 from cednode.results import words
 from cednode.results.files import DIVERGENCE
-from cednode.results.summary import Overview, Summary
-from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, saved_rounds, spare_ports
+from cednode.results.summary import Summary
+from cednode.testbed.launch import DEFAULT_RESTARTS, Launch, overview_of, saved_rounds, spare_ports
 
 
 @click.command("launch")
@@ -42,7 +42,7 @@ def command(
 def launch_and_show(
     job: Job, out: Path, port: int | None, restarts: int, script: Sequence[str] = ()
 ) -> Summary:
-    overview = None if script else Overview(job)
+    overview = None if script else overview_of(job, out)
     plan = describe_plan(overview) if overview else describe_graph(job.graph)
     if job.auto:
         plan |= {

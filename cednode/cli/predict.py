@@ -10,7 +10,7 @@ from cednode.job.document import Value, read_all
 from cednode.job.problem import READING
 from cednode.problems.model_file import load_model
 from cednode.problems.predictor import Predictor
-from cednode.problems.readers import Purpose, read_table
+from cednode.problems.readers import FORMATS, Purpose, read_table
 from cednode.problems.spec import Reading
 from cednode.results.files import MODEL
 
@@ -18,7 +18,7 @@ from cednode.results.files import MODEL
 @click.command("predict")
 @click.argument("model_file", metavar="MODEL", type=PATH)
 @click.argument("data", type=PATH)
-@click.option("--format", metavar="NAME", help="csv, libsvm or npz.")
+@click.option("--format", metavar="NAME", help=", ".join(FORMATS))
 @click.option("--encoding", metavar="NAME", help="Such as cp1251.")
 @click.option("--delimiter", metavar="CHARACTER")
 @click.option("--decimal", metavar="MARK", help="The decimal mark: . or ,")
@@ -37,7 +37,8 @@ def command(model_file: Path, data: Path, **options: Any) -> None:
         raise BadInput(f"{path}: {error}") from None
     given = {key: Value.of_option(key, text) for key, text in options.items() if text is not None}
     description = predictor.description
-    reading = Reading(missing=tuple(description.missing), **read_all(given, READING))
+    missing, missing_in = tuple(description.missing), description.missing_in
+    reading = Reading(missing=missing, missing_in=missing_in, **read_all(given, READING))
     try:
         table = read_table(data, reading, Purpose("unused", description.layout))
     except BadInput as error:  # there is no job here, so the remedy is an option

@@ -87,7 +87,7 @@ class Driver:
                 self._network.raise_if_halted()
             self.is_at_rest = False
             with np.errstate(all="ignore"):
-                self._take_step(action.round, gradient)
+                self._take_step(action, gradient)
             action = peer.done(action)
             self.is_at_rest = True
             self.stopwatch.note_work(started, time.monotonic())
@@ -150,7 +150,7 @@ class Driver:
                 elif type(action) is Step:
                     if self._delay:
                         await asyncio.sleep(self._delay)
-                    await self._change("step", partial(self._take_step, action.round, gradient))
+                    await self._change("step", partial(self._take_step, action, gradient))
                     stopwatch.note_work(started, time.monotonic())
                 elif type(action) is not Release and (work := self._start(action)) is not None:
                     await work
@@ -193,9 +193,11 @@ class Driver:
         self.is_at_rest = True
         return result
 
-    def _take_step(self, round: int, step: Gradient | Move) -> None:
+    def _take_step(self, action: Step, step: Gradient | Move) -> None:
+        if action.preview:
+            self.learner.preview(action.preview)
         if not isinstance(step, Move):
-            self.learner.take_step(round, partial(self._checked_gradient, step))
+            self.learner.take_step(action.round, partial(self._checked_gradient, step))
             return
         self._state.tally.health.observe_roughly(self.learner.point, step.gradient_norm)
         self.saver.notice_gradient()

@@ -51,7 +51,6 @@ class Network:
         self._identity = identity
         rank = job.graph.rank
         self._callers = {n: link for n, link in self.links.items() if rank[n] < rank[peer.node]}
-        self.dialed_links = [link for n, link in self.links.items() if n not in self._callers]
         self.server = Server(job, peer, self._callers, identity, partial(status, self.links))
         self._tasks: list[asyncio.Task[None]] = []
         self._waiting: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
@@ -59,8 +58,9 @@ class Network:
 
     async def start(self) -> None:
         await self.server.start()
-        for link in self.dialed_links:
-            self._spawn(keep_dialing(self._job, self.peer, link, self._identity))
+        for name, link in self.links.items():
+            if name not in self._callers:
+                self._spawn(keep_dialing(self._job, self.peer, link, self._identity))
         self._spawn(self._watch())
 
     async def close(self, error: BaseException | None) -> None:

@@ -101,6 +101,11 @@ class Node:
         return self._restored is not None
 
     @property
+    def stored_data(self) -> str | None:
+        """The fingerprint in the checkpoint, until set-up ends."""
+        return self._restored.header.data if self._restored else None
+
+    @property
     def restored_arrays(self) -> dict[str, Vector]:
         """The caller's part of the checkpoint, until set-up ends."""
         arrays = self._restored.arrays if self._restored else {}

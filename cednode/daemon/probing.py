@@ -1,4 +1,4 @@
-"""Measures a node's links for `auto`. The dialing end sends Pings, whose padding comes back."""
+"""Measures a node's links for `auto`. Both ends send Pings, whose padding comes back."""
 
 import asyncio
 import os
@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from cednode.daemon.link import Link
 from cednode.daemon.network import Network
-from cednode.peer.choice import Timing
+from cednode.peer.timing import Timing
 
 _PLAIN_PINGS = 5
 _PAUSE = 0.004  # seconds between them
@@ -19,7 +19,7 @@ _TELLING = 0.08  # seconds that a padding adds to a round trip
 
 async def time_links(network: Network, is_wanted: Callable[[], bool]) -> Timing:
     """All at once, as in a round, since they may share an uplink."""
-    probes = [asyncio.create_task(_time_link(link)) for link in network.dialed_links]
+    probes = [asyncio.create_task(_time_link(link)) for link in network.links.values()]
     for probe in probes:
         probe.add_done_callback(lambda _: network.notice_message())
     try:

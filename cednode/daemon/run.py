@@ -52,7 +52,7 @@ class Run(Generic[P]):
         """From the caller's own thread, if the peer's next step is a local one."""
         action = self._driver.begin_step(gradient)
         is_early = type(action) is Release and action.is_early
-        self.steps = self.node.peer.steps + (type(action) is Release)
+        self.steps = self.node.peer.steps + self.node.peer.has_taken_all_steps
         if is_early:
             self._driver.stopwatch.caller_waits_since = math.inf
             return Rest.BESIDE_CALLER

@@ -11,8 +11,8 @@ from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, Refusal
 from cednode.peer import setup
 from cednode.peer.actions import Begin, Measure, Merge, Send, Summarize, Wait
-from cednode.peer.choice import Timing
 from cednode.peer.preparation import Preparation
+from cednode.peer.timing import Timing
 from cednode.results.timing import time_work
 
 

@@ -1,13 +1,22 @@
 """Trains a job's objective on one node, from its data file to its model file."""
 
+import ctypes
 import logging
+from contextlib import suppress
 from functools import partial
 
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.job.rewrite import describe_choice
 from cednode.peer.trainer import ProblemPreparation
-from cednode.problems.sources import load_held_out, load_shares
+from cednode.problems.objective import Share
+from cednode.problems.sources import (
+    Spec,
+    load_as_stored,
+    load_held_out,
+    load_shares,
+    warn_of_unequal_nodes,
+)
 from cednode.results import words
 from cednode.results.summary import held_out_scores
 
@@ -16,10 +25,11 @@ log = logging.getLogger(__name__)
 
 async def train(node: Node) -> None:
     job, peer, aside, wanted = node.job, node.peer, node.worker.run_aside, [node.name]
-    spec = job.require_problem()
-    (share,) = await aside(partial(load_shares, spec, job.seed, job.graph.nodes, wanted))
+    share = await aside(partial(_load_share, node))
+    _return_free_memory()
     trainer, driver = await node.set_up(ProblemPreparation(job, node.name, share, node.restart))
     held_out = await aside(partial(load_held_out, trainer.objective, wanted))
+    warn_of_unequal_nodes(trainer.objective)
     node.worker.predictable = trainer.objective.is_predictable
     for topic, text in (
         words.plan(trainer) | words.choice(describe_choice(job, trainer.job))
@@ -31,3 +41,19 @@ async def train(node: Node) -> None:
     while not peer.is_at_end:
         await run.step(partial(trainer.gradient, run.steps))
     await run.finish(partial(held_out_scores, list(held_out.values())))
+
+
+def _load_share(node: Node) -> Share:
+    def load(spec: Spec) -> Share:
+        return load_shares(spec, node.job.seed, node.job.graph.nodes, [node.name])[0]
+
+    spec, stored = node.job.require_problem(), node.stored_data
+    if stored is None:
+        return load(spec)
+    return load_as_stored(spec, load, lambda share: share.fingerprint() == stored)
+
+
+def _return_free_memory() -> None:
+    """glibc would keep what reading the file has needed, which may be as much as the rows."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

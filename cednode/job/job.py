@@ -152,6 +152,7 @@ class Job:
             "method.timed_steps": self.timed_steps or None,
             "method.gain": self.method.gain,
             "method.momentum": self.method.momentum,
+            "method.overlap": self.method.overlap,
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
@@ -216,6 +217,8 @@ def read_file(document: Value) -> Job | Topology:
             fields["method"].fail("a schedule's boost is for logistic and softmax; remove it")
         if job.on_peer_loss == "evict":
             fields["method"].fail("a schedule's boost needs `on_peer_loss: stop`; remove it")
+    if job.method.overlap and job.on_peer_loss == "evict":
+        fields["method"].fail("an overlap needs `on_peer_loss: stop`; remove it")
     for key in job.method.keys_for_attach if job.problem else ():
         fields["method"].fail(f"{key} is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:

@@ -30,10 +30,11 @@ class MethodSpec:
     timed_steps: int | None = None  # a script's first steps, which come before the plan
     gain: float | None = None  # on the steps of an attached optimizer
     momentum: float | None = None  # on its rounds
+    overlap: int | None = None  # its steps after which the last round's messages count
 
     @property
     def keys_for_attach(self) -> list[str]:
-        return [key for key in ("gain", "momentum") if getattr(self, key) is not None]
+        return [key for key in ("gain", "momentum", "overlap") if getattr(self, key) is not None]
 
     @property
     def gives_step(self) -> bool:
@@ -51,7 +52,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "lr", *parameters)
+    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "overlap", "lr", *parameters)
     fields = value.fields(keys)
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
@@ -61,18 +62,28 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
     is_on_rounds = "momentum" in fields and name == "ced-ef"  # MoTEF has a parameter of that name
     momentum = _momentum(fields.pop("momentum")) if is_on_rounds else None
+    overlap_field = fields.pop("overlap", None)
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
     settled = {
         key: read_count(name, key, field) for key, field in counts.items() if key not in auto
     }
+    overlap = _overlap(overlap_field, settled) if overlap_field else None
     limits = {**METHODS[name].limits, "lr": math.inf}
     for key in fields.keys() - limits.keys():
         fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
     if "alpha" in fields and "lr" in fields:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
     given = {key: fields[key].positive(limits[key]) for key in fields}
-    return MethodSpec(name, given, schedule, rule, gain=gain, momentum=momentum, **settled)
+    return MethodSpec(
+        name, given, schedule, rule, gain=gain, momentum=momentum, overlap=overlap, **settled
+    )
+
+
+def _overlap(value: Value, counts: Mapping[str, int]) -> int:
+    if counts.get("lag") != 1 or counts.get("local_steps", 1) < 2:
+        value.fail("it needs `lag: 1`, and `local_steps` of 2 or more")
+    return value.whole(1, counts["local_steps"] - 1)
 
 
 def _momentum(value: Value) -> float:

@@ -73,7 +73,8 @@ def _built_in(
         value.fail("give either `data`, a file, or `synthetic`, the paper's least squares")
     if "synthetic" in fields:  # neither standardized nor with an intercept, as in the paper
         given = {"standardize": False, "intercept": False, "data": given.pop("synthetic")} | given
-    spec = ProblemSpec(kind, reading=Reading(**read_all(fields, READING)), **given)
+    given |= {"is_weighting_given": "weighting" in fields}
+    spec = ProblemSpec(kind, reading=_reading(fields), **given)
 
     if "synthetic" in fields and spec.classifies:
         fields["synthetic"].fail("synthetic data is for `kind: least-squares`")
@@ -83,6 +84,14 @@ def _built_in(
         if spec.split != Split():
             fields["split"].fail("each node has its own data, so there is nothing to split")
     return replace(spec, hidden=spec.hidden or _DEFAULT_HIDDEN) if kind == "mlp" else spec
+
+
+def _reading(fields: dict[str, Value]) -> Reading:
+    if "missing" not in fields or not fields["missing"].is_mapping:
+        return Reading(**read_all(fields, READING))
+    others = {key: field for key, field in fields.items() if key != "missing"}
+    by_column = tuple((key.text(), _names(texts)) for key, texts in fields["missing"].entries())
+    return replace(_reading(others), missing_in=by_column)
 
 
 def _synthetic(value: Value) -> Synthetic:

@@ -45,7 +45,7 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given}
-    for key in ("local_steps", "lag", "timed_steps", "gain", "momentum"):
+    for key in ("local_steps", "lag", "overlap", "timed_steps", "gain", "momentum"):
         if getattr(method, key) != getattr(MethodSpec, key):
             section[key] = getattr(method, key)
     if method.rule:
@@ -72,10 +72,11 @@ def describe_compression_section(compression: Compression) -> dict[str, object]:
 def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
     """By section, the keys that take the place of `auto`."""
     keys = {
-        "method": ("rule", "local_steps", "lag", "timed_steps"),
+        "method": ("rule", "local_steps", "lag", "overlap", "timed_steps", "gain", "momentum"),
         "compression": ("keep", "values"),
     }
     needed = {*asked.auto, "rule", *["timed_steps"] * bool(settled.timed_steps)}
+    needed |= {*settled.method.keys_for_attach} - {*asked.method.keys_for_attach}
     sections = {
         name: {key: getattr(getattr(settled, name), key) for key in keys[name] if key in needed}
         for name in keys

@@ -14,7 +14,7 @@ import numpy as np
 from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.methods import LocalSteps, Method, Schedule
-from cednode.methods.schedule import boost_code
+from cednode.methods.schedule import boost_code, is_probed
 from cednode.peer.step_size import Scheduled
 from cednode.vectors import Update, Vector
 
@@ -38,7 +38,8 @@ class Boosts:
             entries = slice(run * models.size, (run + 1) * models.size)
             method.rescale(boost / self.factors[run], entries)
             self.factors[run] = boost
-            self._next[run] = self._schedule.boost_for(boost_code(self._loss_left(models)))
+            if is_probed(round, self._period):
+                self._next[run] = self._schedule.boost_for(boost_code(self._loss_left(models)))
 
 
 class Ensemble:

@@ -15,7 +15,7 @@ from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods.trail import Piece
 from cednode.peer.attached import Attached, AttachedPreparation, Layout
-from cednode.peer.choice import Timing
+from cednode.peer.timing import Timing
 from cednode.peer.unevenness import Unevenness, sketch
 from cednode.vectors import Vector, norm
 

@@ -22,7 +22,9 @@ _NEAR = 0.03  # of the squared lengths of all messages so far
 
 
 class Anchor:
-    def __init__(self, method: CedEf, outlook: Outlook, lag: int, rank: int) -> None:
+    def __init__(
+        self, method: CedEf, outlook: Outlook, lag: int, rank: int, previews: bool = False
+    ) -> None:
         self._method, self._outlook, self._rank = method, outlook, rank
         x, is_common = method.x, outlook.is_common
         # Unlike x, this is summed in the order of the nodes, so all have the same bits.
@@ -31,7 +33,7 @@ class Anchor:
         self._of_pending = outlook.pending - (not is_common) if lag else 0.0
         self._pending = np.zeros_like(x) if self._of_pending else None
         self._trailing = x.copy() if outlook.momentum else None
-        is_base = not (self._of_pending or outlook.error or outlook.momentum)
+        is_base = not (self._of_pending or outlook.error or outlook.momentum or previews)
         self.point = self._base if is_base else x.copy()
 
     def follow(self, sent: Update, due: Sequence[Update]) -> None:
@@ -45,6 +47,13 @@ class Anchor:
             self._travel += beta**2 * np.square(sent.values).sum()
             for update in (*due[1 : self._rank + 1], *due[:1], *due[self._rank + 1 :]):
                 update.add_to(self._base, beta / len(due))
+
+    def shift(self, own: Update, difference: Update, vector: Vector) -> None:
+        """Moves a vector as far as these messages will move the anchor."""
+        parameters = self._method.parameters
+        at_once = parameters["beta"] * (1 - self._outlook.momentum**2)
+        own.add_to(vector, at_once * (1 - self._outlook.pending))
+        difference.add_to(vector, -at_once * parameters["gamma"])
 
     def close_round(self) -> None:
         if self._trailing is not None:

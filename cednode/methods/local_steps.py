@@ -50,6 +50,9 @@ class Local(ABC):
         """What may stand for the nodes' mean of the first entries, if all come to the same bits."""
         return None
 
+    def preview(self, own: Update, difference: Update) -> None:  # noqa: B027 - optional
+        """The method will absorb these at the round's end. A step comes next."""
+
     def follow(self, sent: Update, due: Sequence[Update]) -> None:  # noqa: B027 - optional
         """The method has absorbed this round's own message, and those that were due."""
 

@@ -49,6 +49,7 @@ class Moves(Local):
         self.is_outrun = False  # whether others have trained on since this node's last step
         self._method, self._anchor = method, anchor
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
+        self._preview: tuple[Update, Update] | None = None  # until the step that follows it
         self._counts = np.zeros(3)
         self._phase, self._taken, self._rate_sum = self._counts.reshape(3, 1)
 
@@ -67,6 +68,9 @@ class Moves(Local):
 
     def follow(self, sent: Update, due: Sequence[Update]) -> None:
         self._anchor.follow(sent, due)
+
+    def preview(self, own: Update, difference: Update) -> None:
+        self._preview = own, difference
 
     def notice_edits(self, pieces: Sequence[Piece]) -> float:
         if share := self.trail.notice_edits(pieces, self.point):
@@ -126,6 +130,8 @@ class Moves(Local):
         is_last = self._count_step(rate)
         if self._looks_ahead or not is_last:
             self.correct(pieces, shares)
+        if self._take_preview():
+            self.write(pieces)
         if is_last:
             start = self._publish_edits()
             if self._looks_ahead:  # w has them all
@@ -138,6 +144,7 @@ class Moves(Local):
 
     def rest(self) -> None:
         """In place of `take`, once the script has no more steps. Call `hold` first."""
+        self._take_preview()
         if self._count_step(0.0):
             end = self._start() if self._phase[0] == _Phase.SENT else self.trail.w
             self._method.propose_move(_ALL, end, self._start(), self._gain, 0.0)
@@ -159,6 +166,14 @@ class Moves(Local):
     def _terms(self, where: slice, share: float) -> Terms:
         (of_y, y), (of_u, u) = self._method.correction(share / self._count / self._gain)
         return (of_y, y[where]), (of_u, u[where])
+
+    def _take_preview(self) -> bool:
+        preview, self._preview = self._preview, None
+        if preview is None or self._phase[0] == _Phase.SENT:
+            return False
+        for vector in (self._anchor.point, self.trail.w):
+            self._anchor.shift(*preview, vector)
+        return True
 
     def _count_step(self, rate: float) -> bool:
         self._taken += 1

@@ -27,6 +27,11 @@ def boost_code(loss_left: float) -> int:
     return 32 * (exponent - 2) + int(64 * mantissa)
 
 
+def is_probed(round: int, period: int) -> bool:
+    """Whether a period's first round looks at the loss. After the start, that changes slowly."""
+    return round < 128 or round % 16 < period
+
+
 @dataclass(frozen=True)
 class Schedule:
     kind: str = "constant"

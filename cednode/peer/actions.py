@@ -41,15 +41,20 @@ class Idle(Struct, frozen=True):
 
 
 class Step(Struct, frozen=True):
-    """With local steps or a lag: call `learner.take_step(round, gradient)`."""
+    """With local steps or a lag: call `learner.take_step(round, gradient)`.
+
+    If there is a `preview`, pass it to `learner.preview` first.
+    """
 
     round: int
+    preview: Sequence[Decoded] = ()
 
 
 class Release(Struct, frozen=True):
-    """The round's local steps are taken. Up to here, nothing has touched what frames change.
+    """The round's steps are taken, or those before a preview.
 
-    If it `is_early`, the next gradient may be computed beside the actions to come.
+    Up to here, nothing has touched what frames change. If it `is_early`, the next gradient may be
+    computed beside the actions to come.
     """
 
     is_early: bool

@@ -5,7 +5,7 @@ from typing import Any
 
 from cednode.job import Job
 from cednode.peer import setup
-from cednode.peer.choice import Timing
+from cednode.peer.timing import Timing
 from cednode.peer.trainer import ProblemPreparation, Trainer
 from cednode.problems.objective import Share
 

@@ -14,13 +14,13 @@ from cednode.methods.moves import Moves
 from cednode.methods.rules import choose_gain, choose_outlook, choose_scale
 from cednode.methods.trail import Trail
 from cednode.peer import setup
-from cednode.peer.choice import Timing
 from cednode.peer.ending import Ending
 from cednode.peer.loop import Parts, Reported, Scripted, ScriptPreparation
 from cednode.peer.plan import Plan
 from cednode.peer.planning import conditions
 from cednode.peer.preparation import Restart, make_learner
 from cednode.peer.setup import Survey
+from cednode.peer.timing import Timing
 from cednode.vectors import Vector
 
 
@@ -71,7 +71,9 @@ class AttachedPreparation(ScriptPreparation[Attached]):
 
         def make_moves(method: Method, compressor: Compressor) -> Moves:
             assert isinstance(method, CedEf)
-            anchor = Anchor(method, plan.outlook, lag, job.graph.rank[self.node])
+            anchor = Anchor(
+                method, plan.outlook, lag, job.graph.rank[self.node], bool(plan.cadence.overlap)
+            )
             delta = compressor.usual_delta
             return Moves(method, anchor, self.trail, steps, bool(lag), plan.gain, delta)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cednode.methods import Method, Schedule
-from cednode.methods.schedule import boost_code
+from cednode.methods.schedule import boost_code, is_probed
 from cednode.peer.step_size import Scheduled
 from cednode.peer.trailers import Trailer
 from cednode.vectors import Vector
@@ -30,15 +30,17 @@ class Boosted(Scheduled, Trailer):
 
     def apply(self, round: int, method: Method, is_first: bool = True) -> None:
         super().apply(round, method, is_first)
-        boost, last = (self._schedule.boost_for(int(c[0])) for c in (self._agreed, self._applied))
-        if boost != last:
-            method.rescale(boost / last)
-        self._applied[:] = self._agreed
+        _, agreed, applied = map(int, self._codes.tolist())
+        boost = self._schedule.boost_for(agreed)
+        if agreed != applied:
+            method.rescale(boost / self._schedule.boost_for(applied))
+            self._applied[0] = agreed
         method.pace *= boost
 
     def write(self, round: int, method: Method) -> bytes:
         if round % self._period == 0:
-            self._least[0] = boost_code(self._loss_left(method.x))
+            is_due = is_probed(round, self._period)
+            self._least[0] = boost_code(self._loss_left(method.x)) if is_due else self._agreed[0]
         return bytes([int(self._least[0])])
 
     def notice_sent(self, round: int, trailer: bytes) -> None:

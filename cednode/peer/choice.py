@@ -1,52 +1,28 @@
 """What `auto` comes to: the local steps, lag, `keep` and values that suit the measured times."""
 
-import math
 from dataclasses import replace
 from fractions import Fraction
-from itertools import product, zip_longest
-from typing import Any, NamedTuple
-
-from msgspec import Struct
-from msgspec.structs import astuple
+from itertools import product
+from operator import attrgetter
+from typing import NamedTuple
 
 from cednode.compress import Compression, make_compressor
 from cednode.job import Job
 from cednode.peer.framing import ENVELOPE_BYTES
-from cednode.peer.unevenness import Unevenness
+from cednode.peer.timing import Timing
 
 _LOCAL_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LAGS = (0, 1, 2, 3, 4, 6, 8)
-_PERCENTS = ("100", "50", "25", "15", "10", "5", "2", "1", "0.5", "0.2")
+_PERCENTS = ("100", "50", "25", "15", "10", "5", "3", "2", "1.5", "1", "0.5", "0.2")
 _VALUES = ("fp16", "8bit", "4bit")
 
 _FAST_LINK = 0.002  # seconds; a shorter wait is mostly the machines' own work, which nothing hides
 _JITTER = 1.25  # the latency is the least of a few probes
 _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
-
-
-class Timing(Struct, frozen=True):
-    """In seconds, and each the most at any node or link."""
-
-    step: float = 0.0
-    coding: float = 0.0  # to choose, code and decode a tenth of the model
-    latency: float = 0.0  # one way
-    byte: float = 0.0
-    # These are no times, but a script's first steps show them too.
-    batches: int = 0  # in its data loader
-    scales: tuple[float, ...] = ()  # by tensor: a gradient's size over its step's, at a rate of 1
-    unevenness: Unevenness = Unevenness()
-
-    def __post_init__(self) -> None:
-        if not all(0 <= each < math.inf for each in (*astuple(self)[:-2], *self.scales)):
-            raise ValueError("a measure is negative or not finite")
-
-    @classmethod
-    def merge(cls, parts: "list[Timing]") -> "Timing":
-        *columns, scales, unevenness = zip(*map(astuple, parts), strict=True)
-        largest = tuple(map(max, zip_longest(*scales, fillvalue=0.0)))
-        merged: list[Any] = [*map(max, columns), largest, sum(unevenness, Unevenness())]
-        return cls(*merged)
+_SECONDS_BESIDE_SCRIPT = 0.001  # the same, with the caches full of a network's training
+_UNEVEN = 0.4  # of a gradient's variance
+_GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
 
 
 class _Message(NamedTuple):
@@ -61,14 +37,16 @@ class _Option(NamedTuple):
     steps: int
     lag: int
     timing: Timing
+    overlap: int = 0
 
     @property
     def seconds(self) -> float:
         """Of a round. One latency is spread over as many rounds as may be under way."""
         work, transfer = self.steps * self.timing.step + self.message.work, self.message.transfer
-        return max(
-            work, transfer, (work + transfer + _JITTER * self.timing.latency) / (self.lag + 1)
-        )
+        whole = work + transfer + _JITTER * self.timing.latency
+        if self.overlap:
+            return max(work, transfer, whole - self.overlap * self.timing.step)
+        return max(work, transfer, whole / (self.lag + 1))
 
     @property
     def is_busy(self) -> bool:
@@ -77,17 +55,30 @@ class _Option(NamedTuple):
     @property
     def cost(self) -> float:
         """A task needs some steps, and some rounds for the nodes to agree: more with a small δ."""
-        return self.seconds * (1 / self.steps + 0.01 / self.message.delta + 0.02 * (self.lag + 1))
+        rounds = 1 / self.steps + 0.01 / self.message.delta + 0.02 * (self.lag + 1)
+        return self.seconds * rounds * (1 if self.is_busy else 1.5)
+
+    @property
+    def cost_of_script(self) -> float:
+        """A network needs more steps the staler its neighbors' are, and with a small δ."""
+        late, delta = self.overlap or 2 * self.steps * self.lag, self.message.delta
+        slowness = 1 + 0.05 * (self.steps + late)
+        if self.timing.unevenness.share > _UNEVEN:
+            slowness *= (1 + 0.03 / delta) * (1 + self.lag)
+        else:
+            slowness *= 1 + 0.005 / delta
+        return self.seconds / self.steps * slowness
 
 
 def settle(job: Job, size: int, timing: Timing) -> Job:
     """The job with a value for each `auto`. `size` counts the parameters that are trained."""
     method, degree = job.method, max(map(len, job.graph.neighbors.values()))
+    a_message = _SECONDS_BESIDE_SCRIPT if job.is_attached else _SECONDS_A_MESSAGE
 
     def message(compression: Compression) -> _Message:
         compressor = make_compressor(compression, size)
         share = compression.kept(size) / size if "keep" in compressor.options else 1.0
-        work = degree * _SECONDS_A_MESSAGE + timing.coding * (2 + 3 * (1 + degree) * share)
+        work = degree * a_message + timing.coding * (2 + 3 * (1 + degree) * share)
         transfer = timing.byte * (compressor.payload_bytes + ENVELOPE_BYTES)
         return _Message(compression, compressor.usual_delta, work, transfer)
 
@@ -97,7 +88,9 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
         for keep in (shares if "keep" in job.auto else [job.compression.keep])
         for values in (_VALUES if "values" in job.auto else [job.compression.values])
     ]
-    plain = _Option(message(job.compression), method.local_steps, method.lag, timing)
+    plain = _Option(
+        message(job.compression), method.local_steps, method.lag, timing, method.overlap or 0
+    )
     if timing.latency + plain.message.transfer < max(_FAST_LINK, plain.seconds / 10):
         # Local steps and lag could only lose here, and so could a longer round.
         options = [plain._replace(message=each) for each in messages]
@@ -107,15 +100,30 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
         )
     else:
         options = [
-            _Option(*choice, timing)
+            _Option(*choice, timing, method.overlap or 0)
             for choice in product(
                 messages,
                 _LOCAL_STEPS if "local_steps" in job.auto else [method.local_steps],
                 _LAGS if "lag" in job.auto else [method.lag],
             )
         ]
-        best = min(options, key=lambda option: option.cost * (1 if option.is_busy else 1.5))
+        if job.is_attached and "lag" in job.auto and job.on_peer_loss != "evict":
+            options += [
+                option._replace(overlap=overlap)
+                for option in options
+                if option.lag == 1
+                for overlap in _LOCAL_STEPS
+                if overlap < option.steps
+            ]
+        best = min(options, key=attrgetter("cost_of_script" if job.is_attached else "cost"))
     method = replace(
-        method, local_steps=best.steps, lag=best.lag, timed_steps=job.timed_steps or None
+        method,
+        local_steps=best.steps,
+        lag=best.lag,
+        overlap=best.overlap or None,
+        timed_steps=job.timed_steps or None,
     )
+    is_open = "local_steps" in job.auto and job.has_common_mean and not method.keys_for_attach
+    if is_open and timing.unevenness.share > _UNEVEN and best.steps > 1 and not best.lag:
+        method = replace(method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
     return replace(job, method=method, compression=best.message.compression, auto=frozenset())

@@ -57,7 +57,8 @@ class Exchange:
         # Rule 4: who has not been ready yet, and how many of our messages each claims to hold.
         self._unheard = set(ledger.accounts)
         self._claims: dict[str, tuple[int, int]] = {}
-        self._missing = self._lacking()  # kept up to date once the round is proposed
+        self.preview: list[Decoded] | None = None  # the messages that are due, if fetched early
+        self._missing = self.lacking()  # kept up to date once the round is proposed
         self._decoded: dict[tuple[str, int], Decoded] = {}
         self._decode: Callable[[bytes], Decoded] = _too_early
         self._decoded_ahead = 1
@@ -219,9 +220,10 @@ class Exchange:
         if round == ledger.own.end:
             ledger.own.payloads.append(payload)
         ledger.proposed = True
-        self._missing = self._lacking()
+        self._missing = self.lacking()
 
-    def _lacking(self) -> list[str]:
+    def lacking(self) -> list[str]:
+        """The neighbors whose messages are due in this round, and have not come."""
         due = self.ledger.round - self.ledger.lag
         return [name for name, account in self.ledger.accounts.items() if account.tape.end <= due]
 
@@ -238,6 +240,16 @@ class Exchange:
             messages.append(self._take(name, account.tape, due) if due >= account.start else None)
         return messages, sent
 
+    def fetch_preview(self) -> None:
+        """Call when nobody is `lacking`. The messages stay for `messages`."""
+        ledger, due = self.ledger, self.ledger.round - self.ledger.lag
+        logs = {_OWN: ledger.own} | {name: each.tape for name, each in ledger.accounts.items()}
+        self.preview = []
+        if due >= ledger.own.first:
+            for sender, log in logs.items():
+                self.preview.append(message := self._take(sender, log, due))
+                self._decoded[sender, due] = message
+
     def _take(self, sender: str, log: MessageLog, round: int) -> Decoded:
         return self._decoded.pop((sender, round), None) or self._decode(log[round])
 
@@ -246,7 +258,7 @@ class Exchange:
         ledger = self.ledger
         ledger.messages += receivers
         ledger.round += 1
-        ledger.proposed, ledger.step = False, 0
+        ledger.proposed, ledger.step, self.preview = False, 0, None
 
     # Edges that come and go
 
@@ -256,7 +268,7 @@ class Exchange:
         self._unheard.discard(neighbor)
         self.finished_neighbors.discard(neighbor)
         self._claims.pop(neighbor, None)
-        self._missing = self._lacking()
+        self._missing = self.lacking()
         self._decoded = {key: m for key, m in self._decoded.items() if key[0] != neighbor}
 
     def open_account(self, neighbor: str, bond: int, digest: int, order: Sequence[str]) -> None:

@@ -99,6 +99,12 @@ class Learner:
             trailer.notice_step(is_first)
         self.local.take(g)
 
+    def preview(self, messages: Sequence[Decoded]) -> None:
+        """Those that `absorb` will get in this round."""
+        assert self.local
+        updates = [message.updates[0] for message in messages]
+        self.local.preview(updates[0], self._mixer.difference(updates))
+
     def propose(self, round: int, gradient: Gradient, first_sent: bytes | None = None) -> bytes:
         """The first half of a round. Returns the payload for the neighbors.
 

@@ -170,7 +170,8 @@ class Peer:
         learner, ledger = self._learner, self.ledger
         if not (learner and learner.local) or ledger.mean:
             return False
-        return ledger.step < learner.cadence.local_steps
+        lacks_preview = ledger.step + 1 == learner.cadence.overlap and self.exchange.preview is None
+        return ledger.step < learner.cadence.local_steps and not lacks_preview
 
     @property
     def has_taken_all_steps(self) -> bool:

@@ -47,10 +47,13 @@ class Cadence(Struct, frozen=True):
     local_steps: int = 1
     lag: int = 0
     offset: int = 0  # for timed steps, and for earlier rounds that had another number of steps
+    overlap: int = 0  # the step of a round after which it previews the last round's messages
 
     def __post_init__(self) -> None:
         if not (0 < self.local_steps <= MAX_LOCAL_STEPS and 0 <= self.lag <= MAX_LAG):
             raise ValueError("the local steps or the lag are out of range")
+        if self.overlap and not (0 < self.overlap < self.local_steps and self.lag == 1):
+            raise ValueError("an overlap needs a lag of 1, and must end within a round")
 
     def steps_before(self, round: int) -> int:
         return self.offset + round * self.local_steps

@@ -54,7 +54,7 @@ def make_plan(
             choose_schedule(job, parameters, known, survey.stochastic, defaults),
             coding,
             voting,
-            Cadence(method.local_steps, method.lag, offset),
+            Cadence(method.local_steps, method.lag, offset, method.overlap or 0),
         )
     except ValueError as error:
         raise BadInput(f"method: {error}: {parameters}") from None
@@ -102,8 +102,11 @@ def as_planned(job: Job, plan: Plan, rule: str) -> Job:
         rule=rule,
         local_steps=plan.cadence.local_steps,
         lag=plan.cadence.lag,
+        overlap=plan.cadence.overlap or None,
         timed_steps=job.timed_steps or None,
     )
+    if plan.outlook.momentum:
+        method = replace(method, gain=plan.gain, momentum=plan.outlook.momentum)
     compression = job.compression
     if "keep" in job.auto:
         compression = replace(compression, keep=plan.coding.kept, values=plan.coding.values)

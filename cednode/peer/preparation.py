@@ -14,7 +14,7 @@ from cednode.job import Job
 from cednode.methods import METHODS, CedEfByEdge, Method
 from cednode.methods.local_steps import Local
 from cednode.peer import setup
-from cednode.peer.choice import Timing, settle
+from cednode.peer.choice import settle
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.learner import Learner
 from cednode.peer.legacy import RELEASED_DEFAULTS
@@ -22,6 +22,7 @@ from cednode.peer.plan import Plan
 from cednode.peer.planning import CURRENT_DEFAULTS, as_planned, make_plan
 from cednode.peer.setup import Start, Survey
 from cednode.peer.step_size import StepSize
+from cednode.peer.timing import Timing
 from cednode.peer.trailers import ToleranceVote, Trailer
 from cednode.problems.census import Census
 from cednode.problems.objective import Arrays

@@ -45,9 +45,14 @@ def play_step(
     if learner.local:
         # A checkpoint may have been taken after the last step.
         if ledger.step < cadence.local_steps:
-            yield Step(ledger.round)
+            yield from _fetch_preview(node, cadence.overlap, exchange)
+            is_due = ledger.step + 1 == cadence.overlap
+            yield Step(ledger.round, (exchange.preview or ()) if is_due else ())
             ledger.step += 1
         if ledger.step < cadence.local_steps:
+            if ledger.step + 1 == cadence.overlap:
+                yield Release(is_early=True)
+                yield from _fetch_preview(node, cadence.overlap, exchange)
             yield MaySave(needed=False)
             return
         # The caller must not go on before it is certain that there is another round.
@@ -79,7 +84,16 @@ def play_step(
             yield from wait_for(membership.awaited)
         finally:
             membership.go_on()
+    if cadence.overlap and not learner.is_over(ledger.round, rounds):
+        yield from _fetch_preview(node, cadence.overlap, exchange)
     yield MaySave(exchange.needs_checkpoint)
+
+
+def _fetch_preview(node: str, overlap: int, exchange: Exchange) -> Script:
+    """If the next step needs it. Only after a crash is that left until the step itself."""
+    if exchange.ledger.step + 1 == overlap and exchange.preview is None:
+        yield from _wait(node, exchange, None, exchange.lacking, exchange.ledger.round)
+        exchange.fetch_preview()
 
 
 def finish_run(

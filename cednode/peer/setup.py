@@ -24,8 +24,8 @@ from cednode.graph import Graph
 from cednode.job.job import MAX_ROUNDS, Job
 from cednode.methods import RULES, Conditions, Curvature
 from cednode.peer import legacy
-from cednode.peer.choice import Timing
 from cednode.peer.plan import Plan
+from cednode.peer.timing import Timing
 from cednode.problems.census import Census, first_two
 from cednode.vectors import Vector
 

@@ -44,8 +44,10 @@ class Trainer(Prepared):
     def schedule(self) -> Schedule:
         return self.plan.schedule
 
-    def gradient(self, step: int, x: Vector) -> Vector:
-        return _gradient(self.objective, self.batches, step, x)
+    @cached_property
+    def gradient(self) -> Callable[[int, Vector], Vector]:
+        """By the step and the model."""
+        return self.objective.gradients(self.batches)
 
     def loss(self) -> float:
         return self.objective.quick_loss(self.x)
@@ -82,7 +84,7 @@ class ProblemPreparation(Preparation[Trainer]):
 
     def trial_step(self, agreed: Sequence[bytes]) -> Callable[[], object]:
         objective, start = self._objective_and_start(agreed)
-        return partial(_gradient, objective, Dice(self.job.seed, "batch", self.node), 0, start)
+        return partial(objective.gradients(Dice(self.job.seed, "batch", self.node)), 0, start)
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -129,10 +131,6 @@ class ProblemPreparation(Preparation[Trainer]):
             Dice(job.seed, "batch", node),
             setup.result(Survey, agreed).start_loss,
         )
-
-
-def _gradient(objective: LocalObjective, batches: Dice, step: int, x: Vector) -> Vector:
-    return objective.gradient(x, batches.at(step, objective.batch) if objective.is_random else None)
 
 
 def _scheduled_learner(

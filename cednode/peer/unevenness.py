@@ -1,6 +1,7 @@
 """Whether the nodes' data differ: an analysis of variance of a script's first gradients."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import zip_longest
 
 import numpy as np
@@ -11,23 +12,33 @@ from cednode.vectors import Vector
 
 _BUCKETS = 61  # a prime, so that the rows of a matrix do not line up with them
 _MOST_ROWS = 1 << 12  # of buckets, from one tensor
+_EARLY = 2  # steps; in later ones, a node may already have fitted what sets its data apart
 
 
+@np.errstate(all="ignore")
 def sketch(gradient: Vector, place: int) -> Vector:
     """A random projection, the same at every node. Those of a step's tensors add up."""
+    place %= _BUCKETS
     entries = gradient.ravel()[:: 1 + gradient.size // (_BUCKETS * _MOST_ROWS)]
-    rows = np.pad(entries, (0, -entries.size % _BUCKETS)).reshape(-1, _BUCKETS)
-    signs = np.sign(Dice(0, "sketch").at(place).random(len(rows)) - 0.5)
-    return np.roll(signs @ rows, place)
+    rows = np.zeros((-(-(entries.size + place) // _BUCKETS), _BUCKETS), entries.dtype)
+    rows.ravel()[place : place + entries.size] = entries
+    sums: Vector = _signs()[: len(rows)] @ rows
+    return sums.astype(np.float64)
+
+
+@cache
+def _signs() -> Vector:
+    signs: Vector = np.sign(Dice(0, "sketch").at(0).random(_MOST_ROWS + 2, np.float32) - 0.5)
+    return signs
 
 
 class Unevenness(Struct, frozen=True):
     """Each field is a sum over the nodes."""
 
     nodes: int = 0
-    means: tuple[float, ...] = ()  # of a node's sketches
+    means: tuple[float, ...] = ()  # of a node's early sketches
     squares: float = 0.0  # of that mean's length
-    noise: float = 0.0  # a sketch's variance around it
+    noise: float = 0.0  # a sketch's variance
     doubt: float = 0.0  # and that mean's own
 
     def __post_init__(self) -> None:
@@ -40,8 +51,8 @@ class Unevenness(Struct, frozen=True):
         usable = [each for each in sketches if 0 < np.abs(each).max() < 1e50]
         if len(usable) < 3:
             return cls()
-        mean, noise = np.mean(usable, 0), float(np.var(usable, 0, ddof=1).sum())
-        return cls(1, tuple(mean.tolist()), float(mean @ mean), noise, noise / len(usable))
+        mean, noise = np.mean(usable[:_EARLY], 0), float(np.var(usable, 0, ddof=1).sum())
+        return cls(1, tuple(mean.tolist()), float(mean @ mean), noise, noise / _EARLY)
 
     def __add__(self, other: "Unevenness") -> "Unevenness":
         return Unevenness(

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from cednode.problems.moments import Moments
 from cednode.problems.spec import MAX_FEATURES
-from cednode.problems.table import MAX_CLASSES, Categories, Columns, Table, class_key
+from cednode.problems.table import MAX_CLASSES, Categories, Columns, Table, class_key, same_unit
 from cednode.vectors import Vector
 
 MAX_CATEGORIES = 256
@@ -29,13 +29,14 @@ class ColumnCensus(Struct, frozen=True):
     categories: dict[str, Count] = {}
     declared: bool = False
     unusable: str = ""  # why it makes no features
+    units: list[str] = []  # a second one means that the nodes disagree
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.mean) and 0 <= self.squares < math.inf):
             raise ValueError("moments are out of range")
 
     @classmethod
-    def of(cls, column: Vector | Categories) -> "ColumnCensus":
+    def of(cls, column: Vector | Categories, unit: str = "") -> "ColumnCensus":
         if isinstance(column, Categories):
             counts = np.bincount(column.codes, minlength=len(column.names)).tolist()
             seen = {name: count for name, count in zip(column.names, counts, strict=True) if count}
@@ -43,7 +44,9 @@ class ColumnCensus(Struct, frozen=True):
         if not len(present := column[~np.isnan(column)]):
             return cls()
         mean = float(present.mean())
-        return cls(len(present), mean, float(np.square(present - mean).sum()))
+        return cls(
+            len(present), mean, float(np.square(present - mean).sum()), units=[unit] if unit else []
+        )
 
     @classmethod
     def merge(cls, parts: Sequence["ColumnCensus"]) -> "ColumnCensus":
@@ -55,7 +58,9 @@ class ColumnCensus(Struct, frozen=True):
             return text
         mean = sum(part.numbers * part.mean for part in parts) / numbers
         squares = sum(p.squares + p.numbers * (p.mean - mean) * (p.mean - mean) for p in parts)
-        return cls(numbers, mean, squares, text.categories, text.declared)
+        units = [unit for part in parts for unit in part.units]
+        units[1:] = [unit for unit in units if not same_unit(unit, units[0])][:1]
+        return cls(numbers, mean, squares, text.categories, text.declared, units=units)
 
     @classmethod
     def _of_text(cls, counts: dict[str, int], declared: bool) -> "ColumnCensus":
@@ -82,13 +87,17 @@ class Census(Struct, frozen=True):
     columns: dict[str, ColumnCensus] = {}
     in_file: list[str] = []  # at the first node
     labels: ColumnCensus = ColumnCensus()  # only where they are standardized
+    extremes: tuple[Count, Count] | None = None  # the fewest and the most rows at a node
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Census":
         features = table.features
         classes = [table.classes[int(p)] for p in np.unique(table.labels)] if table.classes else []
         if isinstance(features, Columns):
-            columns = {name: ColumnCensus.of(column) for name, column in features.values.items()}
+            columns = {
+                name: ColumnCensus.of(column, features.units.get(name, ""))
+                for name, column in features.values.items()
+            }
             columns |= {name: ColumnCensus(unusable=why) for name, why in features.ignored.items()}
             return cls(
                 Moments(len(table)),
@@ -106,6 +115,7 @@ class Census(Struct, frozen=True):
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
         spellings = {class_key(label): label for part in parts[::-1] for label in part.classes}
+        counts = [count for part in parts for count in part.extremes or [part.moments.rows]]
         names = dict.fromkeys(name for part in parts for name in part.columns)
         return cls(
             Moments.merge([part.moments for part in parts]),
@@ -120,6 +130,7 @@ class Census(Struct, frozen=True):
             },
             parts[0].in_file,
             ColumnCensus.merge([part.labels for part in parts]),
+            (min(counts), max(counts)),
         )
 
 

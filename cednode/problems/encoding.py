@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cednode.errors import BadInput, quoted
+from cednode.errors import BadInput, listing, quoted
 from cednode.problems.census import Census
 from cednode.problems.design import DenseDesign, Design, SparseDesign
 from cednode.problems.layout import Field, Layout
 from cednode.problems.spec import ProblemSpec
-from cednode.problems.table import Table
+from cednode.problems.table import Columns, Table
 from cednode.vectors import Vector
 
 _DENSE_CELLS = 1 << 21  # a matrix this small is faster dense, however sparse it is
@@ -20,6 +20,7 @@ class Encoding:
     def __init__(self, census: Census, spec: ProblemSpec) -> None:
         _require_agreement(census)
         self.rows = census.moments.rows
+        self.fewest_rows, self.most_rows = census.extremes or (1, 1)
         labels = census.labels
         self.label_mean = labels.mean
         self.label_scale = (labels.squares / max(1, labels.numbers)) ** 0.5 or 1.0
@@ -34,18 +35,19 @@ class Encoding:
             self._mean[:], self._scale[:] = 0, 1
         self._scale[self._scale <= _CONSTANT * np.abs(self._mean)] = 1
         self.width = self.lead + self.layout.features
-        if not self.width:
-            raise BadInput(f"{spec.data}: the rows have no features, and the job has no intercept")
+        if not self.layout.features:
+            reasons = [f"{quoted(name)}: {why}" for name, why in self.layout.ignored.items()]
+            advice = f" ({listing(reasons, 3)}); check problem.format and problem.categorical"
+            raise BadInput(f"{spec.data}: the rows have no features{advice * bool(reasons)}")
 
     def design(self, table: Table) -> Design:
-        lead = self.lead
+        lead, cells = self.lead, len(table) * self.width
+        entries = len(table) * len(self.layout.fields or ())
+        if entries and isinstance(table.features, Columns) and _fits_dense(cells, entries):
+            return self._standardized(self.layout.dense(table.features, table, lead))
         sparse = self.layout.matrix(table, offset=lead)
-        if _fits_dense(len(table) * self.width, len(sparse.values)):
-            matrix = sparse.to_dense()
-            matrix[:, :lead] = 1
-            matrix[:, lead:] -= self._mean
-            matrix[:, lead:] /= self._scale
-            return DenseDesign(matrix)
+        if _fits_dense(cells, len(sparse.values)):
+            return self._standardized(sparse.to_dense())
         scaled = replace(sparse, values=sparse.values / self._scale[sparse.columns - lead])
         return SparseDesign(scaled, np.concatenate([np.ones(lead), -self._mean / self._scale]))
 
@@ -60,6 +62,12 @@ class Encoding:
     def from_file_units(self, coef: Vector, intercept: Vector) -> Vector:
         lead = np.asarray(intercept + coef @ self._mean)[None][: self.lead]
         return np.concatenate([lead, (coef * self._scale).T])
+
+    def _standardized(self, matrix: Vector) -> DenseDesign:
+        matrix[:, : self.lead] = 1
+        matrix[:, self.lead :] -= self._mean
+        matrix[:, self.lead :] /= self._scale
+        return DenseDesign(matrix)
 
 
 def _fits_dense(cells: int, entries: int) -> bool:
@@ -97,8 +105,13 @@ def _lay_out_columns(census: Census) -> tuple[Layout, Vector, Vector]:
                 f"{quoted(max(column.categories))}; list it in problem.categorical, or that text "
                 "in problem.missing"
             )
+        if len(units := column.units) > 1:
+            raise BadInput(
+                f"column {quoted(name)} is in {units[0]} at one node and in {units[1]} at another; "
+                "convert them to one unit"
+            )
         if column.numbers:
-            fields.append(Field(name, fill=column.mean))
+            fields.append(Field(name, fill=column.mean, unit="".join(units)))
             means.append(column.mean)
             variances.append(column.squares / rows)
         elif column.categories:

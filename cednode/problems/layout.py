@@ -1,6 +1,7 @@
 """Which feature each column of a file becomes. A model file holds this, for predictions."""
 
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 from msgspec import Struct
@@ -19,6 +20,7 @@ class Field(Struct, frozen=True):
     name: str
     categories: list[str] | None = None
     fill: float = 0.0  # stands in for a missing number
+    unit: str = ""
 
     @property
     def features(self) -> list[str]:
@@ -63,6 +65,13 @@ class Layout(Struct, frozen=True):
             )
         return sparse
 
+    def dense(self, columns: Columns, table: Table, offset: int) -> Vector:
+        """As `matrix`, in a third of the memory."""
+        matrix, rows = np.zeros((len(table), offset + self.features)), np.arange(len(table))
+        for places, values in self._entries(columns, table, offset):
+            matrix[slice(None) if isinstance(places, int) else rows, places] = values
+        return matrix
+
     def class_positions(self, table: Table) -> Indices:
         known = {class_key(label): place for place, label in enumerate(self.classes)}
         own = np.array([known.get(class_key(label), -1) for label in table.classes], np.intp)
@@ -76,21 +85,28 @@ class Layout(Struct, frozen=True):
         return positions
 
     def _expand(self, columns: Columns, table: Table, offset: int) -> SparseRows:
-        fields, rows = self.fields or [], len(table)
+        shape = len(table), len(self.fields or ())
+        places, values = np.empty(shape, np.intp), np.empty(shape)
+        for number, entries in enumerate(self._entries(columns, table, offset)):
+            places[:, number], values[:, number] = entries
+        starts = np.arange(len(table) + 1) * shape[1]
+        return SparseRows(starts, places.ravel(), values.ravel(), offset + self.features)
+
+    def _entries(
+        self, columns: Columns, table: Table, offset: int
+    ) -> Iterator[tuple[Indices | int, Vector | float]]:
+        """By field, each row's place and value. A category that is not known has the value 0."""
+        fields = self.fields or []
         if absent := [field.name for field in fields if field.name not in columns.values]:
             lack = f"{table.source} has no column {listing(map(quoted, absent))}"
             if 2 * len(absent) > len(fields):
                 raise BadInput(f"{lack}; its columns are {listing(map(quoted, columns.in_file))}")
             log.warning("%s; those cells count as missing", lack)
-        # One entry for each row and field; a category that is not known has the value 0.
-        places, values = np.empty((rows, len(fields)), np.intp), np.empty((rows, len(fields)))
-        for number, field in enumerate(fields):
-            column = columns.values.get(field.name, np.full(rows, np.nan))
-            places[:, number], values[:, number] = _entries(field, column, table.source)
-            places[:, number] += offset
+        empty = np.broadcast_to(np.nan, len(table))
+        for field in fields:
+            places, values = _entries(field, columns.values.get(field.name, empty), table.source)
+            yield places + offset, values
             offset += len(field.features)
-        starts = np.arange(rows + 1) * len(fields)
-        return SparseRows(starts, places.ravel(), values.ravel(), offset)
 
 
 def _entries(

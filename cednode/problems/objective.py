@@ -1,13 +1,14 @@
 """What the rest of cednode asks of a problem, whether it is built in or a user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.methods import Curvature
 from cednode.problems.census import Census
@@ -35,6 +36,12 @@ class LocalObjective(ABC):
     @abstractmethod
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
         """On a batch drawn with `rng`, or on all rows without one."""
+
+    def gradients(self, dice: Dice) -> Callable[[int, Vector], Vector]:
+        """`gradient` at each step of a run."""
+        return lambda step, x: self.gradient(
+            x, dice.at(step, self.batch) if self.is_random else None
+        )
 
     @abstractmethod
     def loss(self, x: Vector) -> float: ...

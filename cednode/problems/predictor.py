@@ -19,6 +19,7 @@ class Description(msgspec.Struct, frozen=True):
     loss: str
     layout: Layout
     missing: list[str]
+    missing_in: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,16 @@
 """Where each node's share of a problem comes from."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
+from cednode.errors import BadInput
 from cednode.problems.census import Census, ColumnCensus
 from cednode.problems.custom import Context, Custom
 from cednode.problems.encoding import Encoding
@@ -20,6 +24,13 @@ from cednode.problems.splits import split_rows
 from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
 from cednode.problems.table import Table
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Spec = ProblemSpec | CustomSpec
+
+_UNEQUAL = 10  # times as many rows
 
 
 @dataclass
@@ -50,7 +61,7 @@ class Rows(Share):
 
 
 def load_shares(
-    spec: ProblemSpec | CustomSpec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
+    spec: Spec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
 ) -> list[Share]:
     """The share of each `wanted` node. No other node's private file is opened."""
     shares = _cold_shares(spec, seed, nodes, wanted)
@@ -62,8 +73,42 @@ def load_shares(
     return shares
 
 
+def load_as_stored(spec: Spec, load: Callable[[Spec], T], is_as_stored: Callable[[T], bool]) -> T:
+    """For a run that resumes. It may have begun when files were read more literally."""
+    failure = None
+    try:
+        if is_as_stored(found := load(spec)):
+            return found
+    except BadInput as error:
+        failure = error
+    if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path):
+        with suppress(BadInput):
+            literal = load(replace(spec, reading=replace(spec.reading, is_literal=True)))
+            if is_as_stored(literal):
+                log.warning(
+                    "the run goes on with its data as it first read them; a new run would read "
+                    "units, times, missing values and formats better"
+                )
+                return literal
+    if failure:
+        raise failure
+    return found
+
+
+def warn_of_unequal_nodes(objective: LocalObjective) -> None:
+    if isinstance(objective, Supervised) and not objective.spec.is_weighting_given:
+        fewest, most = objective.encoding.fewest_rows, objective.encoding.most_rows
+        if most > _UNEQUAL * fewest:
+            log.warning(
+                "a node with %s rows counts as much as one with %s; with `weighting: rows` in the "
+                "problem each row counts alike, and `weighting: nodes` keeps it as it is",
+                f"{fewest:,}",
+                f"{most:,}",
+            )
+
+
 def _cold_shares(
-    spec: ProblemSpec | CustomSpec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
+    spec: Spec, seed: int, nodes: tuple[str, ...], wanted: Sequence[str]
 ) -> list[Share]:
     ranks = {node: nodes.index(node) for node in wanted}
     if isinstance(spec, CustomSpec):

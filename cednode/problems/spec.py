@@ -38,11 +38,14 @@ class Reading:
     decimal: str | None = None
     header: bool | None = None
     missing: tuple[str, ...] = ()
+    missing_in: tuple[tuple[str, tuple[str, ...]], ...] = ()  # more such texts, by column
     # Columns, each by its name or its position
     label: str | None = None
     columns: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    # For a stored run that began when units, JSON and ARFF were text, and `missing` was by spelling
+    is_literal: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class ProblemSpec:
     hidden: tuple[int, ...] = ()
     loss: str = "cross-entropy"  # of an mlp
     start: Path | None = None
+    is_weighting_given: bool = field(default=False, compare=False)
 
     @property
     def classifies(self) -> bool:

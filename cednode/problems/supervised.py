@@ -2,13 +2,16 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cednode.dice import Dice
 from cednode.errors import BadInput, listing
 from cednode.methods import Curvature
+from cednode.problems.batches import Batches
 from cednode.problems.design import Design, largest_eigenvalue
 from cednode.problems.encoding import Encoding
 from cednode.problems.layout import Layout
@@ -55,11 +58,22 @@ class Supervised(LocalObjective):
         return type(self)(self.spec, self.encoding, table, 1.0, self._seed)
 
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
-        design, targets = self.design, self.targets
-        if rng is not None and self.batch:
-            rows = (rng.bit_generator.random_raw(self.batch) % len(targets)).astype(np.intp)
-            design, targets = design.take(rows), targets[rows]
-        return self._gradient(design, targets, x)
+        if rng is None or not self.batch:
+            return self._gradient(self.design, self.targets, x)
+        rows = (rng.bit_generator.random_raw(self.batch) % len(self.targets)).astype(np.intp)
+        return self._gradient(self.design.take(rows), self.targets[rows], x)
+
+    def gradients(self, dice: Dice) -> Callable[[int, Vector], Vector]:
+        if not self.batch:
+            return super().gradients(dice)
+        batches, design, targets = (
+            Batches(dice, self.batch, len(self.targets)),
+            self.design,
+            self.targets,
+        )
+        return lambda step, x: self._gradient(
+            design.take(rows := batches.at(step)), targets[rows], x
+        )
 
     def loss(self, x: Vector) -> float:
         return self._loss_on(self.design, self.targets, x)
@@ -96,7 +110,7 @@ class Supervised(LocalObjective):
     def export(self, x: Vector) -> Arrays:
         first, *later = self._layers(x)
         layout, reading = self.encoding.layout, self.spec.reading
-        description = Description(self.fit.name, layout, list(reading.missing))
+        description = Description(self.fit.name, layout, list(reading.missing), reading.missing_in)
         layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
         (coef, intercept), scale = layers[-1], self.encoding.label_scale
         layers[-1] = scale * coef, scale * intercept + self.encoding.label_mean

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 
 import numpy as np
@@ -23,6 +23,16 @@ NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
 def fold(text: str) -> str:
     """The form in which names and categories are compared: letter case and spacing do not count."""
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def same_unit(one: str, other: str) -> bool:
+    return not one or not other or _plain_unit(one) == _plain_unit(other)
+
+
+def _plain_unit(unit: str) -> str:
+    """Letter case counts in a prefix, as in mW and MW."""
+    unit = re.sub("[°º ]|deg", "", unit.replace("℃", "C").replace("℉", "F")) or "°"
+    return unit[0] + unit[1:].lower() if unit[0] in "mM" else unit.lower()
 
 
 def class_key(label: str) -> tuple[float, str]:
@@ -64,6 +74,7 @@ class Columns:
     in_file: tuple[str, ...]  # the names of all columns; without a header, their positions
     label: str
     ignored: Mapping[str, str]  # name → why, where the job did not ask for it
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def take(self, rows: Indices) -> "Columns":
         return replace(self, values={name: column[rows] for name, column in self.values.items()})
@@ -98,5 +109,7 @@ class Table:
         digest = blake2b(digest_size=16)
         for part in parts:
             is_array = isinstance(part, np.ndarray)
-            digest.update(np.asarray(part, "<f8").tobytes() if is_array else repr(part).encode())
+            digest.update(
+                np.ascontiguousarray(part, "<f8").data if is_array else repr(part).encode()
+            )
         return digest.hexdigest()

@@ -11,7 +11,7 @@ from cednode.job.rewrite import describe_choice
 from cednode.peer.agent import assemble
 from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.objective import LocalObjective
-from cednode.problems.sources import load_held_out, load_shares
+from cednode.problems.sources import load_held_out, load_shares, warn_of_unequal_nodes
 from cednode.problems.supervised import Supervised
 from cednode.results.figures import Figures
 from cednode.results.files import SUMMARY, write_json
@@ -86,6 +86,7 @@ class Overview:
         self.choice = describe_choice(job, self.job)
         self.start = self.agents[0].x.copy()
         self._held_out = load_held_out(self.agents[0].objective, nodes)
+        warn_of_unequal_nodes(self.agents[0].objective)
 
     def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
         """The mean over the nodes of `part`, or over all."""

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from cednode.compress import Compression, make_compressor
 from cednode.dice import Dice
-from cednode.peer.choice import Timing
 from cednode.peer.preparation import Preparation
+from cednode.peer.timing import Timing
 
 _TRIALS = 9
 _ENOUGH_SECONDS = 0.5

@@ -4,7 +4,7 @@ import asyncio
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cednode.daemon.checkpoint import read_header
@@ -17,6 +17,7 @@ from cednode.job.rewrite import describe_choice
 from cednode.peer import setup
 from cednode.peer.planning import as_planned
 from cednode.problems.model_file import load_model
+from cednode.problems.sources import load_as_stored
 from cednode.problems.spec import CustomSpec
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
@@ -44,6 +45,22 @@ def spare_ports(job: Job) -> int | None:
                 require_free(host.listen, "a node")
             return None if port == first else port
     return None
+
+
+def overview_of(job: Job, out: Path) -> Overview:
+    """With the data read as any run in `out` has read them."""
+    paths = {rank: out / node / CHECKPOINT for node, rank in job.graph.rank.items()}
+    stored: dict[int, str] = {}
+    for rank, path in paths.items():
+        with suppress(BadInput):  # `saved_rounds` words what is wrong
+            stored |= {rank: read_header(path).data} if path.exists() else {}
+    if not stored:
+        return Overview(job)
+    return load_as_stored(
+        job.require_problem(),
+        lambda spec: Overview(replace(job, problem=spec)),
+        lambda found: all(found.agents[r].share.fingerprint() == d for r, d in stored.items()),
+    )
 
 
 def saved_rounds(job: Job, out: Path, overview: Overview | None) -> list[int]:

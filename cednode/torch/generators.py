@@ -1,5 +1,6 @@
 """The random generators that a script draws from without naming them."""
 
+import ctypes
 import random
 from typing import Any
 
@@ -8,11 +9,33 @@ import torch
 
 States = dict[str, Any]
 
+_TWISTER_BYTES = 625 * 4  # its key and its position
+
+
+class _NumPy:
+    """`get_state` is slow and most steps draw nothing, so it first compares the bare memory."""
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes, Any] = b"", None
+
+    def state(self) -> Any:
+        bits, memory = np.random.mtrand.get_bit_generator(), b""
+        if type(bits) is np.random.MT19937:
+            memory = ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES)
+        seen, state = self._last
+        # A spare normal number is drawn without a trace in that memory.
+        if not memory or memory != seen or state[3]:
+            self._last = memory, (state := np.random.get_state())  # noqa: NPY002 - the script's
+        return state
+
+
+_numpy = _NumPy()
+
 
 def states(*own: torch.Generator) -> States:
     found: States = {
         "torch": torch.get_rng_state(),
-        "numpy": np.random.get_state(),  # noqa: NPY002 - the script's, not ours
+        "numpy": _numpy.state(),
         "python": random.getstate(),
         "own": [generator.get_state() for generator in own],
     }

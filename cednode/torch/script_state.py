@@ -50,7 +50,6 @@ class ScriptState:
             "position": position,
             "batches": batches,
             "has_ended": has_ended,
-            "kinds": self._kinds(),
             "first_rates": self._first_rates,
             "settings": self._optimizers.settings(),
             "buffers": self._buffers.copy(),
@@ -61,7 +60,7 @@ class ScriptState:
     def pack(self) -> Packed:
         if self.stored:
             return pack(self.stored)
-        return pack(self._taken | {"states": self._optimizers.states()})
+        return pack(self._taken | {"kinds": self._kinds(), "states": self._optimizers.states()})
 
     def unpack(self, packed: Packed) -> None:
         stored = unpack(packed)

@@ -12,6 +12,8 @@ WHOLE = {
 }
 HIDING = {"method": {"local_steps": 3, "lag": 2}, "compression": {"keep": "40%", "values": "4bit"}}
 OUTER = HIDING | {"method": {"local_steps": 2, "lag": 1, "gain": 2, "momentum": 0.5}}
+OVERLAP = HIDING | {"method": {"local_steps": 3, "lag": 1, "overlap": 2}}
+ONE_STEP_OVER = OUTER | {"method": OUTER["method"] | {"overlap": 1}}
 
 
 def in_threads(cluster, train, nodes=2, out=None, **keys):

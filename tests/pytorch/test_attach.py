@@ -1,19 +1,32 @@
 """`attach` with the idioms of ordinary scripts."""
 
 import copy
+import logging
+import re
+import time
 
 import numpy as np
 import pytest
 import torch
+import yaml
 from torch import nn, optim
 
 from cednode.errors import BadInput, Diverged
 from cednode.torch import attach
-from tests.pytorch.nodes import HIDING, OUTER, WHOLE, assert_same_bits, in_threads, seeded
+from tests.pytorch.nodes import (
+    HIDING,
+    ONE_STEP_OVER,
+    OUTER,
+    OVERLAP,
+    WHOLE,
+    assert_same_bits,
+    in_threads,
+    seeded,
+)
 from tests.support import models
 
 ROWS = torch.randn(3, 40, 8, 4, generator=torch.Generator().manual_seed(0))  # by node and step
-PLANS = pytest.mark.parametrize("plan", [{}, HIDING], ids=["auto", "hiding"])
+PLANS = pytest.mark.parametrize("plan", [{}, HIDING, OVERLAP], ids=["auto", "hiding", "overlap"])
 
 
 def network():
@@ -86,7 +99,9 @@ def test_momentum_that_a_scheduler_sets_counts(cluster):
     assert in_threads(cluster, train) == pytest.approx([train()] * 2, abs=0.01)
 
 
-@pytest.mark.parametrize("plan", [WHOLE, HIDING, OUTER, HIDING | {"on_peer_loss": "evict"}])
+@pytest.mark.parametrize(
+    "plan", [WHOLE, HIDING, OUTER, ONE_STEP_OVER, HIDING | {"on_peer_loss": "evict"}]
+)
 def test_sgd_is_exact_on_uneven_data_even_with_other_rates_at_each_node(cluster, plan):
     curvatures = torch.tensor([[1, 2, 0.5], [0.5, 1, 2], [2, 0.3, 1]], dtype=torch.float64)
 
@@ -367,3 +382,45 @@ def test_a_job_that_does_not_suit_is_refused(cluster, method, words):
 
     with pytest.raises(BadInput, match=words):
         in_threads(cluster, train, nodes=1, method=method)
+
+
+@pytest.mark.parametrize("overlap", [1, 2, 3])
+def test_a_neighbors_round_counts_after_the_overlap(cluster, overlap):
+    def train(rank, **place):
+        model, seen = nn.ParameterList([torch.zeros(1)]), []
+        optimizer = optim.SGD(model.parameters(), 1.0)
+        with attach(model, optimizer, **place):
+            for turn in range(7):
+                model[0].grad = torch.full((1,), -8.0 * (rank == 1 and turn == 0))
+                optimizer.step()
+                seen.append(model[0].item())
+        return seen
+
+    method = {"local_steps": 4, "lag": 1, "overlap": overlap, "timed_steps": 0}
+    seen, _ = in_threads(cluster, train, **WHOLE | {"method": method})
+    assert seen == pytest.approx([0] * (3 + overlap) + [4] * (4 - overlap))
+
+
+@pytest.mark.parametrize("shift", [0, 3], ids=["even", "uneven"])
+def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, shift):
+    def train(rank, **place):
+        model = seeded(lambda: nn.Linear(4, 1))
+        with attach(model, optimizer := optim.SGD(model.parameters(), 0.002), **place):
+            for rows in ROWS[rank] + shift * rank:
+                time.sleep(0.005)
+                step(model, optimizer, rows)
+        return model.state_dict()
+
+    caplog.set_level(logging.INFO, "cednode")
+    links = {
+        "graph": "complete",
+        "nodes": 3,
+        "port": cluster.ports[0],
+        "links": {"latency": "20ms"},
+    }
+    first = in_threads(cluster, train, nodes=3, topology=links)
+    keys = yaml.safe_load("{" + re.search("auto: (.*)", caplog.text)[1] + "}")
+    assert ("momentum" in keys["method"], keys["method"]["lag"] == 0) == (shift > 0, shift > 0)
+    assert_same_bits(
+        in_threads(cluster, train, 3, cluster.folder / "again", topology=links, **keys), first
+    )

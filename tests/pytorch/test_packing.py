@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from cednode.errors import BadInput
+from cednode.torch import generators
 from cednode.torch.packing import filled_from, freeze, pack, unpack
 
 
@@ -44,3 +45,14 @@ def test_a_damaged_state_is_refused():
     for damaged in ({"0": packed["0"][:5]}, {"tree": packed["tree"][:-2]}):
         with pytest.raises(BadInput, match="cannot be read"):
             unpack(packed | damaged)
+
+
+def test_numpys_generator_is_restored_after_any_draw():
+    legacy = np.random  # the one that scripts use without naming it
+    for draw in [legacy.rand, lambda: None, legacy.randn, legacy.randn, lambda: legacy.seed(1)] * 2:
+        draw()
+        saved, before = generators.states(), legacy.get_state()
+        expected = legacy.randn(3).tolist()
+        generators.restore(saved)
+        assert legacy.randn(3).tolist() == expected
+        legacy.set_state(before)

@@ -1,21 +1,23 @@
 """One column of a CSV file, as numbers, categories or class labels."""
 
+import json
 import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from cednode.errors import BadInput, quoted
-from cednode.problems.readers import numbers
+from cednode.problems.readers import numbers, units
+from cednode.problems.readers.glitches import find_glitch
 from cednode.problems.readers.sheet import Sheet
 from cednode.problems.spec import Reading
-from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Categories, fold
-from cednode.vectors import Vector
+from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Categories, fold, same_unit
+from cednode.vectors import Indices, Vector
 
 log = logging.getLogger(__name__)
 
@@ -23,23 +25,48 @@ _TIMESTAMP = re.compile(
     r"(?:\d{1,4}[-/. ](?:\d{1,2}|[a-z]{3,9})[-/. ]\d{1,4}|[a-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d)"
     r"(?:[ t:,].*)?"
 )
+_OTHER_TIMESTAMP = re.compile(
+    r"\d{1,2}(?:[:.]\d\d){0,2} ?[ap]\.?m\.?|\d{1,2}h ?\d\d(?:m.*)?|\d{1,2}(?:\.\d\d){2}[.,]\d+"
+    r"|\d{8}[t_ -]\d\d:?\d\d.*|\d{4}[-_]\d\d[-_]\d\d(?:[-_].*)?|\d{1,2}\.\d\d uhr|\d{4}年\d+月.*"
+    r"|[\w ,./\[]{0,30}[ :]\d\d:\d\d(?::\d\d)?\b.{0,20}|\d{1,2}[a-z]{3}\d{2,4}"
+)
+
+
+class Column(NamedTuple):
+    name: str
+    text: Callable[[], str]  # for a column with `numbers`, this reads the file again
+    numbers: Vector | None
 
 
 class Cells:
     def __init__(
-        self, name: str, text: str, sheet: Sheet, reading: Reading, file_marks: set[str]
+        self, column: Column, sheet: Sheet, reading: Reading, file_marks: set[str]
     ) -> None:
-        self.name = name
-        self._text = text
-        self._lines: Sequence[int] = sheet.lines
+        self.name = column.name
+        self._column = column
         self._sheet = sheet
         self._reading = reading
         self._file_marks = file_marks
+        codes = (numbers.read_number(text, ".") for text in reading.missing)
+        self._missing_values = [] if reading.is_literal else [c for c in codes if c is not None]
+
+    def find_unit(self) -> str:
+        """Of a column of numbers. Mixed ones are refused."""
+        if self._plain is not None or self._reading.is_literal:
+            return ""
+        cells = units.currencies(self._counts)
+        for cell, measured in self._measured.items():
+            cells.setdefault(measured.unit, cell)
+        first = next(filter(None, cells), "")
+        if other := next((unit for unit in cells if not same_unit(unit, first)), None):
+            why = f"is in {other}, and others are in {first}; convert them to one unit"
+            self._refuse(cells[other], f"{why}, or list the column in problem.categorical")
+        return first
 
     def infer(self) -> Vector | Categories:
         """Numbers if every cell is one. A few texts among numbers are mistakes, not categories."""
-        if (plain := self._plain) is not None:
-            return self._bounded(plain)
+        if self._plain is not None:
+            return self.numbers()
         texts = [cell for cell, number in self._parsed.items() if number is None]
         if not texts:
             return self.numbers()
@@ -61,14 +88,30 @@ class Cells:
 
     def numbers(self) -> Vector:
         if (plain := self._plain) is not None:
-            return self._bounded(plain)
+            return self._checked(plain)
         if text := next((cell for cell, number in self._parsed.items() if number is None), None):
             self._refuse(
                 text,
                 "is not a number; correct it, or list it in problem.missing, "
                 "or the column in problem.categorical or problem.ignore",
             )
-        return self._bounded(np.array([self._parsed[cell] for cell in self._cells], np.float64))
+        return self._checked(np.array([self._parsed[cell] for cell in self._cells], np.float64))
+
+    def holds_timestamps(self, read: Categories) -> bool:
+        cells = read.names if self._reading.is_literal else [*self._counts]
+        sample = [fold(cell) for cell in cells[:: 1 + len(cells) // 200] if self._category(cell)]
+        kinds = [_TIMESTAMP] if self._reading.is_literal else [_TIMESTAMP, _OTHER_TIMESTAMP]
+        return sum(any(k.fullmatch(cell) for k in kinds) for cell in sample) > 0.9 * len(sample)
+
+    def warn_of_glitch(self, values: Vector) -> None:
+        if (row := find_glitch(values)) is not None:
+            code = f"{values[row]:.17g}" if abs(values[row]) > 1e15 else f"{values[row]:.15g}"
+            log.warning(
+                "%s:%d: %s in column %s is far from all other values; if it means that there is "
+                "no reading, write `missing: {%s: %s}` in the problem",
+                *(self._sheet.source, self._sheet.lines[row], code, quoted(self.name)),
+                *(json.dumps(self.name, ensure_ascii=False), code),
+            )
 
     def categories(self, declared: bool) -> Categories:
         keys = {cell: self._category(cell) for cell in self._counts}
@@ -86,15 +129,17 @@ class Cells:
         codes = np.array([place[keys[cell]] for cell in self._cells], np.intp)
         return Categories(tuple(names), codes, declared)
 
-    def labels(self) -> list[str]:
-        """As the file spells them, but for decimal commas. A missing one is empty."""
-        spelled = {
-            cell: "" if not self._category(cell) else self._plainly(cell) for cell in self._counts
-        }
-        return [spelled[cell] for cell in self._cells]
+    def labels(self) -> tuple[list[str], Indices]:
+        """Those that occur, as the file spells them but for decimal commas, and each row's.
+
+        A missing one is empty.
+        """
+        place = {cell: code for code, cell in enumerate(self._counts)}
+        spelled = [self._plainly(cell) if self._category(cell) else "" for cell in place]
+        return spelled, np.fromiter(map(place.__getitem__, self._cells), np.intp)
 
     def _plainly(self, cell: str) -> str:
-        number = self._parsed[cell]
+        number = numbers.read_number(cell, self._decimal, self._reading.missing)
         plain = re.fullmatch(NUMBER, cell) and float(cell) == number
         return cell if plain or number is None or not math.isfinite(number) else f"{number:.15g}"
 
@@ -102,7 +147,13 @@ class Cells:
         folded = fold(cell)
         if folded in numbers.MISSING_TEXT or folded in self._reading.missing:
             return ""
+        if self._missing_values and numbers.read_number(cell, ".") in self._missing_values:
+            return ""
         return re.sub(r"(?<=^\d)\.0+$|(?<=\d\d)\.0+$", "", folded)  # pandas writes 3 as 3.0
+
+    @cached_property
+    def _text(self) -> str:
+        return self._column.text()
 
     @cached_property
     def _cells(self) -> list[str]:
@@ -114,41 +165,69 @@ class Cells:
 
     @cached_property
     def _plain(self) -> Vector | None:
-        declared_missing = any(word in self._text.casefold() for word in self._reading.missing)
-        return None if declared_missing else numbers.read_plain_numbers(self._text, self._decimal)
+        if (parsed := self._column.numbers) is not None:
+            return parsed
+        missing = [word for word in self._reading.missing if word in self._text.casefold()]
+        return None if missing else numbers.read_plain_numbers(self._text, self._decimal_of_text)
+
+    @cached_property
+    def _measured(self) -> dict[str, units.Measured]:
+        """By cell. Empty unless most of those that are no plain numbers are measurements."""
+        if self._reading.is_literal:
+            return {}
+        missing = self._reading.missing
+        texts = [cell for cell in self._counts if numbers.is_text(cell, missing)]
+        if not texts or not any(map(units.split_unit, texts[:20])):
+            return {}
+        found = {cell: parts for cell in texts if (parts := units.split_unit(cell))}
+        is_usual = 2 * sum(self._counts[cell] for cell in found) > self._counts.total() - sum(
+            count for cell, count in self._counts.items() if not self._category(cell)
+        )
+        has_one_key = len({parts.key for parts in found.values()} - {""}) <= 1
+        is_timed = any(_OTHER_TIMESTAMP.fullmatch(fold(cell)) for cell in texts[:20])
+        is_measured = is_usual and has_one_key and not is_timed
+        return found if is_measured and units.are_measurements([*found.values()]) else {}
 
     @cached_property
     def _parsed(self) -> dict[str, float | None]:
+        bare = {cell: parts.number for cell, parts in self._measured.items()}
         decimal, missing = self._decimal, self._reading.missing
-        return {cell: numbers.read_number(cell, decimal, missing) for cell in self._counts}
+        return {c: numbers.read_number(bare.get(c, c), decimal, missing) for c in self._counts}
 
     @cached_property
     def _decimal(self) -> str:
+        if bare := "\n".join(parts.number for parts in self._measured.values()):
+            return self._decimal_in(bare)
+        return self._decimal_of_text
+
+    @cached_property
+    def _decimal_of_text(self) -> str:
+        return self._decimal_in(self._text)
+
+    def _decimal_in(self, text: str) -> str:
         if self._reading.decimal:
             return self._reading.decimal
-        for marks in (numbers.proven_marks(self._text), self._file_marks):
+        for marks in (numbers.proven_marks(text), self._file_marks):
             if len(marks) == 1:
                 return next(iter(marks))
         # Semicolons are the delimiter of the countries that write 1.234 for 1234.
         for mark in ".," if self._sheet.delimiter == ";" else ",":
-            if match := numbers.ambiguous_cell(self._text, mark):
+            if match := numbers.ambiguous_cell(text, mark):
+                cells = (c for c, parts in self._measured.items() if parts.number == match[0])
                 self._refuse(
-                    match[0],
+                    next(cells, match[0]),
                     f"is ambiguous: '{mark}' may start a fraction or separate thousands; "
                     'set problem.decimal to "." or ","',
                 )
         return "."
 
-    def _bounded(self, values: Vector) -> Vector:
+    def _checked(self, values: Vector) -> Vector:
+        if self._missing_values:
+            values = np.where(np.isin(values, self._missing_values), np.nan, values)
         if len(beyond := np.flatnonzero(np.abs(values) > MAX_MAGNITUDE)):
             self._refuse(self._cells[beyond[0]], f"is beyond the limit of ±{MAX_MAGNITUDE:g}")
         return values
 
     def _refuse(self, cell: str, why: str) -> NoReturn:
-        place = f"{self._sheet.source}:{self._lines[self._cells.index(cell)]}"
+        place = f"{self._sheet.source}:{self._sheet.lines[self._cells.index(cell)]}"
         raise BadInput(f"{place}: {quoted(cell)} in column {quoted(self.name)} {why}")
-
-
-def holds_timestamps(column: Categories) -> bool:
-    sample = [name for name in column.names[:: 1 + len(column.names) // 200] if name]
-    return sum(bool(_TIMESTAMP.fullmatch(name)) for name in sample) > 0.9 * len(sample)

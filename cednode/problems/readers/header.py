@@ -8,8 +8,9 @@ from itertools import pairwise
 
 from cednode.errors import BadInput, quoted
 from cednode.problems.layout import Layout
-from cednode.problems.readers.numbers import read_number
+from cednode.problems.readers.numbers import is_text, read_number
 from cednode.problems.readers.sheet import Sheet
+from cednode.problems.readers.units import has_known_unit
 from cednode.problems.spec import Reading
 from cednode.problems.table import fold
 
@@ -20,6 +21,8 @@ _YEAR = re.compile("(19|20)[0-9][0-9]")
 
 
 def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
+    if not sheet.delimiter:
+        return True
     if reading.header is not None:
         return reading.header
     line, cells = sheet.first
@@ -28,7 +31,7 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
     known = {fold(name) for name in (*given, *(layout.in_file if layout else ()))}
     if any(name in known and _is_text(name) for name in names):
         return True
-    if not sheet.lines:
+    if not len(sheet.lines):
         return all(map(_is_text, names)) and not layout
     # pandas numbers the columns that have no names
     numbered = [name for name in names if name.isdecimal()]
@@ -96,7 +99,7 @@ def _names(cells: list[str]) -> list[str]:
 
 
 def _is_text(cell: str) -> bool:
-    return read_number(cell, ".") is None and read_number(cell, ",") is None
+    return is_text(cell) and not has_known_unit(cell)
 
 
 def _is_present(cell: str, reading: Reading | None = None) -> bool:

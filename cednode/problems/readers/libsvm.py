@@ -2,12 +2,13 @@
 
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
 
 from cednode.errors import BadInput, quoted
+from cednode.problems.readers.lines import Lines
 from cednode.problems.readers.purpose import Purpose
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import MAX_FEATURES
@@ -24,12 +25,11 @@ _PIECE = 1 << 18
 _Row = tuple[int, str, str]  # line number, label, entries
 
 
-def read_libsvm(lines: Iterable[str], source: str, purpose: Purpose) -> Table:
-    if purpose.labels == "unused":
-        lines = (f"0 {line}" if re.match(r"\s*\w+:", line) else line for line in lines)
+def read_libsvm(lines: Lines, purpose: Purpose) -> Table:
+    source = lines.source
     spelled: list[str] = []
     pieces = []
-    for rows in _pieces(lines, source):
+    for rows in _pieces(lines, may_lack_labels=purpose.labels == "unused"):
         pieces.append(_convert(rows, source))
         if purpose.labels == "classes":
             spelled += [sys.intern(label) for _, label, _ in rows]
@@ -43,14 +43,19 @@ def read_libsvm(lines: Iterable[str], source: str, purpose: Purpose) -> Table:
     return Table(source, labels, features, classes, first, f"LIBSVM with indices from {first}")
 
 
-def _pieces(lines: Iterable[str], source: str) -> Iterator[list[_Row]]:
+def _pieces(lines: Lines, may_lack_labels: bool) -> Iterator[list[_Row]]:
     rows: list[_Row] = []
     size = 0
     for number, line in enumerate(lines, start=1):
         if not (text := line.partition("#")[0].replace("−", "-").strip(" \t\n\xa0\ufeff\x1a")):
             continue
+        if may_lack_labels and re.match(r"\w+:", text):
+            text = f"0 {text}"
         if not (match := _ROW.fullmatch(text)):
-            _explain(text, f"{source}:{number}")
+            if number == 1 or line.endswith("\n"):
+                _explain(text, f"{lines.source}:{number}")
+            lines.skip_torn(number, text)
+            continue
         rows.append((number, match[1], match[2]))
         if (size := size + len(text)) > _PIECE:
             yield rows

@@ -33,8 +33,6 @@ def load_arrays(path: Path) -> Arrays:
         raise BadInput(f"{path}: not a .npz archive")
     try:
         with open_bytes(path) as file, np.load(file) as archive:
-            if any(name.startswith("xl/") for name in archive):
-                raise BadInput(f"{path}: this is an Excel workbook; save the sheet as CSV")
             arrays = dict(archive)
     except ValueError as error:
         cause = "it holds Python objects, which need pickle" if "pickle" in str(error) else error

@@ -11,7 +11,7 @@ from cednode.vectors import Vector
 
 MISSING_TEXT = frozenset({"", "?", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n"})
 # In a column of text, these could well be real categories.
-_MISSING_NUMBER = MISSING_TEXT | {"none", "-", "--", "–", "—", ".", "n.a.", "missing"}
+_MISSING_NUMBER = MISSING_TEXT | {"none", "-", "--", "–", "—", ".", "n.a.", "missing", "-nan"}
 
 _CURRENCY = "$€£¥₹"
 _GAPS = " \xa0\u202f\u2009'’"
@@ -73,6 +73,10 @@ def read_number(cell: str, decimal: str, missing: Collection[str] = ()) -> float
     if _OTHER[decimal] in digits or not re.fullmatch(NUMBER, text):
         return None
     return float(text) / (100 if match[4] == "%" else 1)
+
+
+def is_text(cell: str, missing: Collection[str] = ()) -> bool:
+    return read_number(cell, ".", missing) is None and read_number(cell, ",", missing) is None
 
 
 def read_plain_numbers(column: str, decimal: str) -> Vector | None:
