@@ -5,7 +5,6 @@ x-node: &node
     dockerfile: deploy/Dockerfile
     args:
       BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
-  restart: on-failure:10
   stop_grace_period: 1m
   read_only: true
   cap_drop: [ALL]
@@ -13,7 +12,7 @@ x-node: &node
     test: [CMD-SHELL, "python3 -m cednode status /job/job.yaml --node $$NODE"]
     interval: 20s
     timeout: 15s
-  entrypoint: [sh, -c, "exec python3 -m cednode run /job/job.yaml --node $$NODE --out /state"]
+  entrypoint: [sh, -c, "exec python3 -m cednode keep /job/job.yaml --node $$NODE --out /state"]
 
 services:
   node-a: {<<: *node, environment: {NODE: a}, volumes: ["./deploy:/job:ro", "state-a:/state"]}

@@ -7,6 +7,7 @@ Measurements are kept in build/race.jsonl until all parts have run, so it goes o
 """
 
 import json
+import math
 import sys
 from pathlib import Path
 from statistics import fmean
@@ -41,8 +42,19 @@ def limit(task):
     return rung(FAST, task, LIMIT, reference(task)[0], steps_of_ddp(task)).seconds
 
 
+def tune_all(task):
+    found, finalists = {name: tune(task, name) for name in RIVALS}, []
+    for link in range(len(SLOW)):
+        for name in sorted(RIVALS, key=lambda name: found[name][link]["seconds"]):
+            least = min((found[each][link]["seconds"] for each in finalists), default=math.inf)
+            if name not in finalists and found[name][link]["seconds"] <= _IN_REACH * least:
+                found[name] = tune(task, name, is_finalist=True)
+                finalists.append(name)
+    return found | {TUNED: tune(task, TUNED, is_finalist=True)}
+
+
 def retune():
-    found = {task: {name: tune(task, name) for name in [*RIVALS, TUNED]} for task in TASKS}
+    found = {task: tune_all(task) for task in TASKS}
     tasks = (
         f"{json.dumps(task)}: {{\n"
         + ",\n".join(f"  {json.dumps(name)}: {json.dumps(best)}" for name, best in entries.items())

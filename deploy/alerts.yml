@@ -16,6 +16,16 @@ groups:
         annotations:
           summary: "Node {{ $labels.node }} cannot reach {{ $labels.peer }}."
 
+      # A node that finishes stays for one more scrape, if it has had two.
+      - alert: CednodeGone
+        expr: >
+          up == 0 and last_over_time(cednode_finished[3d]) == 0
+          and count_over_time(cednode_finished[3d]) > 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Node {{ $labels.node }} has stopped before the end of its run."
+
       # A node's own loss may rise for good reason, as it moves towards the common model. So this
       # also wants the loss to be still growing.
       - alert: CednodeDiverging

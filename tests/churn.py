@@ -16,10 +16,14 @@ class ChurningWorld(World):
 
     def run(self, faults):
         """Until the faults are over and every part has gone on for a while."""
-        while not all(machine.begun for machine in self.machines.values()):
+        late = [self.machines[node] for node in sorted(self.job.graph.late)]
+        for machine in late:
+            machine.gone = self.random.random() < 0.7
+        while not all(machine.begun or machine in late for machine in self.machines.values()):
             self.tick()
         kinds = [self.depart, self.come_back, self.come_back, self.break_link, self.mend_link]
         kinds += [self.split, self.evict_one_sidedly, self.crash, self.cut, self.crash_in_a_join]
+        kinds += [self.come_back] * 2 * len(late)
         for _ in range(faults):
             for _ in range(self.random.choice([1, 4, 15, 50])):
                 self.tick()

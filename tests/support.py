@@ -112,3 +112,13 @@ def trajectory_job(folder, name, ports, rounds):
         else {"kind": "topk", "keep": 2, "values": "fp64"},
         rounds=rounds,
     )
+
+
+def with_late(graph, nodes, late, port=7001):
+    """A generated topology, written out, in which the nodes of these ranks are late."""
+    topology = make_job(topology={"graph": graph, "nodes": nodes}).graph
+    hosts = {
+        node: {"address": f"127.0.0.1:{port + rank}", "late": rank in late}
+        for node, rank in topology.rank.items()
+    }
+    return {"nodes": hosts, "edges": list(map(list, topology.edges))}

@@ -21,15 +21,13 @@ SEED = 0
 _PERIODS = 14  # in a trial at least, or a long period would look worse than it is
 _WORST = 30  # times DDP's steps, for a trial that fails
 _CANDIDATES = 600
+_SECOND_TRIALS = 3  # for each link
+_LONGEST = 2000  # steps
 
 
 @noted
 def trial(task, entrant, setting, steps, nodes=NODES, seed=SEED):
     return in_threads(Run(task, entrant, setting, steps, seed, nodes))
-
-
-def length_of(setting):
-    return max(STEPS, _PERIODS * setting.get("period", 1))
 
 
 class Worth:
@@ -45,10 +43,10 @@ class Worth:
         return found if found < math.log(_WORST) else math.log(_WORST)
 
 
-def search(measure, starts, trials, needed, seconds_on):
+def search(measure, starts, trials, needed, seconds_on, is_finalist=False):
     """For each link, the best setting and the steps that it should take to reach the target.
 
-    measure: gives a setting's slowness.
+    measure: gives a setting's slowness in a run of so many steps.
     needed: DDP's steps to the target.
     seconds_on: for each link, a function of a setting and its steps.
     """
@@ -75,7 +73,17 @@ def search(measure, starts, trials, needed, seconds_on):
             mean, doubt = model.predict(places(near), return_std=True)
             setting, _ = best(near, mean - doubt, seconds)
         tried.append(setting)
-        slowness.append(measure(setting))
+        slowness.append(measure(setting, max(STEPS, _PERIODS * setting.get("period", 1))))
+    if is_finalist:
+        # A trial's length is not the one that the target needs, so the best are run at that too.
+        second = {}
+        for seconds in seconds_on * _SECOND_TRIALS:
+            setting, steps = best(tried, slowness, seconds)
+            if (place := tried.index(setting)) not in second:
+                period = setting.get("period", 1)
+                second[place] = measure(setting, period * math.ceil(min(steps, _LONGEST) / period))
+                slowness[place] = second[place]
+        tried, slowness = [tried[place] for place in second], list(second.values())
     return [best(tried, slowness, seconds) for seconds in seconds_on]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from racing.entrants import ENTRANTS, LIMIT, REFERENCE, TUNED, Costs
 from racing.host import FAST, timed
 from racing.mesh import Link
-from racing.search import STEPS, TRIALS, Worth, length_of, search, trial
+from racing.search import STEPS, TRIALS, Worth, search, trial
 from racing.tasks import TASKS
 from racing.training import NODES, Run
 
@@ -60,7 +60,7 @@ def costs(task, name):
     return Costs(shapes, step, max(0, (often - alone - once) / _TIMED_STEPS - a_round), a_round)
 
 
-def tune(task, name, nodes=NODES, starts=None, trials=TRIALS):
+def tune(task, name, nodes=NODES, starts=None, trials=TRIALS, is_finalist=False):
     """For each slow link: the setting, its expected steps, and its expected seconds."""
     worth = Worth({steps: loss for steps, (loss, _) in reference(task)[1].items()})
     entrant, needed = ENTRANTS[name], steps_of_ddp(task)
@@ -69,12 +69,12 @@ def tune(task, name, nodes=NODES, starts=None, trials=TRIALS):
     on_sorted = [entrant.start | entrant.on_sorted, entrant.start | {"sgd": 0}]
     starts = starts or (on_sorted if TASKS[task].is_uneven else [entrant.start])
 
-    def slowness(setting):
+    def slowness(setting, length):
         more = [nodes] * (nodes != NODES)
-        loss, _ = trial(task, name, setting, length := length_of(setting), *more)
+        loss, _ = trial(task, name, setting, length, *more)
         return worth.slowness(loss, length)
 
-    found = search(slowness, starts, trials, needed, seconds_on)
+    found = search(slowness, starts, trials, needed, seconds_on, is_finalist)
     return [
         {"setting": setting, "steps": steps, "seconds": round(on_link(setting, steps), 2)}
         for (setting, steps), on_link in zip(found, seconds_on, strict=True)

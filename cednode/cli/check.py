@@ -1,12 +1,13 @@
 import json
 import logging
+import shlex
 from pathlib import Path
 from typing import Any
 
 import click
 import msgspec
 
-from cednode.cli.display import describe_graph, describe_plan, show
+from cednode.cli.display import describe_graph, show
 from cednode.cli.options import PATH, json_option, limit_threads
 from cednode.errors import listing
 from cednode.job import Job, load_file
@@ -23,8 +24,9 @@ log = logging.getLogger(__name__)
 
 @click.command("check")
 @click.argument("file", type=PATH)
+@click.option("--theory", "with_theory", is_flag=True, help="Show what the paper's theorems say.")
 @json_option
-def command(file: Path, as_json: bool) -> None:
+def command(file: Path, with_theory: bool, as_json: bool) -> None:
     """Validate a job or a topology, and show what it means."""
     loaded = load_file(file)
     graph = loaded.graph
@@ -40,7 +42,9 @@ def command(file: Path, as_json: bool) -> None:
         learner = overview.agents[0].learner
         for agent in overview.agents:
             agent.gradient(0, agent.x)  # a mistake in an objective shows only when it is called
-        rows = describe_plan(overview)
+        plan = words.plan(overview.agents[0])
+        tuning = {topic: plan.pop(topic) for topic in ("compression", "method")}
+        rows = plan | rows | tuning
         for topic, keys in words.choice(overview.choice).items():
             rows[topic] = f"{keys}, as timed here; a run measures for itself"
         facts |= {
@@ -53,7 +57,7 @@ def command(file: Path, as_json: bool) -> None:
         if isinstance(objective := overview.agents[0].objective, Supervised):
             layout = msgspec.to_builtins(objective.encoding.layout)
             facts["data"] = {"rows": objective.encoding.rows, **layout}
-        if theory := judge(overview):
+        if (with_theory or as_json) and (theory := judge(overview)):
             facts["theory"] = msgspec.to_builtins(theory)
             rows |= theory.in_words()
         if loaded.method.given and looks_unstable(overview):
@@ -66,7 +70,10 @@ def command(file: Path, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(facts, indent=2))
     else:
-        show({**rows, "ok": str(file)})
+        if isinstance(loaded, Job):
+            script = "" if loaded.problem else " -- python train.py"
+            rows["to run it"] = f"cednode launch {shlex.quote(str(file))} --out out{script}"
+        show({"ok": str(file), **rows})
 
 
 def _data_is_at_hand(job: Job) -> bool:

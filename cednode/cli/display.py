@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import click
 
+from cednode.errors import listing
 from cednode.graph import Graph
 from cednode.results import words
 from cednode.results.figures import Figures
@@ -23,7 +24,8 @@ def show(rows: Mapping[str, str]) -> None:
 
 def describe_graph(graph: Graph) -> dict[str, str]:
     text = f"{len(graph.nodes):,} nodes, {len(graph.edges):,} edges"
-    return {"graph": f"{text}, spectral gap {graph.spectral_gap:.4g}"}
+    late = f"; late: {listing(sorted(graph.late))}" * bool(graph.late)
+    return {"graph": f"{text}, spectral gap {graph.spectral_gap:.4g}{late}"}
 
 
 def describe_plan(overview: Overview) -> dict[str, str]:

@@ -42,6 +42,8 @@ def command(
         for node, reply in answers.items():
             if reply.HasField("steps"):
                 click.echo(f"{node}: {_script(reply)}")
+            elif reply.figures:
+                click.echo(f"{node}: {words.figures(reply.figures)}")
         for part in dict.fromkeys(tuple(reply.covers) for reply in answers.values()):
             if len(part) < len(job.graph.nodes):
                 holders = listing(
@@ -63,9 +65,9 @@ def command(
                     if n.awaited and not n.connected
                 }
             )
-            click.echo(
-                "bottleneck: " + (f"no answer from {down}" if down else bottleneck(work, rtts))
-            )
+            loopback = [edge for edge in rtts if job.topology.is_loopback(*edge)]
+            cause = f"no answer from {down}" if down else bottleneck(work, rtts, loopback)
+            click.echo(f"bottleneck: {cause}")
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
 

@@ -8,6 +8,7 @@ from cednode.daemon.link import Link, read_hello
 from cednode.daemon.liveness import Connection
 from cednode.daemon.options import SERVICE
 from cednode.daemon.resolver import resolve
+from cednode.daemon.strangers import ADVICE, NO_EDGE
 from cednode.daemon.tls import Identity, open_channel
 from cednode.errors import Refusal, quoted
 from cednode.job import Job
@@ -45,7 +46,7 @@ async def _call(job: Job, link: Link, identity: Identity | None) -> None:
         except grpc.aio.AioRpcError as error:
             if error.code() != grpc.StatusCode.PERMISSION_DENIED:
                 raise
-            reason = quoted(error.details() or "")
+            reason = quoted(details := error.details() or "") + f". {ADVICE}" * (NO_EDGE in details)
             raise Refusal(f"{address}, the address of {link.neighbor}, refuses: {reason}") from None
         await link.carry(link.open(call, own, theirs, greet=False, connection=connection))
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from cednode.daemon import forks
-from cednode.daemon.checkpoint import Checkpoint, read_checkpoint
+from cednode.daemon.checkpoint import Checkpoint, Header, read_checkpoint
 from cednode.daemon.divergence import Divergence, read_divergence, write_divergence
 from cednode.daemon.fallbacks import Fallbacks, Snapshot
 from cednode.errors import BadInput
@@ -134,6 +134,18 @@ class StateFolder:
         with writing(path):
             path.unlink(missing_ok=True)
             sync_folder(self.path)
+
+
+def require_same_problem(job: Job, header: Header, node: str, path: Path) -> None:
+    """So that the numbers in that checkpoint mean what the job says."""
+    if header.node != node:
+        raise BadInput(f"{path} belongs to node {header.node}, not {node}")
+    stored, wanted = (
+        _problem(each) | {"topology": each["topology"]}
+        for each in (header.settings, job.settings())
+    )
+    if differences := describe_differences(stored, "there", wanted, f"in {job.path}"):
+        raise BadInput(f"{path} is from another job: {differences}")
 
 
 def _of_job(settings: Mapping[str, str]) -> dict[str, str]:

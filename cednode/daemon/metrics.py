@@ -1,5 +1,8 @@
 """A node's measures, in Prometheus's format."""
 
+import asyncio
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
@@ -20,6 +23,8 @@ from cednode.daemon.state import NodeState
 from cednode.errors import BadInput
 from cednode.job import Address
 
+_LONGEST_WAIT = 70.0  # seconds; by default, Prometheus scrapes once a minute
+
 _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
     ("peer_up", "1 while the stream to a neighbor is open.", lambda link: link.connected),
     (
@@ -35,9 +40,11 @@ _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
 
 
 @contextmanager
-def serve_metrics(node: NodeState, network: Network, address: Address) -> Iterator[None]:
+def serve_metrics(
+    node: NodeState, network: Network, address: Address
+) -> Iterator["_NodeCollector"]:
     registry = CollectorRegistry()  # its own, so that a second node in this process cannot clash
-    registry.register(_NodeCollector(node, network))
+    registry.register(collector := _NodeCollector(node, network))
     ProcessCollector(registry=registry)
     try:
         server, _ = start_http_server(address.port, address.host, registry)
@@ -46,7 +53,7 @@ def serve_metrics(node: NodeState, network: Network, address: Address) -> Iterat
             f"node {node.peer.node} cannot serve its metrics on {address}: {error.strerror}"
         ) from None
     try:
-        yield
+        yield collector
     finally:
         server.shutdown()
         server.server_close()
@@ -56,12 +63,26 @@ class _NodeCollector(Collector):
     def __init__(self, node: NodeState, network: Network) -> None:
         self._node = node
         self._network = network
+        self._scrapes: deque[float] = deque(maxlen=2)  # their times
+
+    async def await_last_scrape(self) -> None:
+        """So that a node which has finished can be told from one which has died."""
+        if len(before := list(self._scrapes)) < 2:
+            return
+        deadline = before[1] + min(1.5 * (before[1] - before[0]), _LONGEST_WAIT)
+        while time.monotonic() < deadline and not self._network.cause:
+            await asyncio.sleep(0.1)
+            if self._scrapes[-1] > before[1]:
+                await asyncio.sleep(0.1)  # for its page to be sent
+                return
 
     def collect(self) -> Iterator[Metric]:
         node = self._node
+        self._scrapes.append(time.monotonic())
         for name, about, value in [
             ("round", "Rounds completed.", node.peer.round),
             ("rounds", "Rounds that the job asks for.", node.job.rounds),
+            ("finished", "1 once the model is complete.", node.peer.is_done),
             ("saved_round", "The round of the last checkpoint.", node.peer.saved_round),
             ("uncompressed_bytes_total", "What whole fp16 vectors would have taken.", _whole(node)),
             ("loss", "This node's loss on its own rows.", node.loss),
@@ -74,7 +95,7 @@ class _NodeCollector(Collector):
             ),
         ]:
             if value is not None:
-                yield _family(name)(f"cednode_{name}", about, value=value)
+                yield _family(name)(f"cednode_{name}", about, value=float(value))
 
         rounds = HistogramMetricFamily("cednode_round_seconds", "The time that a round takes.")
         rounds.add_metric([], *_histogram(node.round_times))
@@ -82,7 +103,7 @@ class _NodeCollector(Collector):
 
         if named := node.script.named:
             figures = GaugeMetricFamily(
-                "cednode_figure", "What a script has reported last.", labels=["name"]
+                "cednode_figure", "A test score, or a script's figure.", labels=["name"]
             )
             for name, value in named.items():
                 figures.add_metric([name], value)
@@ -100,7 +121,11 @@ class _NodeCollector(Collector):
                 members.add_metric([member], float(member in covers))
             yield members
 
-        links = self._network.links
+        links = {  # a late neighbor is not missed before it has come
+            name: link
+            for name, link in self._network.links.items()
+            if link.measures.connections or not node.peer.is_late(name)
+        }
         for name, about, measure in _BY_PEER:
             family = _family(name)(f"cednode_{name}", about, labels=["peer"])
             for neighbor, link in links.items():

@@ -15,6 +15,7 @@ from cednode.daemon.dialer import keep_dialing
 from cednode.daemon.link import Link
 from cednode.daemon.options import ping_interval
 from cednode.daemon.server import Server
+from cednode.daemon.strangers import require_known
 from cednode.daemon.tls import Identity
 from cednode.errors import Diverged, Fault, FaultKind, Leaving, Malformed, PeerLost, Refusal
 from cednode.job import Job
@@ -61,6 +62,8 @@ class Network:
         for name, link in self.links.items():
             if name not in self._callers:
                 self._spawn(keep_dialing(self._job, self.peer, link, self._identity))
+            elif not self.peer.is_set_up:
+                self._spawn(require_known(self._job, self.peer.node, link, self._identity))
         self._spawn(self._watch())
 
     async def close(self, error: BaseException | None) -> None:
@@ -182,10 +185,14 @@ class Network:
 
     def _describe_loss(self, link: Link) -> str:
         address = self._job.topology.hosts[link.neighbor].address
+        advice = "run the same command again to resume"
+        if self.peer.is_late(self.peer.node) and not self.peer.is_set_up:
+            advice = "a late node gets its plan from a neighbor, so start it while one is running"
+        elif not self.peer.agreed and not link.measures.connections:
+            advice = "start it with this very topology, and run the same command again"
         return (
             f"neighbor {link.neighbor} at {address} has been unreachable for "
-            f"{self._job.peer_timeout:g}s ({link.describe_trouble()}); "
-            "run the same command again to resume"
+            f"{self._job.peer_timeout:g}s ({link.describe_trouble()}); {advice}"
         )
 
     def _farewell(self, error: BaseException | None) -> Stop | None:

@@ -48,10 +48,11 @@ async def open_node(
         node = Node(job, folder, folder.load(job, choices or {}), identity)
         stack.callback(node.worker.close)
         stack.enter_context(forks.in_children(node.network.disown_sockets))
+        metrics = None
         if host.metrics:
             from cednode.daemon.metrics import serve_metrics  # a tenth of a node's start-up time
 
-            stack.enter_context(serve_metrics(node.state, node.network, host.metrics))
+            metrics = stack.enter_context(serve_metrics(node.state, node.network, host.metrics))
         await node.network.start()
         loops = "the compiled kernel" if kernel.compiled else "NumPy alone"
         log.info("listening on %s%s; using %s", host.listen, " with TLS" * bool(identity), loops)
@@ -63,6 +64,8 @@ async def open_node(
                 raise better from None
             raise
         await node.close(None)
+        if metrics and node.peer.is_done:
+            await metrics.await_last_scrape()
 
 
 class Node:

@@ -19,7 +19,8 @@ _TELLING = 0.08  # seconds that a padding adds to a round trip
 
 async def time_links(network: Network, is_wanted: Callable[[], bool]) -> Timing:
     """All at once, as in a round, since they may share an uplink."""
-    probes = [asyncio.create_task(_time_link(link)) for link in network.links.values()]
+    links = (link for name, link in network.links.items() if not network.peer.is_late(name))
+    probes = [asyncio.create_task(_time_link(link)) for link in links]
     for probe in probes:
         probe.add_done_callback(lambda _: network.notice_message())
     try:

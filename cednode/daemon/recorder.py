@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from cednode.daemon.node import Node
 from cednode.peer.preparation import Prepared
+from cednode.problems.supervised import Supervised
 from cednode.results import words
 from cednode.results.files import HISTORY, MODEL
 from cednode.results.history import (
@@ -21,6 +22,7 @@ from cednode.results.history import (
     write_history,
 )
 from cednode.results.links import LinkRecord, Links, write_links
+from cednode.results.summary import watched_scores
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,8 @@ _LOG_EVERY = 10.0
 
 
 class Recorder:
-    def __init__(self, node: Node, prepared: Prepared) -> None:
+    def __init__(self, node: Node, prepared: Prepared, test: Supervised | None = None) -> None:
+        self._test = test
         self._node = node
         self._prepared = prepared
         self._evicts = node.job.on_peer_loss == "evict"
@@ -63,6 +66,7 @@ class Recorder:
             await self._record()
         if now >= self._next_loss:
             node.state.loss = await node.worker.run("loss", self._prepared.loss)
+            await self._score()
             self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
         if now >= self._next_log:
             self._next_log = now + _LOG_EVERY
@@ -123,12 +127,22 @@ class Recorder:
                 node.job.graph.neighbors[node.name].get(name, 0.0),
                 node.state.tally.waited_for.get(name, 0.0),
                 link.measures.typical_rtt(),
+                node.job.topology.is_loopback(node.name, name),
             )
             for name, link in node.network.links.items()
         }
         await node.worker.run_aside(
-            partial(write_links, node.folder.path, Links(links, node.state.tally.events.copy()))
+            partial(
+                write_links,
+                node.folder.path,
+                Links(links, node.state.tally.events.copy(), job=node.job.title),
+            )
         )
+
+    async def _score(self) -> None:
+        if self._test:
+            score = partial(watched_scores, self._test, self._prepared.x)
+            self._node.state.script.update(await self._node.worker.run("test", score))
 
     async def _record(self) -> None:
         node = self._node
@@ -137,6 +151,7 @@ class Recorder:
             return
         # Only these rounds check the loss, so that the clock cannot decide a divergence.
         node.state.loss = await node.worker.run("loss", self._prepared.checked_loss)
+        await self._score()
         self._last_recorded, self._has_recorded = peer.round, True
         record = Record(
             peer.round,

@@ -15,6 +15,7 @@ from cednode.errors import BadInput, listing
 from cednode.methods import Gradient
 from cednode.peer.actions import Idle, Release
 from cednode.peer.preparation import P
+from cednode.problems.supervised import Supervised
 from cednode.results.files import MODEL
 from cednode.results.model import save_model
 from cednode.vectors import Vector
@@ -31,12 +32,14 @@ class Rest(Enum):
 
 
 class Run(Generic[P]):
-    def __init__(self, node: Node, prepared: P, driver: Driver) -> None:
+    def __init__(
+        self, node: Node, prepared: P, driver: Driver, test: Supervised | None = None
+    ) -> None:
         """Takes what `Node.set_up` returns. Call `open` before the first step."""
         self.node = node
         self.prepared = prepared
         self._driver = driver
-        self._recorder = Recorder(node, prepared)
+        self._recorder = Recorder(node, prepared, test)
         self.steps = node.peer.steps  # as the caller last saw them
         self.final_model: Vector | None = None
 

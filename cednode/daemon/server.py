@@ -17,6 +17,7 @@ from cednode.daemon.liveness import Connection
 from cednode.daemon.options import SERVICE, server_options
 from cednode.daemon.resolver import caller_address, look_up
 from cednode.daemon.runtime import starting_grpc
+from cednode.daemon.strangers import NO_EDGE
 from cednode.daemon.tls import Identity, is_certified_as
 from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
 from cednode.job import Address, Job
@@ -128,7 +129,7 @@ class Server:
         if hello.to != self._peer.node:
             return f"this is node {self._peer.node}, not {quoted(hello.to)}"
         if hello.node not in self._callers:
-            return f"{self._peer.node}'s topology has no edge from {quoted(hello.node)}"
+            return f"{self._peer.node}'s {NO_EDGE} {quoted(hello.node)}"
         return None
 
 

@@ -16,11 +16,11 @@ from cednode.wire.node_pb2 import StatusReply
 async def ask_all(job: Job, nodes: Sequence[str], timeout: float) -> dict[str, StatusReply | str]:
     """Each node's reply, or why there is none."""
     identity = _any_identity(job.tls, job.graph.nodes) if isinstance(job.tls, Path) else None
-    replies = await asyncio.gather(*(_ask(job, node, identity, timeout) for node in nodes))
+    replies = await asyncio.gather(*(ask(job, node, identity, timeout) for node in nodes))
     return dict(zip(nodes, replies, strict=True))
 
 
-async def _ask(job: Job, node: str, identity: Identity | None, timeout: float) -> StatusReply | str:
+async def ask(job: Job, node: str, identity: Identity | None, timeout: float) -> StatusReply | str:
     try:
         places = await asyncio.wait_for(resolve(job.topology.hosts[node].address), timeout)
     except OSError as error:

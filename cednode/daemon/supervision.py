@@ -1,4 +1,4 @@
-"""A node's line to the `cednode launch` that started it, if one did."""
+"""A node's line to the `cednode launch` or `cednode keep` that started it, if one did."""
 
 import asyncio
 import json
@@ -9,11 +9,10 @@ from contextlib import asynccontextmanager, suppress
 
 import msgspec
 
-from cednode.daemon import forks
+from cednode.daemon import SUPERVISOR_FD, forks
 from cednode.daemon.state import NodeState
 from cednode.errors import CednodeError, Interrupted
 
-SUPERVISOR_FD = "CEDNODE_SUPERVISOR_FD"
 _REPORT_EVERY = 0.2
 
 

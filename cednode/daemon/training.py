@@ -2,14 +2,16 @@
 
 import ctypes
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.job.rewrite import describe_choice
+from cednode.peer import setup
 from cednode.peer.trainer import ProblemPreparation
-from cednode.problems.objective import Share
+from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.sources import (
     Spec,
     load_as_stored,
@@ -30,13 +32,15 @@ async def train(node: Node) -> None:
     trainer, driver = await node.set_up(ProblemPreparation(job, node.name, share, node.restart))
     held_out = await aside(partial(load_held_out, trainer.objective, wanted))
     warn_of_unequal_nodes(trainer.objective)
+    if node.name in job.graph.late:
+        await aside(partial(_warn_if_steeper, trainer.objective, peer.agreed))
     node.worker.predictable = trainer.objective.is_predictable
     for topic, text in (
         words.plan(trainer) | words.choice(describe_choice(job, trainer.job))
     ).items():
         log.info("%s: %s", topic, text)
 
-    run = Run(node, trainer, driver)
+    run = Run(node, trainer, driver, held_out.get(node.name))
     await run.open()
     while not peer.is_at_end:
         await run.step(partial(trainer.gradient, run.steps))
@@ -51,6 +55,16 @@ def _load_share(node: Node) -> Share:
     if stored is None:
         return load(spec)
     return load_as_stored(spec, load, lambda share: share.fingerprint() == stored)
+
+
+def _warn_if_steeper(objective: LocalObjective, agreed: Sequence[bytes]) -> None:
+    own, planned = objective.curvature(), setup.result(setup.Survey, agreed).curvature
+    if own and planned and (ratio := own.largest / (planned.largest or 1)) > 2:
+        log.warning(
+            "this node's objective is %.3g times as steep as any that set-up has seen, so the "
+            "run's step may be too long for it; if it diverges, give a lower method.lr",
+            ratio,
+        )
 
 
 def _return_free_memory() -> None:

@@ -37,7 +37,11 @@ class Graph:
     Nodes and neighbors are in natural order (n2 before n10), however they were listed.
     """
 
-    def __init__(self, nodes: Iterable[str], weights: Mapping[Edge, float]) -> None:
+    def __init__(
+        self, nodes: Iterable[str], weights: Mapping[Edge, float], late: Iterable[str] = ()
+    ) -> None:
+        """Set-up does not wait for the nodes that are `late`."""
+        self.late = frozenset(late)
         self.nodes = tuple(sorted(nodes, key=natural_order))
         self.rank = {node: rank for rank, node in enumerate(self.nodes)}
         unordered: dict[str, dict[str, float]] = {node: {} for node in self.nodes}
@@ -57,12 +61,15 @@ class Graph:
         self._check_sums()
         self._check_connected()
         self._check_primitive()
+        self._check_set_up()
 
     @classmethod
-    def metropolis(cls, nodes: Iterable[str], edges: Iterable[Edge]) -> "Graph":
+    def metropolis(
+        cls, nodes: Iterable[str], edges: Iterable[Edge], late: Iterable[str] = ()
+    ) -> "Graph":
         distinct = {undirected(*edge) for edge in edges}
         degree = Counter(node for edge in distinct for node in edge)
-        return cls(nodes, {(a, b): 1 / (1 + max(degree[a], degree[b])) for a, b in distinct})
+        return cls(nodes, {(a, b): 1 / (1 + max(degree[a], degree[b])) for a, b in distinct}, late)
 
     @cached_property
     def edges(self) -> list[Edge]:
@@ -99,27 +106,40 @@ class Graph:
         return 1 - self._eigenvalues[0] if self.edges else 1.0
 
     @cached_property
+    def root(self) -> str:
+        """The first node that is not late. It makes the plan."""
+        return next(node for node in self.nodes if node not in self.late)
+
+    @cached_property
     def parents(self) -> dict[str, str | None]:
-        """A breadth-first spanning tree from the first node. Parents precede their children."""
-        parents: dict[str, str | None] = {self.nodes[0]: None}
-        reached = [self.nodes[0]]
-        for node in reached:
-            for other in self.neighbors[node]:
-                if other not in parents:
-                    parents[other] = node
-                    reached.append(other)
-        return parents
+        """Set-up's spanning tree, which has no late node."""
+        return self._tree(self.root, without=self.late)
 
     def children(self, node: str) -> list[str]:
-        return [other for other in self.neighbors[node] if self.parents[other] == node]
+        return [other for other in self.neighbors[node] if self.parents.get(other) == node]
+
+    def first_neighbors(self, node: str) -> list[str]:
+        """Those whose edges are in use from the first round on."""
+        return [other for other in self.neighbors[node] if not self.late & {node, other}]
 
     @cached_property
     def depths(self) -> dict[str, int]:
         """Hops from the first node."""
         depths: dict[str, int] = {}
-        for node, parent in self.parents.items():
+        for node, parent in self._tree(self.nodes[0]).items():
             depths[node] = 0 if parent is None else depths[parent] + 1
         return depths
+
+    def _tree(self, root: str, without: frozenset[str] = frozenset()) -> dict[str, str | None]:
+        """Breadth-first, so parents precede their children."""
+        parents: dict[str, str | None] = {root: None}
+        reached = [root]
+        for node in reached:
+            for other in self.neighbors[node]:
+                if other not in parents and other not in without:
+                    parents[other] = node
+                    reached.append(other)
+        return parents
 
     @cached_property
     def _eigenvalues(self) -> list[float]:
@@ -135,10 +155,20 @@ class Graph:
                 )
 
     def _check_connected(self) -> None:
-        if cut_off := [node for node in self.nodes if node not in self.parents]:
+        if cut_off := [node for node in self.nodes if node not in self.depths]:
             raise GraphError(
-                f"the graph is disconnected: no path leads from {listing(self.parents)} "
+                f"the graph is disconnected: no path leads from {listing(self.depths)} "
                 f"to {listing(cut_off)}",
+                cut_off[0],
+            )
+
+    def _check_set_up(self) -> None:
+        if len(self.late) == len(self.nodes):
+            raise GraphError("every node is late, so none could set the run up", self.nodes[0])
+        if cut_off := [n for n in self.nodes if n not in self.late and n not in self.parents]:
+            raise GraphError(
+                f"set-up cannot reach {listing(cut_off)} without a late node; "
+                "add an edge, or mark those as late too",
                 cut_off[0],
             )
 

@@ -25,7 +25,9 @@ def load_events(path: Path, job: Job) -> list[Event]:
     check_version(fields)
     listed = [(_event(item, job), item) for item in fields["events"].items()]
     listed.sort(key=lambda pair: pair[0].round)
-    out: set[tuple[str, ...]] = set()
+    first_kinds = {event.nodes: event.kind for event, _ in reversed(listed)}
+    absent = [n for n in sorted(job.graph.late) if first_kinds.get((n,)) in ("return", "replace")]
+    out: set[tuple[str, ...]] = {(node,) for node in absent}
     for event, item in listed:
         if (event.nodes in out) == (event.kind in ("leave", "cut")):
             state = "out already" if event.nodes in out else "not out"
@@ -33,7 +35,7 @@ def load_events(path: Path, job: Job) -> list[Event]:
         out ^= {event.nodes}
         if all((node,) in out for node in job.graph.nodes):
             item.fail("no node would be left")
-    return [event for event, _ in listed]
+    return [Event(0, "leave", (node,)) for node in absent] + [event for event, _ in listed]
 
 
 def _event(item: Value, job: Job) -> Event:

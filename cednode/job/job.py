@@ -127,6 +127,15 @@ class Job:
             )
         return self.problem
 
+    @property
+    def title(self) -> str:
+        """Its file, and what it trains."""
+        problem, name = self.problem, Path(*self.path.absolute().parts[-2:])
+        if problem is None:
+            return f"{name}: a script"
+        data = f" on {problem.data.name}" if isinstance(problem.data, Path) else ""
+        return f"{name}: {problem.kind}{data}"
+
     def on_ports_from(self, port: int | None) -> "Job":
         return replace(self, topology=self.topology.on_ports_from(port)) if port else self
 
@@ -136,6 +145,7 @@ class Job:
         options = ("kind", "values", *COMPRESSORS[compression.kind].options)
         shared: dict[str, object] = {
             "topology": self.topology.fingerprint(),
+            "topology.late": ", ".join(sorted(self.graph.late)) or None,
             **{f"problem.{key}": value for key, value in _problem_settings(self.problem).items()},
             "method.name": self.method.name,
             "method.schedule": self.method.schedule,
@@ -217,6 +227,10 @@ def read_file(document: Value) -> Job | Topology:
             fields["method"].fail("a schedule's boost is for logistic and softmax; remove it")
         if job.on_peer_loss == "evict":
             fields["method"].fail("a schedule's boost needs `on_peer_loss: stop`; remove it")
+    if job.graph.late and job.on_peer_loss != "evict":
+        fields["topology"].fail(
+            f"node {min(job.graph.late)} is late, which needs `on_peer_loss: evict` in the job"
+        )
     if job.method.overlap and job.on_peer_loss == "evict":
         fields["method"].fail("an overlap needs `on_peer_loss: stop`; remove it")
     for key in job.method.keys_for_attach if job.problem else ():

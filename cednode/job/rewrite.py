@@ -94,6 +94,7 @@ def describe_topology(topology: Topology) -> dict[str, object]:
             "listen": _Quoted(host.listen) if host.listen != host.address else None,
             "metrics": _Quoted(host.metrics) if host.metrics else None,
             "delay": spell_delay(host.delay) if host.delay else None,
+            "late": True if node in graph.late else None,
         }
         for node, host in ((node, topology.hosts[node]) for node in graph.nodes)
     }

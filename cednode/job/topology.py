@@ -40,6 +40,11 @@ class Topology:
     def link(self, a: str, b: str) -> LinkModel | None:
         return self.links.get(undirected(a, b))
 
+    def is_loopback(self, a: str, b: str) -> bool:
+        """Whether nothing but the processors can slow that edge."""
+        ends = (self.hosts.get(node) for node in (a, b))
+        return not self.link(a, b) and all(end and end.address.is_loopback for end in ends)
+
     @property
     def is_emulated(self) -> bool:
         return bool(self.links) or any(host.delay for host in self.hosts.values())
@@ -116,7 +121,7 @@ def _listed(value: Value) -> Topology:
     fields = value.fields(("version", "nodes", "edges", "weights", "links"), required=("nodes",))
     check_version(fields)
     explicit = "weights" in fields and fields["weights"].choice(_WEIGHTS) == "explicit"
-    hosts, places = _read_nodes(fields["nodes"])
+    hosts, places, late = _read_nodes(fields["nodes"])
 
     weights: dict[Edge, float] = {}
     links: dict[Edge, LinkModel] = {}
@@ -134,7 +139,7 @@ def _listed(value: Value) -> Topology:
             item.fail(f"edge {edge[0]}-{edge[1]} is another link on line {places[edge].line}")
         places[edge] = places[edge[1], edge[0]] = item
     try:
-        graph = Graph(hosts, weights) if explicit else Graph.metropolis(hosts, weights)
+        graph = (Graph if explicit else Graph.metropolis)(hosts, weights, late)
     except GraphError as error:
         places[error.culprit].fail(str(error))
     return Topology(
@@ -147,7 +152,8 @@ def _default_link(fields: Mapping[str, Value]) -> LinkModel:
     return LinkModel(**read_all(given, LINK_READERS))
 
 
-def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]:
+def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value], list[str]]:
+    """Also where each is written, and which are late."""
     entries = value.entries()
     if not 1 <= len(entries) <= MAX_NODES:
         value.fail(f"a topology has from 1 to {MAX_NODES:,} nodes, not {len(entries):,}")
@@ -155,6 +161,7 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]
     places: dict[str | Edge, Value] = {}
     folders = {"summary.json": "the summary file"}
     owners: dict[Address, str] = {}
+    late: list[str] = []
     for key, entry in entries:
         node = key.text()
         # An id names a folder and files, on file systems that may ignore case.
@@ -162,7 +169,10 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]
             key.fail(f"{quoted(node)} is no node id: use up to 63 letters, digits, _, - and .")
         if (other := folders.setdefault(node.casefold(), f"node {node}")) != f"node {node}":
             key.fail(f"node {node} would share a folder name with {other}")
-        fields = entry.fields(("address", "listen", "metrics", "delay"), required=("address",))
+        fields = entry.fields(
+            ("address", "listen", "metrics", "delay", "late"), required=("address",)
+        )
+        late += [node] * ("late" in fields and fields.pop("late").flag())
         delay = duration(fields.pop("delay")) if "delay" in fields else 0.0
         given = {name: read_address(field) for name, field in fields.items()}
         host = Host(
@@ -180,7 +190,7 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value]]
                 fields[name].fail(f"{given[name]} is used twice: it is also {owners[place]}")
             owners[place] = f"node {node}'s {name}"
         hosts[node], places[node] = host, key
-    return hosts, places
+    return hosts, places, late
 
 
 def _read_edge(item: Value, hosts: Mapping[str, Host], explicit: bool) -> tuple[Edge, float]:

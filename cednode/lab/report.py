@@ -59,14 +59,16 @@ def _run(folder: Path) -> list[str]:
     rtts = {edge: link.rtt_seconds for edge, link in links.items() if link.rtt_seconds is not None}
     measured = any(record.wait_seconds for record in last.values())
 
-    facts = {"nodes": f"{len(histories):,}", "rounds": f"{max(r.round for r in last.values()):,}"}
+    titles = [each.job for each in known.values() if each.job]
+    facts = {"job": titles[0]} if titles else {}
+    facts |= {"nodes": f"{len(histories):,}", "rounds": f"{max(r.round for r in last.values()):,}"}
     if (folder / SUMMARY).exists():
         summary = msgspec.json.decode((folder / SUMMARY).read_bytes(), type=dict)
         if summary["rounds"] == max(record.round for record in last.values()):
             facts |= {"method": summary["method"], **words.outcome(summary)}
     if measured:
         work = {node: r.compute_seconds / r.round for node, r in last.items() if r.round}
-        facts["bottleneck"] = bottleneck(work, rtts)
+        facts["bottleneck"] = bottleneck(work, rtts, [e for e in links if links[e].is_loopback])
 
     captions = {undirected(*edge): "" for edge in links}
     captions |= {undirected(*edge): f"{1000 * rtt:.3g} ms" for edge, rtt in rtts.items()}
@@ -166,7 +168,7 @@ def _figures(rounds: Sequence[int], rows: Sequence[Sequence[Record]]) -> list[st
     means = [reported_figures(row) for row in rows]
     names = dict.fromkeys(name for row in means for name in row if name != "loss")
     lines = {name: Line("", rounds, [row.get(name, np.nan) for row in means]) for name in names}
-    about = "As the scripts reported it: the mean over the nodes that did."
+    about = "The mean over the nodes that have reported it."
     return [
         _section(name, about, _charts({"rounds": [line]}, "", log_y=False))
         for name, line in lines.items()

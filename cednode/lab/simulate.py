@@ -2,12 +2,13 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from msgspec import UNSET
 
 from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
@@ -18,16 +19,20 @@ from cednode.peer.framing import message_wire_length
 from cednode.peer.gradients import checked_norm
 from cednode.peer.learner import Decoded, explain_divergence
 from cednode.peer.trainer import Trainer
+from cednode.problems.supervised import Supervised
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
 from cednode.results.links import LinkRecord, Links, write_links
 from cednode.results.model import save_model
-from cednode.results.summary import NodeResult, Overview, Summary, save_summary
+from cednode.results.summary import NodeResult, Overview, Summary, save_summary, watched_scores
 from cednode.vectors import Vector
 
 
 class Simulation:
-    def __init__(self, agents: Sequence[Trainer]) -> None:
+    def __init__(
+        self, agents: Sequence[Trainer], tests: Mapping[str, Supervised] | None = None
+    ) -> None:
+        self._tests = tests or {}
         self.agents = {agent.node: agent for agent in agents}
         self.round = 0
         self._job = agents[0].job
@@ -76,6 +81,7 @@ class Simulation:
         seconds, messages = time.monotonic() - self._started, self._messages[agent.node]
         with np.errstate(all="ignore"), self._blaming(agent):
             loss = agent.checked_loss()
+            scores = watched_scores(self._tests.get(agent.node), agent.x)
         return Record(
             self.round,
             loss,
@@ -87,6 +93,7 @@ class Simulation:
             wire_bytes=self._wire_bytes[agent.node],
             paper_bits=self.round * agent.learner.paper_bits,
             sketch=sketch(agent.x),
+            figures=scores or UNSET,
         )
 
     def final_models(self) -> dict[str, Vector]:
@@ -130,7 +137,7 @@ def simulate(
             raise BadInput(f"{out} holds the state of a real run; simulate into another folder")
     make_folder(out)
 
-    simulation = Simulation(agents)
+    simulation = Simulation(agents, overview.held_out)
     churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.start, events)
     simulation.joined = churn.joined
     histories = {agent.node: [simulation.record(agent)] for agent in agents}
@@ -155,7 +162,7 @@ def simulate(
         make_folder(folder := out / agent.node)
         write_history(folder / HISTORY, histories[agent.node])
         links = {name: LinkRecord(w) for name, w in job.graph.neighbors[agent.node].items()}
-        write_links(folder, Links(links, churn.noticed[agent.node]))
+        write_links(folder, Links(links, churn.noticed[agent.node], job=job.title))
         if (x := models.get(agent.node)) is not None:
             results[agent.node] = NodeResult(x, histories[agent.node][-1], agent.learner.covers)
             save_model(folder / MODEL, x, agent.export(x), agent.learner.covers)

@@ -55,6 +55,10 @@ class Anchor:
         own.add_to(vector, at_once * (1 - self._outlook.pending))
         difference.add_to(vector, -at_once * parameters["gamma"])
 
+    def forget_past(self) -> None:
+        if self._trailing is not None:
+            self._trailing[:] = self._base
+
     def close_round(self) -> None:
         if self._trailing is not None:
             _combine(self._trailing, self._behind(self._outlook.momentum))

@@ -72,6 +72,9 @@ class Moves(Local):
     def preview(self, own: Update, difference: Update) -> None:
         self._preview = own, difference
 
+    def notice_jump(self) -> None:
+        self._anchor.forget_past()
+
     def notice_edits(self, pieces: Sequence[Piece]) -> float:
         if share := self.trail.notice_edits(pieces, self.point):
             self._leave_anchor()

@@ -28,7 +28,7 @@ def assemble(
             each, is_timing = nodes[graph.rank[node]], setup.is_timing_next(agreed)
             own = setup.encode(measure(each, agreed)) if is_timing else each.summarize(agreed)
             reports[node] = setup.merge(stage, [own, *map(reports.pop, graph.children(node))])
-        agreed.append(reports[graph.nodes[0]])
+        agreed.append(reports[graph.root])
     return [node.conclude(agreed) for node in nodes], agreed
 
 

@@ -19,7 +19,9 @@ class Agreement:
     ) -> None:
         self.agreed = agreed
         self._check = check
-        self._parent = graph.parents[node]
+        self._parent = graph.parents.get(node)
+        # Of a late node, which has no summary to give
+        self._informants = list(graph.neighbors[node]) if node in graph.late else []
         self._children = graph.children(node)
         self._from_children: dict[str, bytes] = {}
         self._report: bytes | None = None
@@ -41,8 +43,13 @@ class Agreement:
         if neighbor == self._parent:
             self._report_sent = False
 
+    def tell(self, neighbor: str) -> None:
+        self._told.add(neighbor)
+
     def complete(self, stages: int) -> Script:
         """Runs the stages that are still open. A neighbor may supply a result at any moment."""
+        if self._informants:
+            yield from wait_for(lambda: self._informants if len(self.agreed) < stages else [])
         while (stage := len(self.agreed)) < stages:
 
             def awaited(stage: int = stage) -> list[str]:
@@ -57,7 +64,9 @@ class Agreement:
 
     def awaited(self) -> list[str]:
         if self._report is None:
-            return [child for child in self._children if child not in self._from_children]
+            return self._informants or [
+                child for child in self._children if child not in self._from_children
+            ]
         return [self._parent] if self._parent else []
 
     def children_summaries(self) -> list[bytes] | None:

@@ -61,12 +61,11 @@ class _Option(NamedTuple):
     @property
     def cost_of_script(self) -> float:
         """A network needs more steps the staler its neighbors' are, and with a small δ."""
-        late, delta = self.overlap or 2 * self.steps * self.lag, self.message.delta
-        slowness = 1 + 0.05 * (self.steps + late)
+        stale = self.steps + (self.overlap or 2 * self.steps * self.lag)
         if self.timing.unevenness.share > _UNEVEN:
-            slowness *= (1 + 0.03 / delta) * (1 + self.lag)
+            slowness = (1 + 0.2 * stale) * (1 + 0.03 / self.message.delta) * (1 + self.lag)
         else:
-            slowness *= 1 + 0.005 / delta
+            slowness = (1 + 0.05 * stale) * (1 + 0.005 / self.message.delta)
         return self.seconds / self.steps * slowness
 
 

@@ -48,6 +48,10 @@ class ElasticLearner(Learner):
     def covers(self) -> list[str]:
         return self._coverage.nodes
 
+    def begin_with(self, nodes: Collection[str]) -> None:
+        """Where some are late."""
+        self._coverage.begin_with(nodes)
+
     def first_join_from(self, round: int) -> int:
         """The first round, from this one on, before which an edge may be attached."""
         return joining.first_join_from(round, self._vote.voting if self._vote else None)

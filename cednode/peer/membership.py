@@ -63,6 +63,9 @@ class Membership:
 
     def begin(self, learner: ElasticLearner) -> None:
         self._begun = learner
+        if self._graph.late and not self._ledger.own.end:
+            is_late = self._node in self._graph.late
+            learner.begin_with([self._node] if is_late else self._graph.parents)
 
     @property
     def _learner(self) -> ElasticLearner:
@@ -93,6 +96,10 @@ class Membership:
     def check(self, neighbor: str) -> None:
         if neighbor in self._outdated:
             raise Outdated("the edge starts afresh")
+
+    @property
+    def has_company(self) -> bool:
+        return bool(self._talks)
 
     def is_talking(self, neighbor: str) -> bool:
         return neighbor in self._talks

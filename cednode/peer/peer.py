@@ -62,7 +62,8 @@ class Peer:
         self._job, graph = job, job.graph
         self.node = node
         lag = MAX_LAG if "lag" in job.auto else job.method.lag  # a bound, until the plan is known
-        self.ledger = ledger or Ledger({name: Account() for name in graph.neighbors[node]}, lag=lag)
+        accounts = {name: Account() for name in graph.first_neighbors(node)}
+        self.ledger = ledger or Ledger(accounts, lag=lag)
         self.ledger.drop_unapplied()
         self.restarts = restarts
         self.first_round = 0
@@ -234,6 +235,9 @@ class Peer:
         """False once it has finished, and every neighbor has saved the last round."""
         return not self._has_final_model or bool(self.ledger.unconfirmed(bool(self._averaging)))
 
+    def is_late(self, node: str) -> bool:
+        return node in self._job.graph.late
+
     def is_attached(self, neighbor: str) -> bool:
         return neighbor in self.ledger.accounts
 
@@ -281,8 +285,10 @@ class Peer:
             self._given_up.add(neighbor)
         elif self.membership and self.is_set_up:
             self.membership.drop(neighbor, why)
+        elif self.membership and self.is_late(self.node):
+            return self.membership.has_company
         else:
-            return False
+            return self.is_late(neighbor)
         return True
 
     def notice_leaving(self, neighbor: str) -> bool:
@@ -355,6 +361,9 @@ class Peer:
             if message is None and self._averaging and self.exchange.is_ready(neighbor):
                 return self._averaging.next_frame(neighbor)
             return message
+        # Not before, since a set-up that fails must leave nothing behind at a late node.
+        if self.is_set_up and (self.is_late(self.node) or self.is_late(neighbor)):
+            self.agreement.tell(neighbor)
         if frame := self.agreement.next_frame(neighbor):
             return frame
         if self._ready:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
-from cednode.errors import BadInput
+from cednode.errors import BadInput, listing
 from cednode.job import Job
 from cednode.methods import METHODS, CedEfByEdge, Method
 from cednode.methods.local_steps import Local
@@ -90,6 +90,7 @@ class Preparation(ABC, Generic[P]):
 
     def start(self, agreed: Sequence[bytes]) -> Vector:
         """The model that all nodes start from. It is known before the plan is."""
+        self._require_fit(agreed)
         return setup.common_start(agreed, self._own_start(agreed), resumed=False)
 
     def trained_size(self, agreed: Sequence[bytes]) -> int:
@@ -107,6 +108,7 @@ class Preparation(ABC, Generic[P]):
                 f"method.rule is {job.method.rule}, but this run began with the {survey.rule} "
                 "rule; remove the key, or give all nodes a new --out folder"
             )
+        self._require_fit(agreed)
         start = setup.common_start(agreed, self._own_start(agreed), resumed)
         plan = setup.plan_in(agreed) or make_plan(
             job, survey, self._trained(start).size, self._given(), RELEASED_DEFAULTS
@@ -145,6 +147,13 @@ class Preparation(ABC, Generic[P]):
     def _given(self) -> Mapping[str, float]:
         return self.job.method.given
 
+    def _require_fit(self, agreed: Sequence[bytes]) -> None:
+        """Set-up has not seen a late node."""
+        if self.node in self.job.graph.late:
+            own, others = self._survey(agreed).shapes[0], setup.result(Survey, agreed).shapes
+            if own not in others:
+                raise BadInput(f"this node's model has {own}, and the run's has {listing(others)}")
+
     def _good_model(self, agreed: Sequence[bytes]) -> Vector | None:
         good, own = self._restart.good, self._trained(self._own_start(agreed))
         if good is None or (good.x.shape, good.x.dtype) != (own.shape, own.dtype):
@@ -170,11 +179,12 @@ class Preparation(ABC, Generic[P]):
             raise BadInput(
                 f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
             )
-        is_root = job.graph.parents[self.node] is None
+        is_root = self.node == job.graph.root
         if survey.first_round:
             model = self._good_model(agreed) if self.node == survey.good_model_at else None
         else:
-            model = own if is_root and len(survey.starts) > 1 else None
+            may_differ = job.graph.late and own.nbytes <= setup.MAX_MODEL_BYTES
+            model = own if is_root and (may_differ or len(survey.starts) > 1) else None
         if job.has_late_plan or not is_root:
             return Start.of(model)
         size, given = self._trained(own).size, self._given()
@@ -187,7 +197,7 @@ class Preparation(ABC, Generic[P]):
         return Start.of(model, plan, has_new_defaults=plan != released)
 
     def _choice(self, agreed: Sequence[bytes]) -> Start:
-        if self.job.graph.parents[self.node] is not None:
+        if self.node != self.job.graph.root:
             return Start()
         size, survey = self.trained_size(agreed), setup.result(Survey, agreed)
         job = settle(self.job, size, timing := setup.result(Timing, agreed))

@@ -66,7 +66,7 @@ class Survey(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, graph: Graph, node: str, start: Vector) -> "Survey":
-        is_root = graph.parents[node] is None
+        is_root = node == graph.root
         spectrum = (graph.spectral_gap, graph.spectral_width) if is_root else None
         shape = f"{start.size:,} {start.dtype} parameters"
         return cls([shape], [digest(start)], spectrum, reads_plans=True)

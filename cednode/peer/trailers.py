@@ -1,7 +1,7 @@
 """A few bytes at the end of each message, for what all nodes must learn in the same round."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from zlib import crc32
 
 import numpy as np
@@ -163,6 +163,9 @@ class Coverage(Trailer):
     @property
     def nodes(self) -> list[str]:
         return [self._nodes[rank] for rank in np.flatnonzero(self._covered).tolist()]
+
+    def begin_with(self, nodes: Collection[str]) -> None:
+        self._covered[:] = [name in nodes for name in self._nodes]
 
     def write(self, round: int, method: Method) -> bytes:
         if round % self._period == 0:

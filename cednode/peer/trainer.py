@@ -93,7 +93,10 @@ class ProblemPreparation(Preparation[Trainer]):
     def _objective_and_start(self, agreed: Sequence[bytes]) -> tuple[LocalObjective, Vector]:
         """Both follow from the census, and are costly enough to be built only once."""
         if self._built is None:
-            objective = self.share.objective(setup.result(Census, agreed))
+            census = setup.result(Census, agreed)
+            if self.node in self.job.graph.late:
+                self.share.require_fit(census)
+            objective = self.share.objective(census)
             self._built = objective, self.share.start(objective)
         return self._built
 

@@ -88,6 +88,7 @@ class Census(Struct, frozen=True):
     in_file: list[str] = []  # at the first node
     labels: ColumnCensus = ColumnCensus()  # only where they are standardized
     extremes: tuple[Count, Count] | None = None  # the fewest and the most rows at a node
+    nodes: Count = 0  # that it has seen; 0 if one is of a release that does not count them
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Census":
@@ -106,10 +107,17 @@ class Census(Struct, frozen=True):
                 label_column=[features.label],
                 columns=columns,
                 in_file=list(features.in_file),
+                nodes=1,
             )
         moments = Moments.of(features) if standardize else Moments(len(table))
         return cls(
-            moments, table.first_index, features.width - 1, classes, [table.split_from], [None]
+            moments,
+            table.first_index,
+            features.width - 1,
+            classes,
+            [table.split_from],
+            [None],
+            nodes=1,
         )
 
     @classmethod
@@ -131,6 +139,7 @@ class Census(Struct, frozen=True):
             parts[0].in_file,
             ColumnCensus.merge([part.labels for part in parts]),
             (min(counts), max(counts)),
+            sum(part.nodes for part in parts) * all(part.nodes for part in parts),
         )
 
 

@@ -77,6 +77,9 @@ class Share(ABC):
     def census(self) -> Census:
         return Census(Moments(0))
 
+    def require_fit(self, census: Census) -> None:  # noqa: B027 - optional
+        """For a share that the census has not seen."""
+
     def fingerprint(self) -> str:
         """Changes when the data or the warm start does."""
         return f"{crc32(self.warm_start[1]['x'].tobytes()):08x}" if self.warm_start else ""

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
+import numpy as np
 
-from cednode.errors import BadInput
+from cednode.errors import BadInput, listing, quoted
 from cednode.problems.census import Census, ColumnCensus
 from cednode.problems.custom import Context, Custom
 from cednode.problems.encoding import Encoding
@@ -19,11 +20,12 @@ from cednode.problems.mlp import Mlp
 from cednode.problems.model_file import load_model
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.readers import Purpose, read_table
+from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, path_for
 from cednode.problems.splits import split_rows
 from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
-from cednode.problems.table import Table
+from cednode.problems.table import Columns, Table
 
 log = logging.getLogger(__name__)
 
@@ -49,12 +51,20 @@ class Rows(Share):
             return msgspec.structs.replace(census, labels=ColumnCensus.of(self.table.labels))
         return census
 
+    def require_fit(self, census: Census) -> None:
+        both = Encoding(Census.merge([census, self.census()]), self.spec).layout
+        if new := [field.name for field in both.fields or () if field.name not in census.columns]:
+            log.warning(
+                "%s: the run has no column %s", self.table.source, listing(map(quoted, new))
+            )
+
     def fingerprint(self) -> str:
         return self.table.fingerprint() + super().fingerprint()
 
     def objective(self, census: Census) -> Supervised:
         spec, encoding = self.spec, Encoding(census, self.spec)
-        weight = self.nodes * len(self.table) / encoding.rows if spec.weighting == "rows" else 1.0
+        nodes = census.nodes or self.nodes
+        weight = nodes * len(self.table) / encoding.rows if spec.weighting == "rows" else 1.0
         return (Mlp if spec.kind == "mlp" else Linear)(
             spec, encoding, self.table, weight, self.seed
         )
@@ -127,6 +137,17 @@ def _cold_shares(
     else:
         tables = [read_training_file(spec, path_for(spec.data, node)) for node in wanted]
     return [Rows(spec, table, len(nodes), seed) for table in tables]
+
+
+def objective_without_rows(spec: ProblemSpec, census: Census, seed: int) -> Supervised:
+    """It has one row with nothing in it, and is good only for `export`."""
+    layout, none = Encoding(census, spec).layout, np.zeros(0, np.intp)
+    features: Columns | SparseRows = SparseRows(np.zeros(2, np.intp), none, np.zeros(0), 1)
+    if layout.fields is not None:
+        values = {field.name: np.full(1, np.nan) for field in layout.fields}
+        features = Columns(values, tuple(layout.in_file), layout.label, {})
+    table = Table("", np.zeros(1), features, tuple(layout.classes))
+    return Rows(spec, table, 1, seed).objective(census)
 
 
 def read_training_file(spec: ProblemSpec, path: Path) -> Table:

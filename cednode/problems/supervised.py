@@ -87,8 +87,10 @@ class Supervised(LocalObjective):
         return self._loss_on(*self._probed, x) / even
 
     def quality(self, x: Vector) -> dict[str, float]:
-        scale = self.encoding.label_scale if self.fit.name == "squared" else 1
-        return self.fit.quality(scale * self._scores(self.design, x), scale * self.targets)
+        return self._quality_on(self.design, self.targets, x)
+
+    def quick_quality(self, x: Vector) -> dict[str, float]:
+        return self._quality_on(*self._watched, x)
 
     def curvature(self) -> Curvature:
         rows, width = self.design.shape
@@ -146,6 +148,10 @@ class Supervised(LocalObjective):
             return self.design, self.targets
         rows = np.arange(most) * len(self.targets) // most
         return self.design.take(rows), self.targets[rows]
+
+    def _quality_on(self, design: Design, targets: Targets, x: Vector) -> dict[str, float]:
+        scale = self.encoding.label_scale if self.fit.name == "squared" else 1
+        return self.fit.quality(scale * self._scores(design, x), scale * targets)
 
     def _loss_on(self, design: Design, targets: Targets, x: Vector) -> float:
         fit = self.fit.values(self._scores(design, x), targets).mean(dtype=np.float64)

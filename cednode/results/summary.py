@@ -1,5 +1,6 @@
 """summary.json: the outcome of a whole run, for a process that can see all of its nodes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,7 +86,7 @@ class Overview:
         self.job = self.agents[0].job  # with what `auto` came to
         self.choice = describe_choice(job, self.job)
         self.start = self.agents[0].x.copy()
-        self._held_out = load_held_out(self.agents[0].objective, nodes)
+        self.held_out = load_held_out(self.agents[0].objective, nodes)
         warn_of_unequal_nodes(self.agents[0].objective)
 
     def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
@@ -113,13 +114,13 @@ class Overview:
             "start_loss": self.loss(self.start, part),
             "loss": self.loss(mean, part),
             "grad_norm_sq": float(gradient @ gradient),
-            **held_out_scores(list(dict.fromkeys(self._held_out.values())), mean),
+            **held_out_scores(list(dict.fromkeys(self.held_out.values())), mean),
         }
         if (optimum := self.optimum(part)) is not None:
             worst = max(np.linalg.norm(x - optimum) for x in models)
             summary["optimum_distance"] = float(worst / (np.linalg.norm(optimum) or 1))
-        for node in self._held_out.keys() & results.keys():
-            nodes[node] |= held_out_scores([self._held_out[node]], results[node].x)
+        for node in self.held_out.keys() & results.keys():
+            nodes[node] |= held_out_scores([self.held_out[node]], results[node].x)
         if self.choice:
             summary["auto"] = self.choice
         return summary | {"parameters": first.learner.method.parameters, "nodes": nodes}
@@ -141,6 +142,12 @@ def held_out_scores(tests: Sequence[Supervised], x: Vector) -> dict[str, float]:
         f"test_{name}": float(shares @ [score[name] for score in scores])
         for name in (scores[0] if scores else ())
     }
+
+
+def watched_scores(test: Supervised | None, x: Vector) -> dict[str, float]:
+    """On few enough rows to follow them as training goes."""
+    scores = test.quick_quality(x) if test else {}
+    return {f"test_{name}": score for name, score in scores.items() if math.isfinite(score)}
 
 
 def save_summary(out: Path, summary: Summary) -> None:

@@ -133,7 +133,8 @@ def method(spec: MethodSpec, learner: Learner) -> str:
         )
     if (steps := learner.cadence.local_steps) > 1:
         text += f"; {steps:,} steps a round"
-    return text + (f"; lag {learner.cadence.lag}" if learner.cadence.lag else "")
+    lag, overlap = learner.cadence.lag, learner.cadence.overlap
+    return text + f"; lag {lag}" * bool(lag) + f"; overlap {overlap}" * bool(overlap)
 
 
 def _columns(layout: Layout) -> dict[str, str]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cednode.daemon.supervision import SUPERVISOR_FD
+from cednode.daemon import SUPERVISOR_FD
 from cednode.errors import BadInput, CednodeError, Diverged, Interrupted, PeerLost
 from cednode.results.figures import Figures
 from cednode.results.files import make_folder, writing

@@ -9,9 +9,11 @@ import torch
 
 from cednode.errors import BadInput
 from cednode.library.optimizing import Packed
+from cednode.results.tensors import TENSORS
 from cednode.torch import generators
 from cednode.torch.buffers import Buffers
 from cednode.torch.loops import Mark, Position
+from cednode.torch.models import describe_buffers
 from cednode.torch.optimizers import Optimizers
 from cednode.torch.packing import filled_from, freeze, pack, unpack
 
@@ -19,7 +21,9 @@ log = logging.getLogger(__name__)
 
 
 class ScriptState:
-    def __init__(self, optimizers: Optimizers, buffers: Buffers) -> None:
+    def __init__(self, optimizers: Optimizers, buffers: Buffers, tensors: Any) -> None:
+        """`tensors` names the trained ones, for `cednode export`."""
+        self._tensors = tensors
         self.stored: dict[str, Any] = {}  # from the checkpoint, until the script is back there
         self._optimizers, self._buffers = optimizers, buffers
         self._others: list[Any] = []  # such as schedulers, in the order in which they were named
@@ -58,9 +62,11 @@ class ScriptState:
         }
 
     def pack(self) -> Packed:
-        if self.stored:
-            return pack(self.stored)
-        return pack(self._taken | {"kinds": self._kinds(), "states": self._optimizers.states()})
+        state = self.stored or self._taken | {
+            "kinds": self._kinds(),
+            "states": self._optimizers.states(),
+        }
+        return pack(state) | describe_buffers(state["buffers"]) | {TENSORS: self._tensors}
 
     def unpack(self, packed: Packed) -> None:
         stored = unpack(packed)

@@ -20,6 +20,7 @@ from cednode.torch import generators
 from cednode.torch.buffers import Buffers
 from cednode.torch.gradients import Gradients
 from cednode.torch.loops import Loops
+from cednode.torch.models import describe_tensors
 from cednode.torch.optimizers import Optimizers, wants_corrected_gradients
 from cednode.torch.script_state import ScriptState
 from cednode.torch.weights import Weights, flat_type, flatten, scatter, views
@@ -36,7 +37,9 @@ class Training:
         self.steps = 0  # of the script's loop, which after a crash is behind the checkpoint
         self.loops = Loops(self)
         self._optimizers, self._buffers = optimizers, Buffers(model)
-        self.state = ScriptState(optimizers, self._buffers)
+        self.state = ScriptState(
+            optimizers, self._buffers, describe_tensors(model, optimizers.trained)
+        )
         trained = set(optimizers.trained)
         others = dict.fromkeys([*optimizers.frozen, *model.parameters()])
         self._frozen = [p for p in others if p not in trained and p.is_floating_point()]

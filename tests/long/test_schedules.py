@@ -7,6 +7,7 @@ from tests import test_hiding_faults as hiding
 from tests.churn import ChurningWorld, assert_balanced
 from tests.support import make_job
 from tests.test_faults import SHAPES, assert_end_as_undisturbed, job_for
+from tests.test_late import LATE_SHAPES, assert_late_churn_ends_in_balance
 
 BLOCK = 1000
 # The quick tests have the seeds before these.
@@ -47,3 +48,9 @@ def test_600_schedules_of_churn_with_a_lag(monkeypatch, mix):
 
 def test_1_000_schedules_of_churn_in_the_averaging():
     hiding.assert_averaging_survives_churn(range(BLOCK, 2 * BLOCK))
+
+
+@pytest.mark.parametrize("shape", LATE_SHAPES, ids=str)
+def test_1_000_schedules_of_churn_with_late_nodes(monkeypatch, shape):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
+    assert_late_churn_ends_in_balance(shape, range(100, 350))

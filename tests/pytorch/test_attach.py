@@ -3,6 +3,7 @@
 import copy
 import logging
 import re
+import threading
 import time
 
 import numpy as np
@@ -12,7 +13,7 @@ import yaml
 from torch import nn, optim
 
 from cednode.errors import BadInput, Diverged
-from cednode.torch import attach
+from cednode.torch import attach, load
 from tests.pytorch.nodes import (
     HIDING,
     ONE_STEP_OVER,
@@ -23,7 +24,7 @@ from tests.pytorch.nodes import (
     in_threads,
     seeded,
 )
-from tests.support import models
+from tests.support import cednode, models, with_late
 
 ROWS = torch.randn(3, 40, 8, 4, generator=torch.Generator().manual_seed(0))  # by node and step
 PLANS = pytest.mark.parametrize("plan", [{}, HIDING, OVERLAP], ids=["auto", "hiding", "overlap"])
@@ -424,3 +425,47 @@ def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, shift)
     assert_same_bits(
         in_threads(cluster, train, 3, cluster.folder / "again", topology=links, **keys), first
     )
+
+
+def test_an_exported_model_loads_into_the_module(cluster):
+    def train(rank, **place):
+        model = seeded(network)
+        with attach(model, optimizer := optim.Adam([*model.parameters()][::-1], 0.01), **place):
+            for rows in ROWS[rank, :20]:
+                step(model, optimizer, rows)
+            statistics = model[1].running_mean.clone()
+        return model, statistics
+
+    (trained, statistics), _ = in_threads(cluster, train)
+    target = cluster.folder / "now.npz"
+    cednode("export", cluster.job_file, "--node", "n0", "--out", cluster.out, "--to", target)
+    load(fresh := network(), target)
+    assert_same_bits([*fresh.parameters()], [*trained.parameters()])
+    assert_same_bits(fresh[1].running_mean, statistics)
+    with pytest.raises(BadInput, match="and the module has not"):
+        load(nn.Linear(4, 5), target)
+
+
+def test_a_late_script_takes_over_the_others_model(cluster):
+    is_far, has_come = threading.Event(), threading.Event()
+
+    def train(rank, **place):
+        if rank == 2:
+            assert is_far.wait(60)
+        model = nn.ParameterList([torch.full((2,), 50.0 * rank, dtype=torch.float64)])
+        with attach(model, optimizer := optim.SGD(model.parameters(), 0.1), **place) as peer:
+            left = 600
+            while left:
+                model[0].grad = model[0].detach() - 3 * rank
+                optimizer.step()
+                if peer.step > 100:
+                    is_far.set()
+                if len(peer.covers) == 3:
+                    has_come.set()
+                left -= has_come.is_set()
+        return model[0].tolist()
+
+    topology = with_late("ring", 3, [2], cluster.ports[0])
+    found = in_threads(cluster, train, 3, topology=topology, on_peer_loss="evict")
+    assert found == [found[0]] * 3
+    assert found[0] == pytest.approx([3, 3], abs=0.5)

@@ -33,3 +33,20 @@ tests:
         exp_alerts:
           - exp_labels: {node: wild, severity: critical}
             exp_annotations: {summary: The loss of node wild keeps growing; lower method.alpha.}
+
+  - interval: 15s
+    input_series:
+      - {series: 'up{node="died"}', values: 1x8 0x32}
+      - {series: 'cednode_finished{node="died"}', values: 0x8 stale}
+      - {series: 'up{node="finished"}', values: 1x8 0x32}
+      - {series: 'cednode_finished{node="finished"}', values: 0x7 1 stale}
+      - {series: 'up{node="restarted"}', values: 1x8 0x3 1x28}
+      - {series: 'cednode_finished{node="restarted"}', values: 0x8 stale _x3 0x28}
+      - {series: 'up{node="late"}', values: 0x40}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: CednodeGone}
+      - eval_time: 9m
+        alertname: CednodeGone
+        exp_alerts:
+          - exp_labels: {node: died, severity: critical}
+            exp_annotations: {summary: Node died has stopped before the end of its run.}

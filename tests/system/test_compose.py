@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -10,12 +11,14 @@ import urllib.parse
 import urllib.request
 from contextlib import suppress
 
+import numpy as np
 import pytest
 
-from tests.cluster import wait_for
-from tests.support import assert_as_simulated, cednode, write_job
+from tests.cluster import children_of, wait_for
+from tests.support import assert_as_simulated, cednode, models, write_job
 from tests.system.hosts import shell
 from tests.system.images import BASE, CHECKOUT, PROMETHEUS, build_images, download_wheels
+from tests.test_keep import write_project
 
 
 @pytest.fixture(scope="module")
@@ -118,8 +121,9 @@ def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
         panels = json.loads((folder / "deploy/grafana/dashboards/cednode.json").read_text())[
             "panels"
         ]
-        for target in (target for panel in panels for target in panel["targets"]):
-            wait_for(lambda: project.query(target["expr"]))  # noqa: B023
+        queries = {target["expr"] for panel in panels for target in panel["targets"]}
+        for query in queries - {"cednode_figure"}:  # this job has none; a script's test asks for it
+            wait_for(lambda: project.query(query))  # noqa: B023
         wait_for(lambda: len(project.query("up == 1")) == 4)
         fetch = "import urllib.request as u; print(u.urlopen('http://127.0.0.1:9101/metrics').read().decode())"
         page = shell(f'docker exec {project.container("node-a")} python3 -c "{fetch}"')
@@ -151,3 +155,32 @@ def test_a_generated_testbed_with_tls_survives_a_kill_and_a_partition(cluster, w
     assert "with TLS" in log
     assert "resuming at round" in log
     assert_as_simulated(job, cluster.out)
+
+
+def test_a_generated_testbed_trains_a_script_through_a_kill(cluster, wheels, monkeypatch):
+    monkeypatch.chdir(cluster.folder)
+    job = cluster.job(problem=None, rounds=3000, checkpoint_every="1s")
+    script = write_project(cluster.folder, ["n0", "n1", "n2"])
+    cednode("deploy", "compose", job, "--out", folder := cluster.folder / "testbed", *script)
+    shutil.copytree(wheels, folder / "image/deploy/wheels", dirs_exist_ok=True)
+    with Project(folder, cluster.ports[0]) as project:
+        wait_for(
+            lambda: len(project.query("cednode_figure and on (node) cednode_saved_round > 0")) == 3
+        )
+        keeper = project.inspect("node-n0")["State"]["Pid"]
+        os.kill(children_of(keeper)[0], signal.SIGKILL)
+        shell(f"docker kill {(killed := project.container('node-n1'))} && docker start {killed}")
+        project.collect(cluster.out)
+        assert "status 137; starting it again" in project.compose("logs node-n0")
+        wait_for(lambda: len(project.query("last_over_time(cednode_finished[1h]) == 1")) == 3)
+    np.testing.assert_allclose([*models(cluster.out).values()], 3, atol=1e-6)
+
+
+def test_a_container_stays_down_after_bad_input(cluster, wheels):
+    job = cluster.job(nodes=1, problem={"kind": "logistic", "data": "{node}.csv"})
+    cednode("deploy", "compose", job, "--out", folder := cluster.folder / "testbed")
+    shutil.copytree(wheels, folder / "image/deploy/wheels", dirs_exist_ok=True)
+    with Project(folder, cluster.ports[0]) as project:
+        assert shell(f"timeout 100 docker wait {project.container('node-n0')}").strip() == "2"
+        time.sleep(3)
+        assert project.compose("logs node-n0").count("no such file") == 1

@@ -1,6 +1,7 @@
 """The deployment files, judged by the programs that read them."""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import kubernetes_validate
@@ -14,8 +15,15 @@ from tests.test_deploy import ODD
 HERE = Path(__file__).parent
 
 
-def test_systemd_accepts_the_units_and_finds_them_hardened(tmp_path):
-    (executable := tmp_path / "100% odd/cednode").parent.mkdir()
+@pytest.fixture
+def shown_folder():
+    """One that the unit does not hide."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        yield Path(folder)
+
+
+def test_systemd_accepts_the_units_and_finds_them_hardened(tmp_path, shown_folder):
+    (executable := shown_folder / "100% odd/cednode").parent.mkdir()
     executable.symlink_to(Path(sys.executable).with_name("cednode"))
     job = write_job(tmp_path, topology=ODD)
     cednode("deploy", "systemd", job, "--out", tmp_path / "out", "--executable", executable)
@@ -29,16 +37,18 @@ def test_systemd_accepts_the_units_and_finds_them_hardened(tmp_path):
 
 
 @pytest.mark.parametrize("size", [10, 200_000])
-def test_the_kubernetes_manifests_fit_the_schema(tmp_path, size):
+@pytest.mark.parametrize("script", [[], ["--", "python", "start"]])
+def test_the_kubernetes_manifests_fit_the_schema(tmp_path, monkeypatch, size, script):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "start").write_bytes(bytes(size))
     job = write_job(tmp_path, topology=ODD, problem={"kind": "own:make", "start": "start"})
-    cednode("deploy", "kubernetes", job, "--out", tmp_path / "out")
+    cednode("deploy", "kubernetes", job, "--out", tmp_path / "out", *script)
     objects = [
         o
-        for path in tmp_path.glob("out/nodes/*.yaml")
+        for path in sorted(tmp_path.glob("out/*/*.yaml"))
         for o in yaml.safe_load_all(path.read_text())
     ]
-    assert len(objects) == 12
+    assert len(objects) == 15
     for each in objects:
         kubernetes_validate.validate(each, "1.33", strict=True)
     objects[-1]["spec"]["backofLimit"] = 1

@@ -5,10 +5,11 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from cednode.daemon.tls import authority_file, node_files, read_identity
-from cednode.errors import listing
+from cednode.errors import BadInput, listing
 from cednode.job import Address, Job, Topology
 from cednode.job.rewrite import describe_topology, rewrite_job, to_yaml
 from cednode.problems.readers import Purpose, read_table
@@ -18,6 +19,7 @@ from cednode.problems.supervised import Supervised
 from cednode.problems.writers import reading_keys, write_table
 from cednode.results.summary import Overview
 from cednode.testbed.certs import DEFAULT_DAYS, make_certificates
+from cednode.testbed.deploy.script import FOLDER, Script
 from cednode.text import open_bytes
 
 log = logging.getLogger(__name__)
@@ -51,23 +53,25 @@ def in_containers(topology: Topology) -> Topology:
 
 
 class Bundles:
-    def __init__(self, job: Job, out: Path, tls: bool) -> None:
-        self.job = job
+    def __init__(self, job: Job, out: Path, tls: bool, script: Script | None = None) -> None:
+        self.job, self.script = job, script
+        self.requirements = list(script.requirements) if script else []  # beyond cednode's own
         self._changes: dict[str, object] = {
             "topology": "topology.yaml",
             "tls": "certs" if tls else "off",
         }
+        self._contents = cache(_contents)  # so that the nodes share one copy in memory
         self._paths: dict[str, str] = {}  # by the job's key
         self.data: dict[str, Files] = {node: {} for node in job.graph.nodes}
-        spec = job.require_problem()
-        if isinstance(spec, ProblemSpec) and spec.is_split:
-            self._deal_rows(spec)
+        if script:
+            self._copy_script(script, out)
+        elif job.problem:
+            self._copy_problem(job.problem)
         else:
-            self._copy("data", spec.data)
-            self._copy("test", getattr(spec, "test", None))
-        self._copy("start", spec.start)
-        if isinstance(spec, CustomSpec):
-            self._copy_code(spec)
+            raise BadInput(
+                f"{job.path} has no `problem`; if its nodes are a script, end the command with "
+                "`-- python train.py`"
+            )
         self._certs = (job.tls if isinstance(job.tls, Path) else out / "certs") if tls else None
         if self._certs:
             make_certificates(self._certs, job.graph.nodes, DEFAULT_DAYS)
@@ -89,6 +93,48 @@ class Bundles:
 
     def whole(self, node: str, topology: Topology) -> Files:
         return self.settings(topology) | self.keys(node) | self.data[node]
+
+    def arguments(self, node: str, folder: str, out: str, script_folder: str = "") -> list[str]:
+        """For `cednode run` or `cednode keep`, with the job in that folder."""
+        own = [f"{folder}/job.yaml", f"--node={node}", f"--out={out}"]
+        if not self.script:
+            return own
+        return [*own, f"--files={script_folder or folder}/{FOLDER}", "--", *self.script.command]
+
+    def _copy_script(self, script: Script, out: Path) -> None:
+        secret = [
+            out.resolve(),
+            *([self.job.tls.resolve()] if isinstance(self.job.tls, Path) else []),
+        ]
+        self._changes["problem"] = None
+        for pattern in sorted(script.paths):
+            absent = []
+            for node, files in self.data.items():
+                path = path_for(pattern, node)
+                if any(
+                    path.resolve().is_relative_to(each) or each.is_relative_to(path.resolve())
+                    for each in secret
+                ):
+                    raise BadInput(f"{path} would give each node the others' keys; name less")
+                if path.exists():
+                    files |= self._contents(path, f"{FOLDER}/{path}")
+                else:
+                    absent.append(node)
+            if absent:
+                log.warning("%s is not on this machine for %s", pattern, listing(absent))
+
+    def _copy_problem(self, spec: ProblemSpec | CustomSpec) -> None:
+        if isinstance(spec, ProblemSpec) and spec.is_split:
+            self._deal_rows(spec)
+        else:
+            self._copy("data", spec.data)
+            self._copy("test", getattr(spec, "test", None))
+        self._copy("start", spec.start)
+        if isinstance(spec, CustomSpec):
+            self._copy_code(spec)
+        starts = (content[:4] for files in self.data.values() for content in files.values())
+        if b"PAR1" in starts or any(path.endswith(".parquet") for path in self._paths.values()):
+            self.requirements.append("pyarrow")
 
     def _deal_rows(self, spec: ProblemSpec) -> None:
         """Splits the file here, so that no node holds another's rows."""
@@ -115,7 +161,7 @@ class Bundles:
             if (path := path_for(pattern, node)) != pattern and not path.exists():
                 absent.append(node)
             else:
-                files |= _contents(path, f"{key}/{node}{suffix}")
+                files |= self._contents(path, f"{key}/{node}{suffix}")
         if absent:
             log.warning(
                 "problem.%s is not on this machine for %s; put it in each one's folder as %s",
@@ -130,7 +176,7 @@ class Bundles:
         self._paths["folder"] = "code"
         for path in filter(Path.exists, [spec.folder / f"{top}.py", spec.folder / top]):
             for files in self.data.values():
-                files |= _contents(path, f"code/{path.name}")
+                files |= self._contents(path, f"code/{path.name}")
 
 
 def _contents(path: Path, name: str) -> Mapping[str, bytes]:
@@ -143,3 +189,8 @@ def _contents(path: Path, name: str) -> Mapping[str, bytes]:
         if each.is_file() and "__pycache__" not in each.parts
     )
     return {f"{name}/{each.relative_to(path)}": each.read_bytes() for each in inner}
+
+
+def script_environment(home: str) -> dict[str, str]:
+    """Libraries keep caches at home, and PyTorch wants a user's name."""
+    return {"HOME": home, "USER": "cednode", "PYTHONUNBUFFERED": "1"}

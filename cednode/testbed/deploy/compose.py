@@ -2,7 +2,14 @@
 
 from typing import Any
 
-from cednode.testbed.deploy.bundle import METRICS_PORT, Bundles, Files, host_names, in_containers
+from cednode.testbed.deploy.bundle import (
+    METRICS_PORT,
+    Bundles,
+    Files,
+    host_names,
+    in_containers,
+    script_environment,
+)
 from cednode.testbed.deploy.output import ASSETS, dump, image_context, monitoring, under
 
 NEXT = (
@@ -13,7 +20,7 @@ NEXT = (
 def compose_files(bundles: Bundles, image: str | None) -> Files:
     topology = in_containers(bundles.job.topology)
     names = host_names(topology)
-    services = {name: _service(node, name, image) for node, name in names.items()}
+    services = {name: _service(bundles, node, name, image) for node, name in names.items()}
     for name in ("prometheus", "grafana"):
         services[name] = {"extends": {"file": "monitoring/services.yml", "service": name}}
     volumes: dict[str, Any] = {name: {} for name in (*names.values(), "prometheus")}
@@ -21,23 +28,27 @@ def compose_files(bundles: Bundles, image: str | None) -> Files:
         "docker-compose.yml": dump({"services": services, "volumes": volumes}),
         "monitoring/services.yml": (ASSETS / "monitoring.yml").read_bytes(),
         **monitoring({node: f"{name}:{METRICS_PORT}" for node, name in names.items()}),
-        **({} if image else image_context()),
+        **({} if image else image_context(bundles.requirements)),
     }
     for node, name in names.items():
         files |= under(f"nodes/{name}", bundles.whole(node, topology))
     return files
 
 
-def _service(node: str, name: str, image: str | None) -> dict[str, Any]:
+def _service(bundles: Bundles, node: str, name: str, image: str | None) -> dict[str, Any]:
     build = {"context": "image", "args": {"BASE_IMAGE": "${BASE_IMAGE:-python:3.12-slim}"}}
     status = ["python3", "-m", "cednode", "status", "/job/job.yaml", f"--node={node}"]
+    arguments = bundles.arguments(node, "/job", "/state")
+    environment = script_environment("/state") | {"OMP_NUM_THREADS": str(bundles.job.threads)}
+    for_script = {"environment": environment, "tmpfs": ["/tmp"], "shm_size": "1gb"}
     return {
         **({"image": image.replace("$", "$$")} if image else {"build": build}),
-        "command": ["run", "/job/job.yaml", f"--node={node}", "--out=/state"],
+        # Docker's own restarts could not tell a crash from bad input.
+        "command": ["keep", *(each.replace("$", "$$") for each in arguments)],
         "volumes": [f"./nodes/{name}:/job:ro", f"{name}:/state"],
-        "restart": "on-failure:10",
         "stop_grace_period": "1m",
         "read_only": True,
         "cap_drop": ["ALL"],
         "healthcheck": {"test": ["CMD", *status], "interval": "20s", "timeout": "15s"},
+        **(for_script if bundles.script else {}),
     }

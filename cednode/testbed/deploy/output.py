@@ -1,6 +1,7 @@
 """Writes a deployment's files."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from importlib.metadata import requires
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def write_files(out: Path, files: Files) -> None:
             make_folder((path := out / name).parent)
             with replacing(path) as file:
                 file.write(content)
-            path.chmod(0o755 if name.endswith(".sh") else 0o644)
+            path.chmod(0o755 if content.startswith(b"#!") else 0o644)
             for folder in Path(name).parents[:-1]:
                 if folder != Path("nodes"):
                     (out / folder).chmod(0o755)
@@ -54,16 +55,17 @@ def monitoring(targets: Mapping[str, str]) -> Files:
     return under("monitoring", files | {"prometheus.yml": dump(configuration)})
 
 
-def image_context() -> Files:
-    """All that deploy/Dockerfile needs to build the very cednode that is running."""
+def image_context(more: Sequence[str] = ()) -> Files:
+    """All that deploy/Dockerfile needs to build the very cednode that is running, and `more`."""
     package = Path(cednode.__file__).parent
     needs = [need for need in requires("cednode") or () if "extra ==" not in need]
+    listed = json.dumps([*needs, *more], ensure_ascii=False)
     files = {f"cednode/{p.relative_to(package)}": p.read_bytes() for p in package.rglob("*.py")}
     return under(
         "image",
         files
         | {
-            "pyproject.toml": f"[project]\ndependencies = {needs!r}\n".encode(),
+            "pyproject.toml": f"[project]\ndependencies = {listed}\n".encode(),
             "Dockerfile": (ASSETS / "Dockerfile").read_bytes(),
             "deploy/wheels/.keep": b"",
         },

@@ -1,17 +1,21 @@
 """A folder for each device, with a hardened unit and a script that installs it."""
 
 import logging
+import os
 import re
+import shlex
 from dataclasses import replace
+from pathlib import Path
 
 from cednode.errors import BadInput, listing
 from cednode.job import Address, Topology
-from cednode.testbed.deploy.bundle import Bundles, Files, host_names
+from cednode.testbed.deploy.bundle import Bundles, Files, host_names, script_environment
 from cednode.testbed.deploy.output import monitoring, under
 
 log = logging.getLogger(__name__)
 
 DEFAULT_EXECUTABLE = "/opt/cednode/bin/cednode"
+_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
 NEXT = "Copy each folder in nodes/ to its device, and run its install.sh there as root."
 
 _UNIT = """\
@@ -22,7 +26,8 @@ After=network-online.target
 StartLimitIntervalSec=0
 
 [Service]
-ExecStart={executable} run /etc/cednode/{name}/job.yaml --node={node} --out=/var/lib/cednode/{name}
+ExecStart={command}
+{settings}\
 User=cednode
 StateDirectory=cednode/{name}
 Restart=on-failure
@@ -63,6 +68,15 @@ _INSTALL = """\
 # Installs this folder and starts its node. Run it as root; run it again after a change.
 set -eu
 cd "$(dirname "$0")"
+executable={executable}
+[ -x "$executable" ] || {{ echo "$executable is missing; install cednode there" >&2; exit 1; }}
+python=$(dirname "$(readlink -f "$executable")")/python3
+for path in "$executable" "$python"; do
+  case $(readlink -f "$path") in {hidden})
+    echo "$path leads to $(readlink -f "$path"), which the unit hides" >&2; exit 1
+  esac
+done
+[ ! -f requirements.txt ] || "$python" -m pip install -r requirements.txt
 id cednode > /dev/null 2>&1 || useradd --system --user-group --shell /usr/sbin/nologin cednode
 install -d -m 755 /etc/cednode
 install -d -m 750 -g cednode /etc/cednode/{name}
@@ -83,25 +97,64 @@ def systemd_files(bundles: Bundles, executable: str) -> Files:
         or re.search(r"[\"'\\$]", executable)
     ):
         raise BadInput("--executable must be an absolute path without quotes, backslashes or $")
+    if any(Path(os.path.normpath(executable)).is_relative_to(folder) for folder in _HIDDEN):
+        raise BadInput(
+            f"--executable: the unit hides home and temporary folders, so it could not start "
+            f"{executable}; install cednode elsewhere, such as in /opt/cednode"
+        )
     topology = _listening_everywhere(bundles.job.topology)
     if local := [node for node, host in topology.hosts.items() if host.address.is_loopback]:
         log.warning("other devices cannot reach the loopback address of %s", listing(local))
-    targets = {
-        node: str(Address(host.address.host, host.metrics.port))
-        for node, host in topology.hosts.items()
-        if host.metrics
-    }
-    files = monitoring(targets) if targets else {}
-    quoted = '"' + executable.replace("%", "%%") + '"'
+    files = monitoring(targets) if (targets := _targets(topology)) else {}
+    hidden = "|".join(f"{folder}/*" for folder in _HIDDEN)
     for node, name in host_names(topology).items():
+        install = _INSTALL.format(name=name, executable=shlex.quote(executable), hidden=hidden)
         own = {
-            f"cednode-{name}.service": _UNIT.format(
-                name=name, node=node, executable=quoted
-            ).encode(),
-            "install.sh": _INSTALL.format(name=name).encode(),
+            f"cednode-{name}.service": _unit(bundles, node, name, executable),
+            "install.sh": install,
         }
-        files |= under(f"nodes/{name}", bundles.whole(node, topology) | own)
+        if bundles.requirements:
+            own["requirements.txt"] = "".join(f"{line}\n" for line in bundles.requirements)
+        encoded = {path: text.encode() for path, text in own.items()}
+        files |= under(f"nodes/{name}", bundles.whole(node, topology) | encoded)
     return files
+
+
+def _unit(bundles: Bundles, node: str, name: str, executable: str) -> str:
+    state, settings = f"/var/lib/cednode/{name}", ""
+    if bundles.script:
+        variables = " ".join(map("=".join, script_environment(state).items()))
+        settings = f"Environment={variables}\nKillMode=mixed\n"  # `keep` has the script save first
+    arguments = bundles.arguments(node, f"/etc/cednode/{name}", state)
+    words = [executable, "keep" if bundles.script else "run", *arguments]
+    return _UNIT.format(name=name, command=" ".join(map(_word, words)), settings=settings)
+
+
+def _word(text: str) -> str:
+    """As ExecStart reads it."""
+    if re.fullmatch(r"[\w./=-]+", text):
+        return text
+    escaped = re.sub(r'[\x00-\x1f\x7f"\\;]', lambda match: f"\\x{ord(match[0]):02x}", text)
+    return '"' + escaped.replace("%", "%%").replace("$", "$$") + '"'
+
+
+def _targets(topology: Topology) -> dict[str, str]:
+    """Where Prometheus finds each node's metrics."""
+    targets, closed = {}, []
+    for node, host in topology.hosts.items():
+        if host.metrics and host.metrics.is_loopback and not host.address.is_loopback:
+            closed.append(node)
+        elif host.metrics:
+            is_anywhere = host.metrics.canonical.host in ("0.0.0.0", "::")
+            place = host.address if is_anywhere else host.metrics
+            targets[node] = str(Address(place.host, host.metrics.port))
+    if closed:
+        log.warning(
+            "the metrics of %s stay on loopback, so Prometheus is not told of them; to have them "
+            "scraped, give `metrics` the host 0.0.0.0",
+            listing(closed),
+        )
+    return targets
 
 
 def _listening_everywhere(topology: Topology) -> Topology:

@@ -1,0 +1,19 @@
+from pathlib import Path
+
+import click
+
+from cednode.cli.display import show
+from cednode.cli.options import PATH, job_argument, out_option
+from cednode.daemon.exporting import export_model
+from cednode.job import load_job
+
+
+@click.command("export")
+@job_argument
+@click.option("--node", required=True, metavar="ID", help="Whose model.")
+@out_option
+@click.option("--to", "target", type=PATH, required=True, metavar="FILE", help="Such as now.npz.")
+def command(job_file: Path, node: str, out: Path, target: Path) -> None:
+    """Write a model from a node's last checkpoint, while it runs or after it has stopped."""
+    round = export_model(load_job(job_file), node, out, target)
+    show({"model": f"{target}, as of round {round:,}"})

@@ -1,0 +1,69 @@
+"""A model file from a checkpoint. It takes no lock, and needs none of the node's data."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from cednode.daemon.checkpoint import KEPT, Checkpoint, read_checkpoint
+from cednode.daemon.folder import require_same_problem
+from cednode.errors import BadInput
+from cednode.job import Job
+from cednode.peer import setup
+from cednode.problems.census import Census
+from cednode.problems.sources import objective_without_rows
+from cednode.problems.spec import ProblemSpec
+from cednode.results.files import CHECKPOINT, DIVERGENCE, make_folder
+from cednode.results.model import save_model
+from cednode.results.tensors import named_tensors
+from cednode.vectors import Vector
+
+log = logging.getLogger(__name__)
+
+
+def export_model(job: Job, node: str, out: Path, target: Path) -> int:
+    """Returns the model's round."""
+    job.topology.host(node)
+    if target.resolve().parent == (out / node).resolve() and target.suffix != ".npz":
+        raise BadInput(f"--to: {target} could be a file of the node's own; let it end in .npz")
+    checkpoint = read_checkpoint(path := _newest_sound(job, out / node))
+    header, arrays = checkpoint.header, checkpoint.arrays
+    require_same_problem(job.as_run(header.settings), header, node, path)
+    x = _model_in(checkpoint)
+    if isinstance(spec := job.as_run(header.settings).problem, ProblemSpec):
+        census = setup.result(Census, header.ledger.agreed)
+        objective = objective_without_rows(spec, census, job.seed)
+        if objective.initial().size != x.size:
+            raise BadInput(f"{path} holds another model than that of {job.path}")
+        extras = objective.export(x)
+    else:
+        kept = {name.removeprefix(KEPT): a for name, a in arrays.items() if name.startswith(KEPT)}
+        extras = named_tensors(kept)
+    covers = None
+    if "covered" in arrays:
+        covers = [
+            name for name, is_in in zip(job.graph.nodes, arrays["covered"], strict=True) if is_in
+        ]
+    make_folder(target.parent)
+    save_model(target, x, extras, covers)
+    return header.ledger.round
+
+
+def _newest_sound(job: Job, folder: Path) -> Path:
+    newest = folder / CHECKPOINT
+    if (folder / DIVERGENCE).exists() and (good := newest.with_suffix(".good")).exists():
+        log.warning("the run has diverged, so this is its last good model")
+        return good
+    if not newest.exists():
+        raise BadInput(
+            f"{folder} has no checkpoint; a running node writes one every {job.checkpoint_every:g}s"
+        )
+    return newest
+
+
+def _model_in(checkpoint: Checkpoint) -> Vector:
+    arrays, mean = checkpoint.arrays, checkpoint.header.ledger.mean
+    x = arrays.get("anchor_point", arrays["x"])
+    if mean:
+        return np.frombuffer(mean, x.dtype.newbyteorder("<"), x.size)
+    return x + arrays[edits] if (edits := f"{KEPT}edits") in arrays else x
