@@ -3,7 +3,7 @@ BIN := .venv/bin
 PROTO := protos/cednode/wire/node.proto
 # Generated code runs on this protobuf release and later ones, so the compiler is an old one.
 PROTOC := .venv-protoc/bin/python -m grpc_tools.protoc -Iprotos
-SYSTEM_PACKAGES := dataset-fashion-mnist debootstrap git iproute2 nftables prometheus systemd
+SYSTEM_PACKAGES := dataset-fashion-mnist debootstrap git iproute2 nftables prometheus systemd systemd-container
 FUZZ_SECONDS ?= 180
 # Without stored bytecode, every node that starts would compile its sources again.
 unexport PYTHONDONTWRITEBYTECODE

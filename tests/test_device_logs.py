@@ -278,3 +278,15 @@ def test_a_model_knows_each_columns_code_for_no_reading(tmp_path):
     (tmp_path / "new.csv").write_text("t\n0.0\n20\n")
     found = cednode("predict", tmp_path / "out/n0", tmp_path / "new.csv").stdout.split()
     assert list(map(float, found)) == pytest.approx([15, 20], abs=0.2)
+
+
+@pytest.mark.parametrize("units", ["°C,%,-", ",[m/s],", ",-,-"])
+def test_a_row_of_units_is_skipped_with_a_warning(tmp_path, caplog, units):
+    table = parse(tmp_path, f"a,b,y\n{units}\n1,2,0\n3,4,1\n5,6,1\n")
+    assert contents(table) == [[1, 3, 5], [2, 4, 6], list("011")]
+    assert "skipping line 2" in caplog.text
+
+
+def test_an_empty_arff_file(tmp_path):
+    with pytest.raises(BadInput, match="has no rows"):
+        parse(tmp_path, "", format="arff")

@@ -208,7 +208,7 @@ def test_check_gives_the_orders_of_the_papers_table(tmp_path):
         {"nonconvex": 4**3 * 2**6, "pl": 4 * 2**3}
     )
     assert not found["pl"]["admissible"]
-    assert "orders only" in cednode("check", job).stdout
+    assert "orders only" in cednode("check", job, "--theory").stdout
 
 
 def test_if_no_leader_holds_the_tuner_returns_what_it_started_from(monkeypatch):

@@ -1,10 +1,11 @@
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
 
-from cednode.testbed.keeper import keep, mirror
+from cednode.testbed.keeper import keep, mirrored
 
 _PATH = click.Path(path_type=Path)  # the shared options would load NumPy into this process too
 
@@ -37,5 +38,5 @@ def command(
         sys.exit(keep([*program, f"--out={folder}"], {}, None, restarts, is_script=False))
     program = [sys.executable if script[0] in ("python", "python3") else script[0], *script[1:]]
     place = {"CEDNODE_JOB": job, "CEDNODE_NODE": node, "CEDNODE_OUT": folder}
-    work = mirror(files, out / node / "work") if files else None
-    sys.exit(keep(program, place, work, restarts, is_script=True))
+    with mirrored(files, out / node / "work") if files else nullcontext() as work:
+        sys.exit(keep(program, place, work, restarts, is_script=True))

@@ -1,5 +1,6 @@
 import asyncio
 import json
+from collections.abc import Collection
 from pathlib import Path
 
 import click
@@ -37,7 +38,9 @@ def command(
         click.echo(json.dumps({node: _as_json(reply) for node, reply in replies.items()}, indent=2))
     else:
         header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
-        show_table([header, *(_row(node, reply) for node, reply in replies.items())])
+        show_table(
+            [header, *(_row(node, reply, job.graph.late) for node, reply in replies.items())]
+        )
         answers = {node: reply for node, reply in replies.items() if not isinstance(reply, str)}
         for node, reply in answers.items():
             if reply.HasField("steps"):
@@ -62,7 +65,7 @@ def command(
                     n.node: 0
                     for r in answers.values()
                     for n in r.neighbors
-                    if n.awaited and not n.connected
+                    if not n.connected and (n.awaited or (r.phase == "training" and not n.dropped))
                 }
             )
             loopback = [edge for edge in rtts if job.topology.is_loopback(*edge)]
@@ -91,7 +94,7 @@ def _fields(message: StatusReply | NeighborStatus) -> dict[str, object]:
     }
 
 
-def _row(node: str, reply: StatusReply | str) -> list[str]:
+def _row(node: str, reply: StatusReply | str, late: Collection[str]) -> list[str]:
     if isinstance(reply, str):
         return [node, "down", "", "", "", reply]
     return [
@@ -100,7 +103,9 @@ def _row(node: str, reply: StatusReply | str) -> list[str]:
         f"{reply.round:,}" + (f"/{reply.rounds:,}" if reply.rounds < MAX_ROUNDS else ""),
         f"{reply.loss:.5g}" if reply.HasField("loss") else "",
         listing((n.node for n in reply.neighbors if n.awaited), most=4),
-        listing(map(_neighbor, sorted(reply.neighbors, key=lambda n: n.connected)), most=4),
+        listing(
+            (_neighbor(n, late) for n in sorted(reply.neighbors, key=lambda n: n.connected)), most=4
+        ),
     ]
 
 
@@ -110,7 +115,9 @@ def _script(reply: StatusReply) -> str:
     return words.progress(reply.steps, MAX_ROUNDS, None, "step", script)
 
 
-def _neighbor(neighbor: NeighborStatus) -> str:
+def _neighbor(neighbor: NeighborStatus, late: Collection[str]) -> str:
+    if neighbor.node in late and neighbor.dropped and not neighbor.received_bytes:
+        return f"{neighbor.node} (not there yet)"
     if neighbor.dropped:
         return f"{neighbor.node} (dropped)"
     if not neighbor.connected:

@@ -11,9 +11,10 @@ from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.peer import setup
 from cednode.problems.census import Census
+from cednode.problems.model_file import load_model
 from cednode.problems.sources import objective_without_rows
 from cednode.problems.spec import ProblemSpec
-from cednode.results.files import CHECKPOINT, DIVERGENCE, make_folder
+from cednode.results.files import CHECKPOINT, DIVERGENCE, MODEL, make_folder
 from cednode.results.model import save_model
 from cednode.results.tensors import named_tensors
 from cednode.vectors import Vector
@@ -39,6 +40,8 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
     else:
         kept = {name.removeprefix(KEPT): a for name, a in arrays.items() if name.startswith(KEPT)}
         extras = named_tensors(kept)
+        if header.ledger.mean and (final := out / node / MODEL).exists():  # it has pooled buffers
+            extras = {**extras, **{n: a for n, a in load_model(final).items() if n in extras}}
     covers = None
     if "covered" in arrays:
         covers = [
@@ -56,14 +59,15 @@ def _newest_sound(job: Job, folder: Path) -> Path:
         return good
     if not newest.exists():
         raise BadInput(
-            f"{folder} has no checkpoint; a running node writes one every {job.checkpoint_every:g}s"
+            f"{folder} has no checkpoint; a running node writes one every "
+            f"{job.checkpoint_every:g}s, as the job's checkpoint_every says"
         )
     return newest
 
 
 def _model_in(checkpoint: Checkpoint) -> Vector:
     arrays, mean = checkpoint.arrays, checkpoint.header.ledger.mean
-    x = arrays.get("anchor_point", arrays["x"])
+    x = next(arrays[name] for name in ("anchor_point", "common", "x") if name in arrays)
     if mean:
         return np.frombuffer(mean, x.dtype.newbyteorder("<"), x.size)
     return x + arrays[edits] if (edits := f"{KEPT}edits") in arrays else x

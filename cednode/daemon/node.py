@@ -19,7 +19,7 @@ from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
 from cednode.daemon.setting_up import UNTIMED, Timed, agree, telling_all
 from cednode.daemon.state import NodeState
-from cednode.daemon.supervision import supervised
+from cednode.daemon.supervision import supervised, warn_aloud
 from cednode.daemon.tls import Identity, load_identity
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, CednodeError, Diverged, FaultKind
@@ -210,7 +210,7 @@ class Node:
             log.info("saved round %s", f"{self.peer.round:,}")
 
     def _take_over_from_good(self, kept: Mapping[str, Vector], data: str) -> None:
-        log.warning("going on from the last good model, of round %s", f"{self.peer.round:,}")
+        warn_aloud(f"going on from the last good model, of round {self.peer.round:,}")
         if (good := self._good) and good.header.data == data:
             self.peer.count_earlier_messages(good.header.ledger.messages)
             for total in Tally.__struct_fields__:

@@ -8,6 +8,8 @@ from enum import Enum
 from functools import partial
 from typing import Generic
 
+import numpy as np
+
 from cednode.daemon.driver import Driver, Move
 from cednode.daemon.node import Node
 from cednode.daemon.recorder import Recorder
@@ -15,6 +17,7 @@ from cednode.errors import BadInput, listing
 from cednode.methods import Gradient
 from cednode.peer.actions import Idle, Release
 from cednode.peer.preparation import P
+from cednode.problems.objective import Arrays
 from cednode.problems.supervised import Supervised
 from cednode.results.files import MODEL
 from cednode.results.model import save_model
@@ -83,7 +86,12 @@ class Run(Generic[P]):
         seen, self.steps = self.steps, self.node.peer.steps
         return seen == self.steps
 
-    async def finish(self, scores: Callable[[Vector], Mapping[str, float]] = lambda x: {}) -> None:
+    async def finish(
+        self,
+        scores: Callable[[Vector], Mapping[str, float]] = lambda x: {},
+        describe: Callable[[Vector], Arrays] = lambda beside: {},
+    ) -> None:
+        """`describe` gives more for the model file, from what was averaged beside the model."""
         node, prepared, driver = self.node, self.prepared, self._driver
         # A loop may have caught an error from `step`.
         if driver.failure:
@@ -93,7 +101,7 @@ class Run(Generic[P]):
         await self._recorder.close()
         started = time.monotonic()
         self.final_model = await driver.conclude()
-        x = self.final_model[: prepared.x.size]
+        x, beside = np.split(self.final_model, [prepared.x.size])
         if node.job.finish == "average":
             node.state.tally.seconds += time.monotonic() - started
         elif node.peer.due_round <= 0 < len(node.job.graph.edges) and prepared.learner.local:
@@ -101,7 +109,9 @@ class Run(Generic[P]):
                 "the run has ended before any message was due, so no node has learned from another"
             )
         save = partial(save_model, node.folder.path / MODEL, x)
-        await node.worker.run_aside(lambda: save(prepared.export(x), prepared.learner.covers))
+        await node.worker.run_aside(
+            lambda: save({**prepared.export(x), **describe(beside)}, prepared.learner.covers)
+        )
         self._recorder.announce(await node.worker.run_aside(partial(scores, x)))
         node.state.phase = "finished"
         if unconfirmed := await driver.finish():

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import signal
 from collections.abc import AsyncIterator, Callable
@@ -13,12 +14,20 @@ from cednode.daemon import SUPERVISOR_FD, forks
 from cednode.daemon.state import NodeState
 from cednode.errors import CednodeError, Interrupted
 
+log = logging.getLogger(__name__)
+
 _REPORT_EVERY = 0.2
 
 
 def report_error(error: BaseException) -> None:
     if isinstance(error, CednodeError):
         _report(error=str(error), exit_code=error.exit_code, is_fault=bool(error.fault))
+
+
+def warn_aloud(text: str) -> None:
+    """For what the user of `launch` must see without opening a node's log."""
+    log.warning("%s", text)
+    _report(warning=text)
 
 
 @asynccontextmanager

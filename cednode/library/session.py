@@ -16,12 +16,14 @@ from cednode.daemon.folder import SCRIPT
 from cednode.daemon.node import Node, open_node
 from cednode.daemon.run import Run
 from cednode.daemon.setting_up import Timed
-from cednode.daemon.supervision import report_error
+from cednode.daemon.supervision import report_error, warn_aloud
 from cednode.errors import BadInput, Interrupted, RunOver
 from cednode.job import load_job
 from cednode.job.rewrite import describe_choice
 from cednode.peer.loop import Reported, S, ScriptPreparation
+from cednode.problems.objective import Arrays
 from cednode.results import words
+from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +53,7 @@ class Session(ABC, Generic[S]):
         self.run: Run[S] | None = None  # once set-up has ended
         self.rest_of_round: Future[None] | None = None  # while it runs beside the caller
         self.overrun: RunOver | None = None
+        self.describe: Callable[[Vector], Arrays] = lambda beside: {}  # as for `Run.finish`
         self._reported = Reported()
         self._preparation: ScriptPreparation[S] | None = preparation
 
@@ -79,11 +82,10 @@ class Session(ABC, Generic[S]):
             raise self.overrun
 
     def warn_of_finished_run(self, steps: int) -> None:
-        log.warning(
-            "the run in %s had finished after %s steps, and the model is the one stored there; "
-            "only a longer loop trains on. To start anew, give all nodes a new --out folder",
-            self.node.folder.path,
-            f"{steps:,}",
+        warn_aloud(
+            f"the run in {self.node.folder.path.parent} had finished after {steps:,} steps, and "
+            "the model is the one stored there; only a longer loop trains on. To start anew, give "
+            "all nodes a new --out folder"
         )
 
     def interrupt(self) -> None:
@@ -101,7 +103,7 @@ class Session(ABC, Generic[S]):
             self.run.catch_up()
         self.node.network.raise_if_halted()
         await self._wind_down(run := self.run or await self.begin())
-        await run.finish()
+        await run.finish(describe=self.describe)
         return run
 
     async def _wind_down(self, run: Run[S]) -> None:

@@ -26,6 +26,8 @@ def sum_of(terms: Terms, where: slice) -> Vector:
 class Local(ABC):
     """The steps of a round, where they are taken before its first half."""
 
+    advice = ""  # after a divergence, in place of the method's
+
     @property
     @abstractmethod
     def point(self) -> Vector:

@@ -34,6 +34,8 @@ class _Phase(IntEnum):
 
 
 class Moves(Local):
+    advice = "lower the optimizer's learning rate, and if that does not help, method.gain"
+
     def __init__(
         self,
         method: CedEf,

@@ -166,4 +166,5 @@ class Learner:
 
 
 def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:
-    return Diverged(f"node {node} diverged in round {round:,}: {error}; {learner.method.advice()}")
+    advice = (learner.local and learner.local.advice) or learner.method.advice()
+    return Diverged(f"node {node} diverged in round {round:,}: {error}; {advice}")

@@ -43,7 +43,9 @@ class Predictor:
     def from_arrays(cls, arrays: Arrays) -> "Predictor":
         if "description" not in arrays:
             raise BadInput(
-                "it is the model of an objective of your own, which only its code can use"
+                "it is the model of a PyTorch script; read it with cednode.torch.load"
+                if "tensors" in arrays
+                else "it is the model of an objective of your own, which only its code can use"
             )
         try:
             description = msgspec.json.decode(str(arrays["description"]), type=Description)

@@ -142,7 +142,14 @@ def _columns(layout: Layout) -> dict[str, str]:
     classes = f"classes {listing(map(quoted, layout.classes), most=6)}" if layout.classes else ""
     topics = {
         "label": ", ".join(filter(None, [layout.label and quoted(layout.label), classes])),
-        "numbers": listing((quoted(f.name) for f in fields if f.categories is None), most=20),
+        "numbers": listing(
+            (
+                quoted(f.name) + f" (in {f.unit})" * bool(f.unit)
+                for f in fields
+                if f.categories is None
+            ),
+            most=20,
+        ),
         "categories": listing(
             (f"{quoted(f.name)} ({len(f.categories)})" for f in fields if f.categories), most=20
         ),

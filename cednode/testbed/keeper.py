@@ -7,8 +7,8 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cednode.daemon import SUPERVISOR_FD
@@ -96,15 +96,22 @@ def keep(
     return 128 + stops[0]
 
 
-def mirror(files: Path, work: Path) -> Path:
+@contextmanager
+def mirrored(files: Path, work: Path) -> Iterator[Path]:
     """A folder that a script can write to, with links to files that it may only read."""
+    links = []
     try:
         work.mkdir(parents=True, exist_ok=True)
         for folder, _, names in os.walk(files := files.absolute(), followlinks=True):
             (inner := work / Path(folder).relative_to(files)).mkdir(exist_ok=True)
             for name in names:
-                (inner / name).unlink(missing_ok=True)
-                (inner / name).symlink_to(Path(folder, name))
+                links.append(link := inner / name)
+                link.unlink(missing_ok=True)
+                link.symlink_to(Path(folder, name))
     except OSError as error:
         raise BadInput(f"{work}: cannot be written: {error.strerror}") from None
-    return work
+    try:
+        yield work
+    finally:
+        for link in filter(Path.is_symlink, links):  # they would dangle in a copy of the results
+            link.unlink()

@@ -88,6 +88,7 @@ class Supervisor:
         self._progress = progress
         self._restarts = restarts
         self._goes_on = goes_on
+        self._warned: set[str] = set()
         self._failures: list[CednodeError] = []
         self._stopping = False
 
@@ -188,7 +189,11 @@ class Supervisor:
         # A process that exits with bytes unread resets the line, after all that it has written.
         with suppress(ConnectionError):
             async for line in reports:
-                vars(program).update(json.loads(line))
+                report = json.loads(line)
+                if (warning := report.pop("warning", None)) and warning not in self._warned:
+                    self._warned.add(warning)
+                    log.warning("%s", warning)
+                vars(program).update(report)
                 self._release_if_all_done()
 
     async def _keep_showing_progress(self) -> None:

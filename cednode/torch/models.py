@@ -1,4 +1,4 @@
-"""Between a module and a model file from `cednode export`."""
+"""Between a module and a model file."""
 
 import json
 import math
@@ -38,19 +38,23 @@ def describe_buffers(buffers: Mapping[str, torch.Tensor]) -> dict[str, Any]:
 
 
 def load(model: torch.nn.Module, path: PathLike) -> None:
-    """Gives a module the trained weights and the buffers in a file from `cednode export`.
+    """Gives a module the trained weights and the buffers in a model file of `attach`.
 
     Its frozen parameters stay as they are.
     """
     arrays, state, start = load_model(Path(path)), model.state_dict(), 0
     if TENSORS not in arrays:
-        raise BadInput(f"{path} names no tensors; make it with `cednode export` from `attach`")
+        raise BadInput(f"{path} names no tensors, so it is not from a script under `attach`")
     found = {n.removeprefix(BUFFER): a for n, a in arrays.items() if n.startswith(BUFFER)}
     for names, shape in json.loads(str(arrays[TENSORS])):
         part = arrays["x"][start : (start := start + math.prod(shape))]
         found |= dict.fromkeys(names, part)
     for name, array in found.items():
         if name not in state or state[name].numel() != array.size:
-            raise BadInput(f"{path} has {array.size:,} numbers for {name}, and the module has not")
+            own = f"{state[name].numel():,}" if name in state else "no such tensor"
+            raise BadInput(
+                f"{path} is of another module: its {name} has {array.size:,} numbers, "
+                f"and this one has {own}"
+            )
     for name, array in found.items():
         state[name].copy_(torch.from_numpy(array).view(state[name].shape))

@@ -1,12 +1,12 @@
 """All of a script's state but its trained weights: for checkpoints, and back from them."""
 
-import logging
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 
+from cednode.daemon.supervision import warn_aloud
 from cednode.errors import BadInput
 from cednode.library.optimizing import Packed
 from cednode.results.tensors import TENSORS
@@ -16,8 +16,6 @@ from cednode.torch.loops import Mark, Position
 from cednode.torch.models import describe_buffers
 from cednode.torch.optimizers import Optimizers
 from cednode.torch.packing import filled_from, freeze, pack, unpack
-
-log = logging.getLogger(__name__)
 
 
 class ScriptState:
@@ -66,7 +64,10 @@ class ScriptState:
             "kinds": self._kinds(),
             "states": self._optimizers.states(),
         }
-        return pack(state) | describe_buffers(state["buffers"]) | {TENSORS: self._tensors}
+        return pack(state) | self.for_model_file(state["buffers"])
+
+    def for_model_file(self, buffers: dict[str, torch.Tensor]) -> dict[str, Any]:
+        return describe_buffers(buffers) | {TENSORS: self._tensors}
 
     def unpack(self, packed: Packed) -> None:
         stored = unpack(packed)
@@ -76,11 +77,9 @@ class ScriptState:
                 f"{self._kinds()}; go back to that, or give all nodes a new --out folder"
             )
         if stored["first_rates"] != self._first_rates:
-            log.warning(
-                "the run began with the learning rates %s, and goes on as it began; for this "
-                "script's %s, give all nodes a new --out folder",
-                stored["first_rates"],
-                self._first_rates,
+            warn_aloud(
+                f"the run began with the learning rates {stored['first_rates']}, and goes on as it "
+                f"began; for this script's {self._first_rates}, give all nodes a new --out folder"
             )
         self.stored, self._first_rates = stored, stored["first_rates"]
         self.load()

@@ -16,6 +16,8 @@ from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
 from cednode.methods.trail import Piece
 from cednode.peer.attached import Layout
+from cednode.problems.objective import Arrays
+from cednode.results.tensors import named_tensors
 from cednode.torch import generators
 from cednode.torch.buffers import Buffers
 from cednode.torch.gradients import Gradients
@@ -54,6 +56,7 @@ class Training:
         self._frozen_versions: list[int] = []
         self.bridge = self._join(place)
         self.session = self.bridge.session
+        self.session.describe = self._conclude
         with self.bridge.stepping():
             self._take_start(self.session.take_start())
             if restored := self.session.take_restored():
@@ -153,10 +156,14 @@ class Training:
                 self._end()
         self.bridge.close(error)
         if session.run and (final := session.run.final_model) is not None:
-            scatter(final[: (size := session.run.prepared.x.size)], self._optimizers.trained)
-            if final.size > size:
-                self._buffers.take_pooled(final[size:])
+            scatter(final[: session.run.prepared.x.size], self._optimizers.trained)
             session.run.final_model = None
+
+    def _conclude(self, pooled: Vector) -> Arrays:
+        """From another thread, while the script waits in `close`."""
+        if pooled.size:
+            self._buffers.take_pooled(pooled)
+        return named_tensors(self.state.for_model_file(self._buffers.copy()))
 
     def _join(self, place: Place) -> Bridge[OptimizerSession]:
         optimizers, frozen = self._optimizers, self._frozen

@@ -427,23 +427,28 @@ def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, shift)
     )
 
 
-def test_an_exported_model_loads_into_the_module(cluster):
+def test_an_exported_model_and_the_final_one_load_into_the_module(cluster):
+    def exported():
+        target = cluster.folder / "now.npz"
+        cednode("export", cluster.job_file, "--node", "n0", "--out", cluster.out, "--to", target)
+        load(fresh := network(), target)
+        return fresh.state_dict()
+
     def train(rank, **place):
         model = seeded(network)
         with attach(model, optimizer := optim.Adam([*model.parameters()][::-1], 0.01), **place):
             for rows in ROWS[rank, :20]:
                 step(model, optimizer, rows)
-            statistics = model[1].running_mean.clone()
-        return model, statistics
+            if not rank:
+                optimizer.state_dict()  # which has the node save
+                assert_same_bits(exported(), model.state_dict())
+        return model.state_dict()
 
-    (trained, statistics), _ = in_threads(cluster, train)
-    target = cluster.folder / "now.npz"
-    cednode("export", cluster.job_file, "--node", "n0", "--out", cluster.out, "--to", target)
-    load(fresh := network(), target)
-    assert_same_bits([*fresh.parameters()], [*trained.parameters()])
-    assert_same_bits(fresh[1].running_mean, statistics)
-    with pytest.raises(BadInput, match="and the module has not"):
-        load(nn.Linear(4, 5), target)
+    final, _ = in_threads(cluster, train, **WHOLE)
+    load(fresh := network(), cluster.out / "n1/model.npz")
+    assert_same_bits([fresh.state_dict(), exported()], [final, final])
+    with pytest.raises(BadInput, match="is of another module"):
+        load(nn.Linear(4, 5), cluster.out / "n1/model.npz")
 
 
 def test_a_late_script_takes_over_the_others_model(cluster):

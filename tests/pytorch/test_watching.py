@@ -5,6 +5,7 @@ import sys
 import textwrap
 
 from tests.cluster import wait_for
+from tests.pytorch.nodes import launch
 from tests.support import cednode, summary
 
 SCRIPT = """
@@ -45,3 +46,21 @@ def test_figures_reach_the_progress_line_status_prometheus_and_the_report(cluste
     assert "<h2>accuracy</h2>" in page
     assert "<b>" not in page
     assert "No loss was reported" not in page
+
+
+def test_launch_tells_of_a_changed_rate_a_finished_run_and_what_to_lower(cluster):
+    script = """
+        import sys, torch, cednode.torch
+        model = torch.nn.Linear(1, 1)
+        optimizer = torch.optim.SGD(model.parameters(), float(sys.argv[1]))
+        with cednode.torch.attach(model, optimizer) as peer:
+            for _ in peer.steps(40):
+                optimizer.zero_grad()
+                model(torch.ones(1)).square().sum().backward()
+                optimizer.step()
+    """
+    launch(cluster, script, 0.1)
+    output, _ = launch(cluster, script, 0.2)
+    assert output.count("began with the learning rates [0.1]") == output.count("had finished") == 1
+    output, _ = launch(cluster, script, 30, out="wild", code=3)
+    assert "lower the optimizer's learning rate" in output

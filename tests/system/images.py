@@ -13,12 +13,17 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 BASE, PROMETHEUS = "cednode-test-base", "cednode-test-prometheus"
 
 
+def bootstrap(root, packages):
+    """A minimal Debian."""
+    target = "'Identifier: Packages' 'Origin: Debian' 'Label: Debian'"
+    found = shell(f"apt-get indextargets --format '$(CODENAME) $(REPO_URI)' {target}")
+    suite, mirror = min(found.splitlines(), key=len).split()
+    shell(f"debootstrap --variant=minbase --include={packages} {suite} {root} {mirror}")
+
+
 def build_images(folder):
     if not shell(f"docker images --quiet {BASE}"):
-        target = "'Identifier: Packages' 'Origin: Debian' 'Label: Debian'"
-        found = shell(f"apt-get indextargets --format '$(CODENAME) $(REPO_URI)' {target}")
-        suite, mirror = min(found.splitlines(), key=len).split()
-        shell(f"debootstrap --variant=minbase --include=python3-pip {suite} {folder}/base {mirror}")
+        bootstrap(folder / "base", "python3-pip")
         shell(f"tar c -C {folder}/base --exclude './var/cache/apt' . | docker import - {BASE}")
         shell(f"rm -r --one-file-system {folder}/base")
     # The paths are those of the official image.

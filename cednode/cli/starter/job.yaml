@@ -5,7 +5,7 @@ topology: topology.yaml       # or a generated one on this machine: {graph: ring
 problem:
   kind: least-squares         # least-squares | logistic | softmax | mlp | package.module:factory
   synthetic: {rows: 200, features: 10}    # for data of your own, replace this line with:
-  # data: train.csv           # CSV, LIBSVM or .npz; one file to split, or "data/{node}.csv"
+  # data: train.csv           # or JSON, Parquet and more; one file to split, or "data/{node}.csv"
   # test: test.csv
   # label: price              # a column's name or position; by default the last
   # split: iid                # iid | sorted | contiguous | dirichlet:0.1

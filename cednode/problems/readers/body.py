@@ -2,11 +2,13 @@
 
 import logging
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from cednode.errors import BadInput, listing
+from cednode.problems.readers.header import is_worded
 from cednode.problems.readers.numbers import read_number, read_plain_numbers
 from cednode.problems.readers.sheet import Sheet
 from cednode.problems.table import MAX_MAGNITUDE, fold
@@ -15,23 +17,28 @@ from cednode.vectors import Vector
 log = logging.getLogger(__name__)
 
 _TOTALS = ("total", "totals", "grand total", "sum")
+_LOOKED_AT = 20  # rows
 
 
 def body_of(sheet: Sheet, header: bool, is_quiet: bool = False) -> Sheet:
     if not header:
         sheet = _with_first_row(sheet)
-    if not len(sheet.lines) or not sheet.columns:
+    if not len(sheet.lines):
         raise BadInput(f"{sheet.source}: the file has a header and no rows")
     if not sheet.delimiter:
         return sheet
     dropped = _repeated_headers(sheet) if header and not sheet.numbers else set()
+    if header and _starts_with_units(sheet):
+        dropped.add(0)
     if _ends_with_total(sheet):
         dropped.add(len(sheet.lines) - 1)
     if not dropped or len(dropped) == len(sheet.lines):
         return sheet
     if not is_quiet:
         where = listing(sheet.lines[sorted(dropped)].tolist())
-        log.warning("%s: skipping line %s, a total or a repeated header", sheet.source, where)
+        log.warning(
+            "%s: skipping line %s, a total, units or a repeated header", sheet.source, where
+        )
     kept = np.delete(np.arange(len(sheet.lines)), sorted(dropped))
     columns = [
         column if place in sheet.numbers else "\n".join(np.array(column.split("\n"), object)[kept])
@@ -61,6 +68,18 @@ def _repeated_headers(sheet: Sheet) -> set[int]:
         cells = column.split("\n") if rows else []
         rows = {row for row in rows if cells[row] == name}
     return rows
+
+
+def _starts_with_units(sheet: Sheet) -> bool:
+    """Whether a second line of the header has words or dashes over every column of numbers."""
+    heads = [column.split("\n", _LOOKED_AT)[:_LOOKED_AT] for column in sheet.columns]
+    above = [
+        first
+        for first, *below in heads
+        if len(below) > 1 and any(below) and not any(map(is_worded, below))
+    ]
+    has_words = any(map(is_worded, above)) or {first for first, *_ in heads} - {""} == {"-"}
+    return len(above) > 1 and has_words and not any(re.match(r"[-+.]?\d", each) for each in above)
 
 
 def _ends_with_total(sheet: Sheet) -> bool:

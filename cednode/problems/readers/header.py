@@ -29,10 +29,10 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
     names = _names(cells)
     given = [reading.label or "", *reading.columns, *reading.ignore, *reading.categorical]
     known = {fold(name) for name in (*given, *(layout.in_file if layout else ()))}
-    if any(name in known and _is_text(name) for name in names):
+    if any(name in known and is_worded(name) for name in names):
         return True
     if not len(sheet.lines):
-        return all(map(_is_text, names)) and not layout
+        return all(map(is_worded, names)) and not layout
     # pandas numbers the columns that have no names
     numbered = [name for name in names if name.isdecimal()]
     if len(numbered) >= max(3, len(names) - 2) and numbered == list(map(str, range(len(numbered)))):
@@ -45,7 +45,7 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
 
     years = [place for place, name in enumerate(names) if _YEAR.fullmatch(name)]
     rising = len(years) > 1 and all(names[a] < names[b] for a, b in pairwise(years))
-    if rising and all(place in years or _is_text(name) for place, name in enumerate(names)):
+    if rising and all(place in years or is_worded(name) for place, name in enumerate(names)):
         below = [cell for place in years for cell in sheet.columns[place].split("\n", 20)[:20]]
         if 4 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below):
             log.warning(
@@ -59,9 +59,9 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
         below = [cell for cell in column.split("\n", _SAMPLE)[:_SAMPLE] if _is_present(cell)]
         if not below or not _is_present(name, reading):
             continue
-        if 2 * sum(map(_is_text, below)) <= len(below):
-            text_over_numbers += _is_text(name)
-            number_over_numbers += not _is_text(name)
+        if 2 * sum(map(is_worded, below)) <= len(below):
+            text_over_numbers += is_worded(name)
+            number_over_numbers += not is_worded(name)
         elif f"\n{name}\n" in f"\n{column.casefold()}\n":
             repeated += 1
         elif 2 * len(set(below)) <= len(below):
@@ -98,7 +98,7 @@ def _names(cells: list[str]) -> list[str]:
     return [fold(cell) for cell in (first, *cells[1:])]
 
 
-def _is_text(cell: str) -> bool:
+def is_worded(cell: str) -> bool:
     return is_text(cell) and not has_known_unit(cell)
 
 

@@ -69,7 +69,7 @@ def _of_lines(lines: Lines) -> Iterator[tuple[int, Any]]:
             record, started = _decode(text), True
             yield lines.number, {"prefix": prefix} | record if prefix else record
         except (ValueError, RecursionError) as error:
-            if not (started and lines.is_at_end):
+            if text.count("{") == text.count("}") > 0 or not (started and lines.is_at_end):
                 raise _not_json(lines.source, lines.number, error, text) from None
             lines.skip_torn(lines.number, text)
 

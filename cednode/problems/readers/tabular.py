@@ -27,6 +27,8 @@ _ROW_NAMES = ("unnamed: 0", "id", "index", "rownames", "row.names", "__index_lev
 
 def tabulate(whole: Sheet, reading: Reading, purpose: Purpose) -> Table:
     reading = replace(reading, missing=tuple(map(fold, reading.missing)))
+    if not whole.columns:
+        raise BadInput(f"{whole.source}: the file has no rows")
     header = has_header(whole, reading, purpose.layout)
     names, sheet = column_names(whole, header), body_of(whole, header)
     # Delimiters at the ends of lines make columns that hold nothing, not even a name.

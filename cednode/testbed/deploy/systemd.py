@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_EXECUTABLE = "/opt/cednode/bin/cednode"
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
-NEXT = "Copy each folder in nodes/ to its device, and run its install.sh there as root."
+NEXT = "On each device, install cednode, copy its folder in nodes/, and run install.sh as root."
 
 _UNIT = """\
 [Unit]

@@ -1,0 +1,122 @@
+"""Generated units under a real systemd, in a container with no network but its own loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.cluster import children_of, wait_for
+from tests.support import assert_as_simulated, cednode, models, write_job
+from tests.system.hosts import shell
+from tests.system.images import CHECKOUT, bootstrap
+from tests.test_keep import write_project
+
+
+class Device:
+    def __init__(self, root, init):
+        self.root, self._init = root, init
+
+    def run(self, command):
+        return shell(f"nsenter --target {self._init} --all sh -e", input=command)
+
+    def install(self, deployed):
+        shutil.rmtree(self.root / "srv/nodes", ignore_errors=True)
+        shutil.copytree(deployed / "nodes", self.root / "srv/nodes")
+        self.run("for each in /srv/nodes/*; do PIP_NO_INDEX=1 $each/install.sh; done")
+
+    def show(self, node, *keys):
+        return [self.run(f"systemctl show -P {key} cednode-node-{node}").strip() for key in keys]
+
+    def collect(self, nodes, out):
+        for node in nodes:
+            wait_for(lambda node=node: self.show(node, "SubState") in (["dead"], ["failed"]), 200)
+            assert self.show(node, "Result") == ["success"], self.run("journalctl -u 'cednode*'")
+            shutil.copytree(self.root / f"var/lib/cednode/node-{node}/{node}", out / node)
+
+    def has_saved(self, node):
+        return (self.root / f"var/lib/cednode/node-{node}/{node}/checkpoint").exists()
+
+
+def has_booted(init):
+    return Path(f"/proc/{init}/root/run/systemd/private").exists()
+
+
+@pytest.fixture(scope="module")
+def device(tmp_path_factory):
+    if os.geteuid() or not shutil.which("systemd-nspawn"):
+        pytest.skip("needs root and systemd-nspawn")
+    bootstrap(root := tmp_path_factory.mktemp("device"), "systemd,python3-venv")
+    root.chmod(0o755)
+    (source := root / "srv/source").mkdir()
+    shell(f"git ls-files -co --exclude-standard | tar c -T - | tar x -C {source}", cwd=CHECKOUT)
+    shell(f"{sys.executable} -m pip wheel -w {root}/srv/wheels {source} numpy=={np.__version__}")
+    options = "--private-network --register=no --keep-unit --link-journal=no --console=pipe"
+    with (root.parent / "nspawn.log").open("w") as log:
+        command = ["systemd-nspawn", "-D", root, *options.split(), "/lib/systemd/systemd"]
+        machine = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+    try:
+        wait_for(
+            lambda: machine.poll() is not None or any(map(has_booted, children_of(machine.pid)))
+        )
+        assert machine.poll() is None, (root.parent / "nspawn.log").read_text()
+        device = Device(root, children_of(machine.pid)[0])
+        device.run(
+            "python3 -m venv /opt/cednode\n"
+            "/opt/cednode/bin/pip install --no-index --find-links /srv/wheels cednode"
+        )
+        yield device
+    finally:
+        for init in children_of(machine.pid):
+            os.kill(init, signal.SIGKILL)
+        machine.wait()
+        shell(f"rm -r --one-file-system {root}")
+
+
+def topology_of(nodes, port):
+    hosts = {node: {"address": f"127.0.0.1:{port + rank}"} for rank, node in enumerate(nodes)}
+    return {"nodes": hosts, "edges": [nodes] * (len(nodes) - 1), "links": {"latency": "10ms"}}
+
+
+def test_units_train_through_a_kill(device, tmp_path):
+    job = write_job(
+        tmp_path, topology=topology_of(["a", "b"], 7001), rounds=1200, checkpoint_every="1s"
+    )
+    cednode("deploy", "systemd", job, "--out", tmp_path / "deployed")
+    device.install(tmp_path / "deployed")
+    wait_for(lambda: device.has_saved("a"))
+    device.run("systemctl kill --signal=KILL cednode-node-a")
+    device.collect("ab", tmp_path / "out")
+    assert "resuming at round" in device.run("journalctl -u cednode-node-a")
+    assert_as_simulated(job, tmp_path / "out")
+
+
+def test_a_script_saves_on_a_restart(device, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job = write_job(
+        tmp_path,
+        topology=topology_of(["c", "d"], 7011),
+        problem=None,
+        rounds=600,
+        checkpoint_every="1h",
+    )
+    cednode("deploy", "systemd", job, "--out", "deployed", *write_project(tmp_path, "cd"))
+    device.install(tmp_path / "deployed")
+    wait_for((device.root / "var/lib/cednode/node-c/c/history.jsonl").exists)
+    device.run("systemctl restart cednode-node-c")
+    assert device.has_saved("c")
+    device.collect("cd", tmp_path / "out")
+    np.testing.assert_allclose([*models(tmp_path / "out").values()], 2, atol=1e-6)
+
+
+def test_bad_input_is_not_started_again(device, tmp_path):
+    problem = {"kind": "logistic", "data": "{node}.csv"}
+    job = write_job(tmp_path, topology=topology_of(["e"], 7021), problem=problem)
+    cednode("deploy", "systemd", job, "--out", tmp_path / "deployed")
+    device.install(tmp_path / "deployed")
+    wait_for(lambda: device.show("e", "SubState") == ["failed"])
+    assert device.show("e", "ExecMainStatus", "NRestarts") == ["2", "0"]
