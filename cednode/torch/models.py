@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import torch
 
@@ -46,7 +47,11 @@ def load(model: torch.nn.Module, path: PathLike) -> None:
     if TENSORS not in arrays:
         raise BadInput(f"{path} names no tensors, so it is not from a script under `attach`")
     found = {n.removeprefix(BUFFER): a for n, a in arrays.items() if n.startswith(BUFFER)}
-    for names, shape in json.loads(str(arrays[TENSORS])):
+    try:
+        tensors = msgspec.json.decode(str(arrays[TENSORS]), type=list[tuple[list[str], list[int]]])
+    except msgspec.DecodeError as error:
+        raise BadInput(f"{path}: the model is damaged: {error}") from None
+    for names, shape in tensors:
         part = arrays["x"][start : (start := start + math.prod(shape))]
         found |= dict.fromkeys(names, part)
     for name, array in found.items():
