@@ -29,9 +29,14 @@ _IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the 
 _MANY, _TRIALS_OF_MANY = 16, 10
 
 
+def settings():
+    """By task and entrant, of the tasks that have been tuned."""
+    return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
+
+
 def tuned(task, name):
     """For each slow link."""
-    return json.loads(SETTINGS.read_text())[task][name]
+    return settings()[task][name]
 
 
 def script_of(setting):
@@ -54,7 +59,11 @@ def tune_all(task):
 
 
 def retune():
-    found = {task: tune_all(task) for task in TASKS}
+    for task in TASKS:
+        store(settings() | {task: tune_all(task)})
+
+
+def store(found):
     tasks = (
         f"{json.dumps(task)}: {{\n"
         + ",\n".join(f"  {json.dumps(name)}: {json.dumps(best)}" for name, best in entries.items())
@@ -80,8 +89,8 @@ def final(task, link):
 
 
 def slow_links():
-    results, limits = {task: {} for task in TASKS}, {}
-    for task in TASKS:
+    results, limits = {task: {} for task in settings()}, {}
+    for task in results:
         limits[task] = limit(task)
         for link in SLOW:
             print(f"{task}, {link}: the target is {target(task)}, the limit {limits[task]} s")
@@ -96,7 +105,7 @@ def slow_links():
 
 
 def fast_link():
-    for task in ("CNN", "transformer"):
+    for task in sorted({"CNN", "transformer"} & settings().keys()):
         scripts = {
             REFERENCE: reference(task)[0],
             UNTUNED: script_of(tuned(task, TUNED)[0]["setting"]),
@@ -108,6 +117,9 @@ def fast_link():
 
 def same_steps():
     task, steps = "CNN, sorted labels", 2 * STEPS
+    if task not in settings():
+        print(f"{task}: not tuned yet")
+        return
     entries = [(name, each["setting"]) for name in ("DiLoCo", TUNED) for each in tuned(task, name)]
     for name, setting in [(REFERENCE, reference(task)[0]), *entries]:
         found = [trial(task, name, setting, steps, NODES, seed)[1] for seed in SEEDS]
@@ -115,7 +127,7 @@ def same_steps():
 
 
 def flower():
-    task, link, rounds = "CNN", SLOW[0], 8
+    task, link, rounds = "transformer", SLOW[0], 8
     setting = tuned(task, "FedAvg")[0]["setting"]
     setting |= {"rounds": rounds, "server": "10.214.0.1:7600"}
     for name in ("FedAvg", FLOWER):

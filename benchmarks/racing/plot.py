@@ -21,9 +21,10 @@ _STYLES = {
 
 def plot(results, limits, path):
     """`results` are by task, link and entrant, and `limits` are seconds by task."""
-    figure, lines = Figure((12, 6), layout="constrained"), {}
-    for link, row in zip(SLOW, figure.subplots(len(SLOW), len(TASKS), sharey="col"), strict=True):
-        for task, axes in zip(TASKS, row, strict=True):
+    figure, lines = Figure((max(7, 3 * len(results)), 6), layout="constrained"), {}
+    grid = figure.subplots(len(SLOW), len(results), sharey="col", squeeze=False)
+    for link, row in zip(SLOW, grid, strict=True):
+        for task, axes in zip(results, row, strict=True):
             for name, result in results[task][link].items():
                 points = [(rung.seconds, rung.quality) for rung in result.rungs]
                 (lines[name],) = axes.plot(
@@ -39,5 +40,7 @@ def plot(results, limits, path):
             left, right = axes.get_xlim()
             axes.set_xticks([t for t in (0.5, 1, 2, 5, 10, 20, 50, 100, 200) if left <= t <= right])
             axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=1 + len(results), frameon=False
+    )
     figure.savefig(path, dpi=90)
