@@ -70,5 +70,5 @@ bench: .venv/has-test .venv/has-torch .venv-flower/ready
 	touch $@
 
 .venv-flower/ready: .venv/has-cednode
-	$(BIN)/pip install --quiet --upgrade --target .venv-flower 'flwr~=1.20'
+	$(BIN)/pip install --quiet --upgrade --target .venv-flower 'flwr~=1.42' grpcio-reflection
 	touch $@

@@ -2,10 +2,12 @@
 
 import logging
 import threading
+from multiprocessing import get_context
 from queue import Queue
 
 import torch
 
+from racing.mesh import dial
 from racing.rivals import Rival, fill, flat
 
 
@@ -24,17 +26,17 @@ class Flower(Rival):
                 means.put(parameters[0])
                 return [results.get()], 1, {}
 
-        if not mesh.rank:
-            strategy = flwr.server.strategy.FedAvg(
-                fraction_evaluate=0,
-                min_fit_clients=mesh.nodes,
-                min_available_clients=mesh.nodes,
-                initial_parameters=flwr.common.ndarrays_to_parameters([self._halves()]),
-            )
-            # The round after the last brings the nodes their model.
-            config = flwr.server.ServerConfig(setting["rounds"] + 1)
-            _start(flwr.server.start_server, setting, strategy=strategy, config=config)
-        _start(flwr.client.start_client, setting, client=Client().to_client(), insecure=True)
+        if not mesh.rank:  # the server wants a main thread
+            arguments = setting, mesh.nodes, self._halves()
+            get_context("spawn").Process(target=_serve, args=arguments, daemon=True).start()
+            dial(*setting["server"].split(":")).close()
+        mesh.gather(b"!")
+        keywords = {
+            "server_address": setting["server"],
+            "client": Client().to_client(),
+            "insecure": True,
+        }
+        threading.Thread(target=flwr.client.start_client, kwargs=keywords, daemon=True).start()
         means.get()
 
     def step(self, count, is_last):
@@ -47,6 +49,16 @@ class Flower(Rival):
         return flat(self.parameters).half().numpy()
 
 
-def _start(part, setting, **keywords):
-    keywords["server_address"] = setting["server"]
-    threading.Thread(target=part, kwargs=keywords, daemon=True).start()
+def _serve(setting, nodes, start):
+    import flwr
+
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    strategy = flwr.server.strategy.FedAvg(
+        fraction_evaluate=0,
+        min_fit_clients=nodes,
+        min_available_clients=nodes,
+        initial_parameters=flwr.common.ndarrays_to_parameters([start]),
+    )
+    # The round after the last brings the nodes their model.
+    config = flwr.server.ServerConfig(setting["rounds"] + 1)
+    flwr.server.start_server(server_address=setting["server"], strategy=strategy, config=config)

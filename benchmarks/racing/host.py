@@ -25,7 +25,7 @@ FAST = Link(10_000, 0)  # a bare bridge
 # glibc would hand each step's tensors back to the kernel, which costs every entrant a third.
 _KEEP_MEMORY = {f"MALLOC_{name}_THRESHOLD_": str(1 << 30) for name in ("TRIM", "MMAP")}
 _FLOWER = {
-    "PYTHONPATH": str(Path(__file__).parents[2] / ".venv-flower"),  # it wants an older gRPC
+    "PYTHONPATH": str(Path(__file__).parents[2] / ".venv-flower"),  # it wants an older protobuf
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
 }

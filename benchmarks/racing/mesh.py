@@ -53,7 +53,7 @@ class Mesh:
     @classmethod
     def between_hosts(cls, rank, addresses, link):
         with socket.create_server((addresses[rank], _PORT)) as server:
-            sockets = {lower: _dial(addresses[lower]) for lower in range(rank)}
+            sockets = {lower: dial(addresses[lower]) for lower in range(rank)}
             for _ in addresses[rank + 1 :]:
                 accepted, (address, _) = server.accept()
                 sockets[addresses.index(address)] = accepted
@@ -100,10 +100,10 @@ class Mesh:
         return incoming
 
 
-def _dial(address):
+def dial(address, port=_PORT):
     for _ in range(600):
         try:
-            return socket.create_connection((address, _PORT))
+            return socket.create_connection((address, port))
         except ConnectionRefusedError:
             time.sleep(0.2)
     raise TimeoutError(f"{address} does not listen")
