@@ -55,6 +55,12 @@ class Checkpoint:
     header: Header
     arrays: dict[str, Vector]
 
+    @property
+    def kept(self) -> dict[str, Vector]:
+        """The arrays that are not the learner's."""
+        arrays = self.arrays.items()
+        return {name.removeprefix(KEPT): a for name, a in arrays if name.startswith(KEPT)}
+
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     stage_checkpoint(path, checkpoint)()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cednode.daemon.checkpoint import KEPT, Checkpoint, read_checkpoint
+from cednode.daemon.checkpoint import Checkpoint, read_checkpoint
 from cednode.daemon.folder import require_same_problem
 from cednode.errors import BadInput
 from cednode.job import Job
@@ -29,17 +29,16 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
         raise BadInput(f"--to: {target} could be a file of the node's own; let it end in .npz")
     checkpoint = read_checkpoint(path := _newest_sound(job, out / node))
     header, arrays = checkpoint.header, checkpoint.arrays
-    require_same_problem(job.as_run(header.settings), header, node, path)
+    require_same_problem(job := job.as_run(header.settings), header, node, path)
     x = _model_in(checkpoint)
-    if isinstance(spec := job.as_run(header.settings).problem, ProblemSpec):
+    if isinstance(spec := job.problem, ProblemSpec):
         census = setup.result(Census, header.ledger.agreed)
         objective = objective_without_rows(spec, census, job.seed)
         if objective.initial().size != x.size:
             raise BadInput(f"{path} holds another model than that of {job.path}")
         extras = objective.export(x)
     else:
-        kept = {name.removeprefix(KEPT): a for name, a in arrays.items() if name.startswith(KEPT)}
-        extras = named_tensors(kept)
+        extras = named_tensors(checkpoint.kept)
         if header.ledger.mean and (final := out / node / MODEL).exists():  # it has pooled buffers
             extras = {**extras, **{n: a for n, a in load_model(final).items() if n in extras}}
     covers = None
@@ -70,4 +69,4 @@ def _model_in(checkpoint: Checkpoint) -> Vector:
     x = next(arrays[name] for name in ("anchor_point", "common", "x") if name in arrays)
     if mean:
         return np.frombuffer(mean, x.dtype.newbyteorder("<"), x.size)
-    return x + arrays[edits] if (edits := f"{KEPT}edits") in arrays else x
+    return x + checkpoint.kept["edits"] if "edits" in checkpoint.kept else x

@@ -111,8 +111,7 @@ class Node:
     @property
     def restored_arrays(self) -> dict[str, Vector]:
         """The caller's part of the checkpoint, until set-up ends."""
-        arrays = self._restored.arrays if self._restored else {}
-        return {name.removeprefix(KEPT): a for name, a in arrays.items() if name.startswith(KEPT)}
+        return self._restored.kept if self._restored else {}
 
     async def agree_on_start(self, preparation: Preparation[Any]) -> Vector:
         """As much of set-up as a loop needs to time its steps."""

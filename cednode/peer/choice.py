@@ -21,7 +21,6 @@ _JITTER = 1.25  # the latency is the least of a few probes
 _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _SECONDS_BESIDE_SCRIPT = 0.001  # the same, with the caches full of a network's training
-_UNEVEN = 0.4  # of a gradient's variance
 _GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
 
 
@@ -62,7 +61,7 @@ class _Option(NamedTuple):
     def cost_of_script(self) -> float:
         """A network needs more steps the staler its neighbors' are, and with a small δ."""
         stale = self.steps + (self.overlap or 2 * self.steps * self.lag)
-        if self.timing.unevenness.share > _UNEVEN:
+        if self.timing.unevenness.is_marked:
             slowness = (1 + 0.2 * stale) * (1 + 0.03 / self.message.delta) * (1 + self.lag)
         else:
             slowness = (1 + 0.05 * stale) * (1 + 0.005 / self.message.delta)
@@ -123,6 +122,6 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
         timed_steps=job.timed_steps or None,
     )
     is_open = "local_steps" in job.auto and job.has_common_mean and not method.keys_for_attach
-    if is_open and timing.unevenness.share > _UNEVEN and best.steps > 1 and not best.lag:
+    if is_open and timing.unevenness.is_marked and best.steps > 1 and not best.lag:
         method = replace(method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
     return replace(job, method=method, compression=best.message.compression, auto=frozenset())

@@ -12,6 +12,7 @@ from cednode.vectors import Vector
 
 _BUCKETS = 61  # a prime, so that the rows of a matrix do not line up with them
 _MOST_ROWS = 1 << 12  # of buckets, from one tensor
+_MARKED = 0.4  # of a gradient's variance
 _EARLY = 2  # steps; in later ones, a node may already have fitted what sets its data apart
 
 
@@ -71,3 +72,7 @@ class Unevenness(Struct, frozen=True):
         of_means = (self.squares - sum(each * each for each in self.means) / nodes) / (nodes - 1)
         between = of_means - self.doubt / nodes
         return between / (between + self.noise / nodes) if between > 0 else 0.0
+
+    @property
+    def is_marked(self) -> bool:
+        return self.share > _MARKED

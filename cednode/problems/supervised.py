@@ -20,7 +20,7 @@ from cednode.problems.objective import Arrays, LocalObjective
 from cednode.problems.predictor import Description, Predictor
 from cednode.problems.spec import ProblemSpec
 from cednode.problems.table import MAX_CLASSES, Table, class_key
-from cednode.vectors import Vector
+from cednode.vectors import Indices, Vector
 
 _WATCHED_ROWS = 4096
 _PROBED_ROWS = 256
@@ -61,19 +61,13 @@ class Supervised(LocalObjective):
         if rng is None or not self.batch:
             return self._gradient(self.design, self.targets, x)
         rows = (rng.bit_generator.random_raw(self.batch) % len(self.targets)).astype(np.intp)
-        return self._gradient(self.design.take(rows), self.targets[rows], x)
+        return self._gradient_on(rows, x)
 
     def gradients(self, dice: Dice) -> Callable[[int, Vector], Vector]:
         if not self.batch:
             return super().gradients(dice)
-        batches, design, targets = (
-            Batches(dice, self.batch, len(self.targets)),
-            self.design,
-            self.targets,
-        )
-        return lambda step, x: self._gradient(
-            design.take(rows := batches.at(step)), targets[rows], x
-        )
+        batches = Batches(dice, self.batch, len(self.targets))
+        return lambda step, x: self._gradient_on(batches.at(step), x)
 
     def loss(self, x: Vector) -> float:
         return self._loss_on(self.design, self.targets, x)
@@ -148,6 +142,9 @@ class Supervised(LocalObjective):
             return self.design, self.targets
         rows = np.arange(most) * len(self.targets) // most
         return self.design.take(rows), self.targets[rows]
+
+    def _gradient_on(self, rows: Indices, x: Vector) -> Vector:
+        return self._gradient(self.design.take(rows), self.targets[rows], x)
 
     def _quality_on(self, design: Design, targets: Targets, x: Vector) -> dict[str, float]:
         scale = self.encoding.label_scale if self.fit.name == "squared" else 1
