@@ -29,8 +29,6 @@ def norm(vector: Vector) -> float:
 
 
 def same_bits(one: Vector, other: Vector) -> bool:
-    if kernel.compiled and (is_same := kernel.compiled.same_bits(one, other)) is not None:
-        return cast(bool, is_same)
     return np.array_equal(one.view(f"u{one.itemsize}"), other.view(f"u{other.itemsize}"))
 
 

@@ -10,7 +10,8 @@ from cednode.methods import METHODS
 from cednode.methods.anchor import Anchor
 from cednode.methods.moves import Moves
 from cednode.methods.outlook import Outlook
-from cednode.methods.trail import Piece, Trail
+from cednode.methods.pieces import Piece
+from cednode.methods.trail import Trail
 from cednode.vectors import Update
 from tests.test_kernel import both_ways
 

@@ -17,7 +17,7 @@ from cednode.compress.selection import largest
 from cednode.compress.values import ValueCode
 from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
-from cednode.methods import METHODS
+from cednode.methods import METHODS, pieces
 from cednode.peer import framing
 from cednode.peer.frames import Message
 from cednode.peer.learner import Learner
@@ -93,6 +93,41 @@ def test_the_kernel_checks_its_bounds():
         kernel.compiled.add_at(np.zeros(3), np.array([3]), np.ones(1), 1.0)
     with pytest.raises(ValueError, match="do not fit"):
         kernel.compiled.propose(*np.zeros((4, 3)), np.zeros(2), 1, 1, 1)
+
+
+@pytest.mark.parametrize("name", ["have_bits_of", "join_into", "fill_from"])
+@pytest.mark.parametrize(
+    "piece",
+    [
+        (slice(2, 5), np.zeros(3)),
+        (slice(0, 2), np.zeros(3)),
+        (slice(0, 4, 2), np.zeros(2)),
+        (slice(0, 2), np.zeros(2, np.float32)),
+        (slice(0, 2), np.zeros(4)[::2]),
+        (0, np.zeros(4)),
+        np.zeros(4),
+    ],
+)
+def test_a_piece_must_fit_its_place(name, piece):
+    with pytest.raises(ValueError, match="do not fit"):
+        getattr(kernel.compiled, name)([piece], np.zeros(4))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_pieces_are_compared_copied_and_measured_alike(dtype):
+    def work():
+        flat = np.random.default_rng(0).standard_normal(70_100, dtype)
+        places = slice(0, 0), slice(0, 33), slice(33, 70_100)
+        parts = [pieces.Piece(where, np.empty_like(flat[where])) for where in places]
+        pieces.fill_from(parts, flat)
+        assert pieces.have_bits_of(parts, flat)
+        assert pieces.length_of(parts) == pytest.approx(np.linalg.norm(flat), 1e-5)
+        parts[1].entries[-1], flat[32] = -0.0, 0.0
+        assert not pieces.have_bits_of(parts, flat)
+        pieces.join_into(parts, joined := np.empty_like(flat))
+        return joined
+
+    assert_alike(work)
 
 
 def outcome(work):

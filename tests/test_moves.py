@@ -9,7 +9,8 @@ from cednode.methods import METHODS, LocalSteps
 from cednode.methods.anchor import Anchor
 from cednode.methods.moves import Moves
 from cednode.methods.outlook import Outlook
-from cednode.methods.trail import Piece, Trail
+from cednode.methods.pieces import Piece
+from cednode.methods.trail import Trail
 from cednode.peer.ending import Ending
 from cednode.vectors import Update
 from tests.test_kernel import both_ways
@@ -42,7 +43,8 @@ def by_moves(dtype, steps, looks_ahead):
         absorb_some(method, *moves.propose(), rng)
         if not looks_ahead:
             moves.go_on(pieces)
-    moves.correct_gradient(slice(3, None), 0.7, corrected := weights[3:].copy(), gradient[3:])
+    gradients = [Piece(where, gradient[where]) for where in (slice(3, 7), slice(7, None))]
+    moves.correct_gradients(gradients, [0.7, 1.3], corrected := weights.copy())
     return method.arrays() | {"weights": weights, "corrected": corrected}
 
 

@@ -4,86 +4,15 @@
  * A function returns None, with no state changed, when it meets an array of another type or layout
  * or a value that is out of the ordinary. NumPy then does the work, and words any error. */
 
-#define Py_LIMITED_API 0x030B0000
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
+#include "arguments.h"
 #include "coding.h"
 #include "envelope.h"
 #include "levels.h"
+#include "pieces.h"
 #include "steps.h"
 #include "vectors.h"
 
-#define VERSION 8 /* as in __init__.py */
-
-#define COUNT(array) ((array).len / (array).itemsize)
-#define FOR_TYPE_OF(array, loop, ...) \
-    ((array).itemsize == 8 ? loop##_double(__VA_ARGS__) : loop##_float(__VA_ARGS__))
-
-typedef struct {
-    Py_buffer arrays[8];
-    double numbers[8];
-    int held;
-} Arguments;
-
-static PyObject *finish(Arguments *a, PyObject *result) {
-    while (a->held) PyBuffer_Release(&a->arrays[--a->held]);
-    return result;
-}
-
-static PyObject *decline(Arguments *a) { return finish(a, Py_NewRef(Py_None)); }
-
-static PyObject *refuse(Arguments *a) {
-    return finish(a, PyErr_Format(PyExc_ValueError, "the arrays do not fit together"));
-}
-
-static int has_type(const Py_buffer *array, char kind) {
-    char type = array->format[0] && !array->format[1] ? array->format[0] : '?';
-    if (kind == 'i') return strchr("ilqn", type) && array->itemsize == sizeof(size_t);
-    return kind == 'b' ? type == 'B' : type == 'd' || (kind == 'f' && type == 'f');
-}
-
-/* A letter for each argument: n a number, b bytes, i indices, d float64, f that or float32.
- * A capital asks for an array to write to. */
-static int take(Arguments *a, const char *kinds, PyObject *const *given, Py_ssize_t count) {
-    int numbers = 0, taken = count == (Py_ssize_t)strlen(kinds);
-    for (a->held = 0; taken && *kinds; kinds++, given++) {
-        Py_buffer *array = &a->arrays[a->held];
-        int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (*kinds < 'a' ? PyBUF_WRITABLE : 0);
-        if (*kinds == 'n')
-            taken = (a->numbers[numbers++] = PyFloat_AsDouble(*given)) != -1 || !PyErr_Occurred();
-        else if ((taken = !PyObject_GetBuffer(*given, array, flags))) {
-            a->held++;
-            taken = array->ndim == 1 && has_type(array, *kinds | ('a' - 'A'));
-        }
-    }
-    if (!taken) PyErr_Clear();
-    return taken;
-}
-
-#define FUNCTION(name) static PyObject *name(PyObject *module, PyObject *const *given, Py_ssize_t count)
-#define TAKE(kinds)                                         \
-    Arguments a;                                            \
-    if (!take(&a, kinds, given, count)) return decline(&a); \
-    Py_buffer *v = a.arrays
-
-/* Handing the GIL over costs more than a short loop does. */
-#define LONG_LOOP 65536
-
-/* A user's thread may compute its next gradient meanwhile. */
-#define BESIDE_PYTHON(n, work)                                                   \
-    do {                                                                         \
-        PyThreadState *released = (n) >= LONG_LOOP ? PyEval_SaveThread() : NULL; \
-        work;                                                                    \
-        if (released) PyEval_RestoreThread(released);                            \
-    } while (0)
-
-/* Whether all the arrays have as many entries as the first. */
-static int are_as_long(const Arguments *a) {
-    for (int i = 1; i < a->held; i++)
-        if (COUNT(a->arrays[i]) != COUNT(a->arrays[0])) return 0;
-    return 1;
-}
+#define VERSION 9 /* as in __init__.py */
 
 /* propose(u, y, e, gradient, outgoing, alpha, gamma, eta) -> True: the dense pass of CED-EF. */
 FUNCTION(propose) {
@@ -107,16 +36,6 @@ FUNCTION(local_step) {
     BESIDE_PYTHON(n, v[0].itemsize == 8   ? STEP(local_step_double_double)
                      : v[3].itemsize == 8 ? STEP(local_step_float_double)
                                           : STEP(local_step_float_float));
-    return finish(&a, Py_NewRef(Py_True));
-}
-
-/* correct_gradient(out, gradient, of_y, y, of_u, u) -> True */
-FUNCTION(correct_gradient) {
-    TAKE("Ffndnd");
-    size_t n = COUNT(v[0]);
-    if (!are_as_long(&a) || v[1].len != v[0].len) return refuse(&a);
-    Correction by = {a.numbers[0], a.numbers[1], v[2].buf, v[3].buf};
-    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correct_gradient, n, v[0].buf, v[1].buf, by));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -154,14 +73,6 @@ FUNCTION(propose_move) {
     BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], propose_move, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf,
                                  v[4].buf, v[5].buf, a.numbers));
     return finish(&a, Py_NewRef(Py_True));
-}
-
-/* same_bits(one, other) -> whether they have them. */
-FUNCTION(same_bits) {
-    TAKE("ff");
-    int is_same = v[0].len == v[1].len;
-    BESIDE_PYTHON(COUNT(v[0]), is_same = is_same && !memcmp(v[0].buf, v[1].buf, v[0].len));
-    return finish(&a, PyBool_FromLong(is_same));
 }
 
 /* above(vector, threshold, found) -> how many magnitudes are larger, or NaN. */
@@ -333,7 +244,8 @@ static PyMethodDef functions[] = {
     ENTRY(write_halves), ENTRY(read_halves), ENTRY(write_indices), ENTRY(read_indices),
     ENTRY(read_sparse),  ENTRY(short_norm),  ENTRY(write_message), ENTRY(read_message),
     ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    ENTRY(correct),
-    ENTRY(propose_move), ENTRY(same_bits),   ENTRY(combine),       ENTRY(correct_gradient),
+    ENTRY(propose_move), ENTRY(combine),     ENTRY(have_bits_of),  ENTRY(join_into),
+    ENTRY(fill_from),    ENTRY(length_of),   ENTRY(correct_gradients),
     {NULL, NULL, 0, NULL},
 };
 

@@ -30,7 +30,7 @@ LOCAL_STEP(double, double)
 
 /* `weights` are an optimizer's own, and `w` is the node's copy of them. */
 #define MOVES(T)                                                                                   \
-    WIDE static void correct_gradient_##T(size_t n, T *restrict out, const T *g, Correction by) {  \
+    WIDE static void correct_gradient_##T(size_t n, T *out, const T *g, Correction by) {           \
         for (size_t i = 0; i < n; i++) out[i] = (T)CORRECTION(by, i) + g[i];                       \
     }                                                                                              \
                                                                                                    \

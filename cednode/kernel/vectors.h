@@ -14,6 +14,7 @@
 
 #define AHEAD 24 /* entries; a scatter waits for memory unless it asks early */
 #define BUCKETS 256
+#define LANES 32 /* sums side by side, since a compiler may not reorder one */
 
 /* As integers, these rise with the magnitude, and NaN is above all. */
 static inline uint64_t magnitude_bits(double value) {
@@ -107,9 +108,13 @@ static inline uint64_t to_mask(const uint8_t *flags) {
         return largest;                                                                           \
     }                                                                                             \
                                                                                                   \
-    static double squares_##T(size_t n, const T *v) {                                             \
-        T sum = 0;                                                                                \
-        for (size_t i = 0; i < n; i++) sum += v[i] * v[i];                                        \
+    WIDE static double squares_##T(size_t n, const T *v) {                                        \
+        T sum = 0, lanes[LANES] = {0};                                                            \
+        size_t i = 0;                                                                             \
+        for (; i + LANES <= n; i += LANES)                                                        \
+            for (int j = 0; j < LANES; j++) lanes[j] += v[i + j] * v[i + j];                      \
+        for (int j = 0; i && j < LANES; j++) sum += lanes[j];                                     \
+        for (; i < n; i++) sum += v[i] * v[i];                                                    \
         return sum;                                                                               \
     }                                                                                             \
                                                                                                   \

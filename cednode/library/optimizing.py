@@ -13,7 +13,7 @@ from cednode.daemon.run import Run
 from cednode.daemon.setting_up import Timed
 from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
-from cednode.methods.trail import Piece
+from cednode.methods.pieces import Piece, Pieces
 from cednode.peer.attached import Attached, AttachedPreparation, Layout
 from cednode.peer.timing import Timing
 from cednode.peer.unevenness import Unevenness, sketch
@@ -92,7 +92,7 @@ class OptimizerSession(Session[Attached]):
         shown = Timing(batches=self.batches, scales=scales, unevenness=unevenness)
         return await self._set_up(Timed(self._timed.seconds, shown), packed=self._packed)
 
-    def before_step(self, pieces: Sequence[Piece]) -> bool:
+    def before_step(self, pieces: Pieces) -> bool:
         """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
         self.node.network.raise_if_halted()
         self.require_another_round()
@@ -110,49 +110,45 @@ class OptimizerSession(Session[Attached]):
     def measure(self, number: int, piece: Piece, gradient_norm: float, rate: float) -> None:
         """After a timed step, for a piece whose optimizer wants y in its gradient."""
         self._lengths += [(0.0, 0.0)] * (number + 1 - len(self._lengths))
-        step = norm(piece.weights - self._trail.w[piece.where]) / rate
+        step = norm(piece.entries - self._trail.w[piece.where]) / rate
         gradients, steps = self._lengths[number]
         if math.isfinite(gradient_norm + step):
             self._lengths[number] = gradients + gradient_norm, steps + step
 
-    def corrector(
-        self, pieces: Sequence[Piece]
-    ) -> Callable[[int, float, Vector, Vector | None], None]:
-        """`Moves.correct_gradient`, by a piece's number."""
+    def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
         assert self.run
-        correct = self.run.prepared.moves.correct_gradient
-        return lambda number, *others: correct(pieces[number].where, *others)
+        self.run.prepared.moves.correct_gradients(gradients, scales, out)
 
-    def take_part_of_step(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
+    def take_part_of_step(self, pieces: Pieces, shares: Sequence[float]) -> None:
         """For an optimizer that others follow within one step."""
         if self.run and not self.is_timing:
             self.run.prepared.moves.correct(pieces, shares)
         else:
             self._trail.follow(pieces)
 
-    def take_timed_step(self, pieces: Sequence[Piece]) -> None:
+    def take_timed_step(self, pieces: Pieces) -> None:
         self._trail.follow(pieces)
         self._timed.note_step()
 
     def move(
-        self, pieces: Sequence[Piece], shares: Sequence[float], rate: float, gradient_norm: float
+        self, pieces: Pieces, shares: Sequence[float], rate: float, gradient_norm: float
     ) -> Move:
         assert self.run
         self.run.prepared.ending.notice_move()
         return Move(partial(self.run.prepared.moves.take, pieces, shares, rate), gradient_norm)
 
-    def after_step(self, pieces: Sequence[Piece]) -> None:
+    def after_step(self, pieces: Pieces) -> None:
         """With a lag, that waits for the next step, since the round may be under way."""
         if self.run and not self.run.prepared.learner.cadence.lag:
             self.run.prepared.moves.go_on(pieces)
 
-    def hold(self, pieces: Sequence[Piece]) -> None:
+    def hold(self, pieces: Pieces) -> None:
         """The script has taken its last step."""
         self._notice_edits(pieces)
         if self.run:
             self.run.prepared.moves.hold()
 
-    def write_weights(self, pieces: Sequence[Piece]) -> None:
+    def write_weights(self, pieces: Pieces) -> None:
         """As of the checkpoint."""
         assert self.run
         self.run.prepared.moves.write(pieces)
@@ -164,7 +160,7 @@ class OptimizerSession(Session[Attached]):
             await run.step(Move(moves.rest))
         moves.beside, moves.is_outrun = self.beside, ending.is_outrun
 
-    def _notice_edits(self, pieces: Sequence[Piece]) -> None:
+    def _notice_edits(self, pieces: Pieces) -> None:
         if self.run:
             share = self.run.prepared.moves.notice_edits(pieces)
         else:

@@ -13,6 +13,7 @@ where the gradients do not sum to zero. For it, s = 0, and y is added to the gra
 from collections.abc import Sequence
 from enum import IntEnum
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from cednode.methods.anchor import Anchor
 from cednode.methods.base import Terms
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import Local, sum_of
-from cednode.methods.trail import Piece, Trail
+from cednode.methods.pieces import Piece, Pieces, fill_from
+from cednode.methods.trail import Trail
 from cednode.vectors import Update, Vector, blocks
 
 _ALL = slice(None)
@@ -53,7 +55,9 @@ class Moves(Local):
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
         self._preview: tuple[Update, Update] | None = None  # until the step that follows it
         self._counts = np.zeros(3)
-        self._phase, self._taken, self._rate_sum = self._counts.reshape(3, 1)
+        # A memoryview's entries are Python's own numbers, which are quicker than NumPy's.
+        rows: list[Any] = [row.data for row in self._counts.reshape(3, 1)]
+        self._phase, self._taken, self._rate_sum = rows
 
     @property
     def point(self) -> Vector:
@@ -77,7 +81,7 @@ class Moves(Local):
     def notice_jump(self) -> None:
         self._anchor.forget_past()
 
-    def notice_edits(self, pieces: Sequence[Piece]) -> float:
+    def notice_edits(self, pieces: Pieces) -> float:
         if share := self.trail.notice_edits(pieces, self.point):
             self._leave_anchor()
         return share
@@ -88,7 +92,7 @@ class Moves(Local):
             self.trail.w[:] = self._anchor.point
             self._leave_anchor()
 
-    def go_on(self, pieces: Sequence[Piece]) -> bool:
+    def go_on(self, pieces: Pieces) -> bool:
         """Call between two rounds. Returns whether the pieces have been set to the new model."""
         if self._phase[0] != _Phase.SENT:
             return False
@@ -101,14 +105,15 @@ class Moves(Local):
         self.write(pieces)
         return True
 
-    def write(self, pieces: Sequence[Piece]) -> None:
-        point = self.point
-        for where, weights in pieces:
-            weights[:] = point[where]
+    def write(self, pieces: Pieces) -> None:
+        fill_from(pieces, self.point)
 
-    def correct(self, pieces: Sequence[Piece], shares: Sequence[float]) -> None:
+    def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
         """Call with all pieces after an optimizer has stepped. Each has its own s."""
         self._leave_anchor()
+        if not any(shares):
+            self.trail.follow(pieces)
+            return
         for (where, weights), share in zip(pieces, shares, strict=True):
             w = self.trail.w[where]
             if not share:
@@ -119,18 +124,19 @@ class Moves(Local):
                 for block in blocks(w.size):
                     w[block] = weights[block] = weights[block] - sum_of(terms, block)
 
-    def correct_gradient(self, where: slice, scale: float, out: Vector, own: Vector | None) -> None:
-        """`scale` is a gradient's size over its step's, alike at all nodes."""
-        (of_y, y), (of_u, u) = terms = self._terms(where, scale)
-        if own is None or not (
-            kernel.compiled and kernel.compiled.correct_gradient(out, own, of_y, y, of_u, u)
-        ):
-            for block in blocks(out.size):
-                out[block] = sum_of(terms, block)
-                if own is not None:
-                    out[block] += own[block]
+    def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
+        """A scale is a gradient's size over its step's, alike at all nodes."""
+        shares: Any = np.array(scales) / self._count / self._gain
+        if kernel.compiled:
+            terms = self._method.correction(shares)
+            kernel.compiled.correct_gradients(gradients, out, *chain(*terms))
+            return
+        for (where, own), scale in zip(gradients, scales, strict=True):
+            terms = self._terms(where, scale)
+            for block in blocks(own.size):
+                out[where][block] = sum_of(terms, block).astype(out.dtype) + own[block]
 
-    def take(self, pieces: Sequence[Piece], shares: Sequence[float], rate: float) -> None:
+    def take(self, pieces: Pieces, shares: Sequence[float], rate: float) -> None:
         """In place of `correct`, for what counts as a step of the round."""
         is_last = self._count_step(rate)
         if self._looks_ahead or not is_last:
@@ -181,8 +187,8 @@ class Moves(Local):
         return True
 
     def _count_step(self, rate: float) -> bool:
-        self._taken += 1
-        self._rate_sum += rate
+        self._taken[0] += 1
+        self._rate_sum[0] += rate
         return bool(self._taken[0] == self._count)
 
     def _leave_anchor(self) -> None:

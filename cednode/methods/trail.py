@@ -1,18 +1,9 @@
 """Tells what a script does to its weights from what its optimizer does."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from cednode.vectors import Vector, norm, same_bits
-
-
-class Piece(NamedTuple):
-    """One of the script's arrays, and its place in the model."""
-
-    where: slice
-    weights: Vector
+from cednode.methods.pieces import Pieces, have_bits_of, join_into
+from cednode.vectors import Vector, norm
 
 
 class Trail:
@@ -27,11 +18,11 @@ class Trail:
         self.edits: Vector | None = None
         self.fresh = np.zeros(2)  # the sum of their magnitudes in this round, and in the last
 
-    def notice_edits(self, pieces: Sequence[Piece], expected: Vector) -> float:
+    def notice_edits(self, pieces: Pieces, expected: Vector) -> float:
         """Returns their length over that of the weights. If there are any, `w` has them too."""
-        edited = [piece for piece in pieces if not same_bits(piece.weights, expected[piece.where])]
-        if not edited:
+        if have_bits_of(pieces, expected):
             return 0.0
+        edited = [piece for piece in pieces if not have_bits_of([piece], expected)]
         if self.edits is None:
             self.edits = np.zeros_like(self.w)
         if expected is not self.w:
@@ -44,6 +35,5 @@ class Trail:
             squares += norm(edit) ** 2
         return float(squares**0.5 / (norm(self.w) or 1.0)) or np.finfo(float).tiny
 
-    def follow(self, pieces: Sequence[Piece]) -> None:
-        for where, weights in pieces:
-            self.w[where] = weights
+    def follow(self, pieces: Pieces) -> None:
+        join_into(pieces, self.w)

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 
 from cednode.errors import BadInput
+from cednode.methods.pieces import Piece, Pieces, length_of
 from cednode.torch.optimizers import Optimizers, parameters_of
-from cednode.vectors import Vector, norm
+from cednode.torch.weights import places_of, views
+from cednode.vectors import Vector
 
-# Takes a tensor's place, a scale, where to write, and the gradient to add, if any
-Correct = Callable[[int, float, Vector, Vector | None], None]
+# As `Moves.correct_gradients`
+Correct = Callable[[Pieces, Sequence[float], Vector], None]
 
 
 class Gradients:
@@ -19,14 +20,16 @@ class Gradients:
 
     def __init__(self, optimizers: Optimizers, dtype: torch.dtype) -> None:
         self._trained, self._places, self._dtype = optimizers.trained, optimizers.places, dtype
-        self._arrays: dict[int, Vector] = {}  # by place, of the plain gradients of this step
-        self._corrected: dict[int, tuple[torch.Tensor, Vector]] = {}
+        self._slices = places_of(self._trained)
+        self._plain: dict[int, Piece] = {}  # by place, in this step
+        # Its pages take no memory until a gradient is corrected.
+        self._flat = torch.empty(self._slices[-1].stop, dtype=dtype, device="cpu").numpy()
+        self._corrected = views(self._flat, self._trained)
         self._own: list[tuple[torch.Tensor, torch.Tensor | None]] = []
 
-    @np.errstate(over="ignore", invalid="ignore")
     def read(self, optimizer: torch.optim.Optimizer) -> float:
         """Returns their length, or NaN if an entry is not finite."""
-        self._arrays, squares, others = {}, 0.0, []
+        self._plain, others = {}, []
         for p in parameters_of(optimizer):
             if (gradient := p.grad) is None:
                 continue
@@ -38,9 +41,9 @@ class Gradients:
             if gradient.is_sparse or gradient.requires_grad or not self._is_plain(gradient):
                 others.append(_sum_of_squares(gradient))
             else:
-                array = self._arrays[place] = gradient.numpy().ravel()
-                squares += (length := norm(array)) * length
-        if (length := math.sqrt(sum(map(float, others), squares))) < math.inf:
+                self._plain[place] = Piece(self._slices[place], gradient.numpy().ravel())
+        plain = length_of([*self._plain.values()])
+        if (length := math.sqrt(sum(map(float, others), plain * plain))) < math.inf:
             return length
         entries = (_entries(p.grad) for p in parameters_of(optimizer) if p.grad is not None)
         return length if all(each.isfinite().all() for each in entries) else math.nan
@@ -48,45 +51,51 @@ class Gradients:
     def hide(self, optimizer: torch.optim.Optimizer) -> None:
         """An optimizer leaves alone what has no gradient, and so its state too."""
         for p in parameters_of(optimizer):
-            self._own.append((p, p.grad))
-            p.grad = None
+            self._put(p, None)
 
     def correct(
         self, optimizer: torch.optim.Optimizer, scales: Sequence[tuple[int, float]], by: Correct
     ) -> None:
         """Call after `read`. The script's own gradients stay as they are."""
         loss_scale = getattr(optimizer, "grad_scale", None)  # a fused one is about to divide by it
+        plain = []
         for place, scale in scales:
-            p, own = self._trained[place], self._arrays.get(place)
-            added, array = self._corrected.get(place) or self._make_room(place)
-            is_in_place = self._is_plain(p)
-            if own is not None and is_in_place and loss_scale is None:
-                by(place, scale, array, own)
+            p = self._trained[place]
+            if place in self._plain and loss_scale is None and self._is_plain(p):
+                plain.append((self._plain[place], scale))
+                self._put(p, self._corrected[place])
             else:
-                by(place, scale, array, None)
-                if p.grad is None and not array.any():
-                    continue  # it is unused at every node
-                added = added if is_in_place else torch.empty_like(p).copy_(added)
-                if loss_scale is not None:
-                    added *= loss_scale
-                if p.grad is not None:
-                    added += p.grad.detach()
-            self._own.append((p, p.grad))
-            p.grad = added
+                self._correct_in_torch(place, scale, loss_scale, by)
+        by([own for own, _ in plain], [scale for _, scale in plain], self._flat)
 
     def show(self) -> None:
-        self._arrays = {}
+        self._plain = {}
         while self._own:
             p, own = self._own.pop()
             p.grad = own
 
+    def _correct_in_torch(
+        self, place: int, scale: float, loss_scale: torch.Tensor | None, by: Correct
+    ) -> None:
+        p, where, added = self._trained[place], self._slices[place], self._corrected[place]
+        self._flat[where] = 0
+        by([Piece(where, self._flat[where])], [scale], self._flat)
+        if p.grad is None and not self._flat[where].any():
+            return  # it is unused at every node
+        if not self._is_plain(p):
+            added = torch.empty_like(p).copy_(added)
+        if loss_scale is not None:
+            added *= loss_scale
+        if p.grad is not None:
+            added += p.grad.detach()
+        self._put(p, added)
+
+    def _put(self, p: torch.Tensor, gradient: torch.Tensor | None) -> None:
+        self._own.append((p, p.grad))
+        p.grad = gradient
+
     def _is_plain(self, tensor: torch.Tensor) -> bool:
         return tensor.is_cpu and tensor.dtype is self._dtype and tensor.is_contiguous()
-
-    def _make_room(self, place: int) -> tuple[torch.Tensor, Vector]:
-        tensor = torch.empty(self._trained[place].shape, dtype=self._dtype, device="cpu")
-        self._corrected[place] = tensor, tensor.numpy().ravel()
-        return self._corrected[place]
 
 
 def _entries(gradient: torch.Tensor) -> torch.Tensor:

@@ -12,23 +12,24 @@ from cednode.errors import BadInput
 
 _TREE = "tree"
 _PLAIN = (type(None), bool, float, str, bytes)
+_UNCHANGING = {*_PLAIN, int}
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 _UNSTORED = object()  # such as a function; the live object's own value takes its place
 
 
 def freeze(value: Any) -> Any:
     """A copy that later steps cannot change. It shares what `pack` would not store."""
-    if type(value) in _PLAIN or type(value) is int:
+    if (kind := type(value)) in _UNCHANGING:
         return value
+    if kind in _SEQUENCES.values():
+        return kind([each if type(each) in _UNCHANGING else freeze(each) for each in value])
+    if kind is dict or (isinstance(value, Mapping) and not isinstance(value, Counter)):
+        return {k: each if type(each) in _UNCHANGING else freeze(each) for k, each in value.items()}
     if isinstance(value, torch.Tensor):
         return value.detach().clone()
     if isinstance(value, np.ndarray | Counter):
         return value.copy()
-    if isinstance(value, Mapping):
-        return {key: freeze(each) for key, each in value.items()}
-    if isinstance(value, deque):
-        return deque(map(freeze, value), value.maxlen)
-    return type(value)(map(freeze, value)) if type(value) in _SEQUENCES.values() else value
+    return deque(map(freeze, value), value.maxlen) if isinstance(value, deque) else value
 
 
 def pack(state: Any) -> dict[str, Any]:

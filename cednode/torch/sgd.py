@@ -14,9 +14,10 @@ from cednode.errors import BadInput
 from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
 from cednode.methods import RULE_FOR_NETWORKS
+from cednode.methods.pieces import have_bits_of
 from cednode.peer.gradients import checked_norm
 from cednode.torch.weights import Weights, as_number, flat_type, flatten, gather, scatter, views
-from cednode.vectors import Vector, same_bits
+from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
@@ -198,7 +199,7 @@ class CedEF(torch.optim.Optimizer):
         self._weights.write()
 
     def _refuse_edits(self) -> None:
-        if not all(same_bits(own, self._left[where]) for where, own in self._weights.read()):
+        if not have_bits_of(self._weights.read(), self._left):
             raise BadInput(
                 "the script has changed the weights, and CedEF would drop that change; load them "
                 "before it is built, or use cednode.torch.attach, which keeps such changes"

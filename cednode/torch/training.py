@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Sequence
 from functools import partial
 from zlib import crc32
 
@@ -14,7 +13,7 @@ from cednode.errors import BadGradient
 from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
-from cednode.methods.trail import Piece
+from cednode.methods.pieces import Pieces
 from cednode.peer.attached import Layout
 from cednode.problems.objective import Arrays
 from cednode.results.tensors import named_tensors
@@ -123,11 +122,11 @@ class Training:
             else:
                 self._skipped_in_a_row = 0
             self.bridge.catch_up()
-            if self.session.before_step(pieces := self._weights.read()):
+            if self.session.before_step(self._weights.read()):
                 self._weights.write()
             self._corrected = []
             if wants_corrected_gradients(optimizer) and not self._is_skipped:
-                self._correct_gradients(optimizer, pieces)
+                self._correct_gradients(optimizer)
 
     def after_step(self, optimizer: Optimizer) -> None:
         """A step ends when all optimizers have had their turn, or one of them has had two."""
@@ -243,7 +242,7 @@ class Training:
             )
         self._gradients.hide(optimizer)
 
-    def _correct_gradients(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
+    def _correct_gradients(self, optimizer: Optimizer) -> None:
         if not (known := self.session.scales):
             return
         scales = [
@@ -251,10 +250,10 @@ class Training:
             for place, _, highest in self._optimizers.rates_of(optimizer)
             if place < len(known) and known[place] and highest
         ]
-        self._gradients.correct(optimizer, scales, self.session.corrector(pieces))
+        self._gradients.correct(optimizer, scales, self.session.correct_gradients)
         self._corrected = [place for place, _ in scales]
 
-    def _measure(self, optimizer: Optimizer, pieces: Sequence[Piece]) -> None:
+    def _measure(self, optimizer: Optimizer, pieces: Pieces) -> None:
         for place, rate, _ in self._optimizers.rates_of(optimizer):
             gradient = self._optimizers.trained[place].grad
             if gradient is None or gradient.is_sparse:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cednode.methods.trail import Piece
+from cednode.methods.pieces import Piece, Pieces
 from cednode.vectors import Vector
 
 
@@ -17,6 +17,10 @@ def flat_type(tensors: Sequence[torch.Tensor]) -> torch.dtype:
 
 def as_number(value: Any) -> float:
     return float(value.detach() if torch.is_tensor(value) else value)
+
+
+def places_of(tensors: Sequence[torch.Tensor]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise([0, *accumulate(t.numel() for t in tensors)])]
 
 
 def views(flat: Vector, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
@@ -52,12 +56,11 @@ class Weights:
 
     def __init__(self, tensors: Sequence[torch.Tensor], dtype: torch.dtype) -> None:
         self._tensors, self._dtype = tensors, dtype
-        ends = pairwise([0, *accumulate(t.numel() for t in tensors)])
-        self._pieces = [Piece(slice(*each), np.empty(0)) for each in ends]
+        self._pieces = [Piece(where, np.empty(0)) for where in places_of(tensors)]
         self._addresses: list[int | None] = [None] * len(tensors)
         self._stand_ins: dict[int, torch.Tensor] = {}
 
-    def read(self) -> Sequence[Piece]:
+    def read(self) -> Pieces:
         """After changing the pieces, call `write`."""
         for place, tensor in enumerate(self._tensors):
             if tensor.data_ptr() != self._addresses[place]:  # as after `tensor.data = ...`
