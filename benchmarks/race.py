@@ -14,7 +14,7 @@ from statistics import fmean
 
 from racing import notebook
 from racing.entrants import FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
-from racing.finals import SEEDS, climb, rung
+from racing.finals import SEEDS, climb, rung, take_turns
 from racing.host import FAST
 from racing.plot import plot
 from racing.search import STEPS, trial
@@ -77,14 +77,17 @@ def final(task, link):
     best = {name: tuned(task, name)[SLOW.index(link)] for name in [*RIVALS, TUNED]}
     best[UNTUNED] = best[TUNED] | {"setting": script_of(best[TUNED]["setting"])}
     least = min(best[name]["seconds"] for name in RIVALS)
-    results = {}
+    entries, results = [], {}
     for name, entry in best.items():
         if name in RIVALS and entry["seconds"] > _IN_REACH * least:
             print(f"  {name}: expected in {entry['seconds']} s, {entry['steps']} steps")
-            continue
-        found = results[name] = climb(link, task, name, entry["setting"], entry["steps"])
-        setting = found.rungs[-1].plan if name == UNTUNED else entry["setting"]
-        print(f"  {name}: {found.seconds} s, {found.steps} steps, {setting}", flush=True)
+        else:
+            entries.append((name, entry["setting"], entry["steps"]))
+    take_turns(link, task, entries)
+    for name, setting, expected in entries:
+        found = results[name] = climb(link, task, name, setting, expected)
+        shown = found.rungs[-1].plan if name == UNTUNED else setting
+        print(f"  {name}: {found.seconds} s, {found.steps} steps, {shown}", flush=True)
     return results
 
 

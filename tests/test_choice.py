@@ -130,3 +130,9 @@ def test_a_script_overlaps_on_even_data_and_waits_on_uneven_data(on_peer_loss):
 def test_a_key_for_attach_that_cannot_work_is_refused(keys, words):
     with pytest.raises(BadInput, match=words):
         make_job(**keys)
+
+
+@pytest.mark.parametrize(("graph", "values"), [("complete", "2bit"), ("ring", "4bit")])
+def test_a_script_on_a_thin_link_sends_two_bits_where_all_have_one_model(graph, values):
+    job = make_job(topology={"graph": graph, "nodes": 4}, problem=None, compression=None).attached()
+    assert settle(job, 10**5, Timing(0.01, 0.001, 0.05, 24e-6)).compression.values == values

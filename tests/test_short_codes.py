@@ -1,4 +1,4 @@
-"""Values of 4 and 8 bits, short indices, and signs in blocks."""
+"""Values of 2, 4 and 8 bits, short indices, and signs in blocks."""
 
 import math
 from functools import partial
@@ -39,7 +39,9 @@ def test_the_fast_path_rounds_as_the_bytes_do(name, vector):
     np.testing.assert_array_equal(code.rounded(np.array([vector, -vector])), [decoded, -decoded])
 
 
-@pytest.mark.parametrize(("name", "loss", "bits"), [("4bit", 0.002, 9.3), ("8bit", 1e-5, 13.3)])
+@pytest.mark.parametrize(
+    ("name", "loss", "bits"), [("2bit", 0.015, 7.3), ("4bit", 0.002, 9.3), ("8bit", 1e-5, 13.3)]
+)
 def test_the_largest_tenth_is_rounded_finely(name, loss, bits):
     vector = np.random.default_rng(0).standard_normal(100_000)
     exact, short = (make_compressor(Compression(values=v), vector.size) for v in ("fp64", name))
@@ -47,6 +49,13 @@ def test_the_largest_tenth_is_rounded_finely(name, loss, bits):
     assert np.square(compress(short, vector, None) - kept).sum() < loss * (kept @ kept)
     assert 8 * short.payload_bytes / 10_000 < bits
     assert short.paper_bits == 10_000 * (LEVEL_BITS[name] + 17)
+
+
+def test_two_bits_give_the_means_of_the_larger_and_the_smaller_magnitudes():
+    code = LevelCode("2bit")
+    data = code.encode(np.array([1.0, -7, 2, 8, -3, 7.5, 0]))
+    assert data == bytes([0x3C, 0x80, 204, 0b01_00_11_00, 0b00_01_10])
+    assert code.decode(data, 7) == pytest.approx([1.5, -7.5, 1.5, 7.5, -1.5, 7.5, 1.5])
 
 
 @each_width
@@ -73,7 +82,7 @@ def test_the_kernel_writes_levels_alike(name, vector, repeats):
 
 
 @with_kernel
-@each_width
+@pytest.mark.parametrize("name", ["4bit", "8bit"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_kernel_writes_every_ratio_alike(name, dtype):
     rng, spreads = np.random.default_rng(0), np.linspace(0, 9, 3000)[:, None]

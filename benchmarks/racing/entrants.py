@@ -71,7 +71,7 @@ def _of_sparseloco(setting, steps, link, nodes, costs):
 
 def _of_cednode(setting, steps, link, nodes, costs):
     period, lag, step = setting["period"], setting["lag"], costs.step + costs.a_step
-    compression = Compression("topk", Fraction(str(setting["keep"])) / 100, "4bit")
+    compression = Compression("topk", Fraction(str(setting["keep"])) / 100, "2bit")
     degree = {"ring": 2, "exponential": 2 * math.log2(nodes) - 1}.get(
         setting.get("graph"), nodes - 1
     )
@@ -96,7 +96,7 @@ def job_keys(setting):
         method["overlap"] = overlap
     return {
         "method": method | {"local_steps": period, "lag": math.ceil(lag)},
-        "compression": {"keep": f"{setting['keep']}%", "values": "4bit"},
+        "compression": {"keep": f"{setting['keep']}%", "values": "2bit"},
     }
 
 

@@ -5,6 +5,7 @@ is that of the model that a user gets. Lengths grow by √2, until two of them l
 """
 
 import math
+from itertools import product
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -40,13 +41,22 @@ def rung(link, task, name, setting, steps, seeds=SEEDS):
     return Rung(steps, round(median(seconds), 2), round(fmean(quality), 4), runs[0].get("plan"))
 
 
+def steps_at(height, setting, expected):
+    period = setting.get("period", 1)
+    return period * max(WARM_UP // period + 1, round(expected * _RATIO ** (height - 0.5) / period))
+
+
+def take_turns(link, task, entries):
+    """Runs the two likeliest rungs seed by seed, so that a machine's drift hits all alike."""
+    for seed, height, (name, setting, expected) in product(SEEDS, (0, 1), entries):
+        timed(link, Run(task, name, setting, steps_at(height, setting, expected), seed))
+
+
 def climb(link, task, name, setting, expected):
     sign = 1 if TASKS[task].is_classifier else -1
 
     def at(height, seeds=SEEDS):
-        period = setting.get("period", 1)
-        periods = max(WARM_UP // period + 1, round(expected * _RATIO ** (height - 0.5) / period))
-        return rung(link, task, name, setting, periods * period, seeds)
+        return rung(link, task, name, setting, steps_at(height, setting, expected), seeds)
 
     def lead(each):
         return sign * (each.quality - target(task))

@@ -1,7 +1,8 @@
-"""Values of 4 or 8 bits: a sign, and zero or one of several geometrically spaced magnitudes.
+"""Values of 2, 4 or 8 bits: a sign, and one of several geometrically spaced magnitudes.
 
-Each block of values has its own top level and ratio, so that its levels just span its magnitudes.
-Those that Top-k keeps lie close together, and are thus rounded finely.
+Each block of values has its own top level and ratio. With 4 or 8 bits, the levels are zero and
+those that just span its magnitudes. With 2, they are the means of its larger and its smaller ones.
+The magnitudes that Top-k keeps lie close together, and are thus rounded finely.
 """
 
 from functools import cache
@@ -11,18 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cednode import kernel
+from cednode.compress.bits import packed_length
 from cednode.compress.values import LARGEST, Values, require_sendable
 from cednode.errors import Malformed
 from cednode.vectors import Indices, Vector
 
-LEVEL_BITS = {"4bit": 4, "8bit": 8}
+LEVEL_BITS = {"2bit": 2, "4bit": 4, "8bit": 8}
 
 _BLOCK = 256
 _HEADER = np.dtype([("top", "<u2"), ("ratio", "u1")])
 _DROPPED = 47  # bits of a float64 that a top level lacks
-_RATIO_STEPS = {4: 512, 8: 4096}  # ratio number r stands for 1 − r/steps
+_RATIO_STEPS = {2: 255, 4: 512, 8: 4096}  # ratio number r stands for 1 − r/steps
 # With 4 bits, a value may be off by a third, and 255 values under 1/125 of the top become zero.
-_FIDELITY = {4: 0.87, 8: 0.998}
+# With 2, the worst magnitudes are √i − √(i − 1), whose squares sum to under 2.5.
+_FIDELITY = {2: 0.4, 4: 0.87, 8: 0.998}
 
 
 class LevelCode(Values):
@@ -30,21 +33,21 @@ class LevelCode(Values):
         self.bits = LEVEL_BITS[name]
         self.fidelity = _FIDELITY[self.bits]
         self._sign = 1 << self.bits - 1
+        self._shifts = np.arange(0, 8, self.bits, dtype=np.uint8)  # of the codes in a byte
         self._table = _level_table(self.bits)
 
     def length(self, count: int) -> int:
-        return _HEADER.itemsize * _blocks(count) + -(-count * self.bits // 8)
+        return _HEADER.itemsize * _blocks(count) + packed_length(count, self.bits)
 
     def encode(self, values: Vector) -> bytes:
         if kernel.compiled and (data := kernel.compiled.write_levels(values, self._table.ravel())):
             return bytes(data)
         require_sendable(float(np.abs(values).max()))
         headers, levels = self._quantize(values)
-        codes = (levels + self._sign * (values < 0)).astype(np.uint8)
-        if self.bits == 4:
-            codes = np.append(codes, np.zeros(len(codes) % 2, np.uint8))
-            codes = (codes[::2] | codes[1::2] << 4).astype(np.uint8)
-        return headers.tobytes() + codes.tobytes()
+        codes = np.zeros(packed_length(len(values), self.bits) * len(self._shifts), np.uint8)
+        codes[: len(values)] = levels + self._sign * (values < 0)
+        packed = sum(codes[i :: len(self._shifts)] << by for i, by in enumerate(self._shifts))
+        return headers.tobytes() + np.asarray(packed).tobytes()
 
     def decode(self, data: bytes, count: int) -> Vector:
         if kernel.compiled:
@@ -54,9 +57,8 @@ class LevelCode(Values):
         headers = np.frombuffer(data, _HEADER, _blocks(count))
         if not _tops(headers).max() <= LARGEST:
             raise Malformed("a value is not finite or out of range")
-        codes = np.frombuffer(data, np.uint8, self.length(count) - headers.nbytes, headers.nbytes)
-        if self.bits == 4:
-            codes = np.stack([codes & 15, codes >> 4], axis=1).ravel()[:count]
+        packed = np.frombuffer(data, np.uint8, packed_length(count, self.bits), headers.nbytes)
+        codes = (packed[:, None] >> self._shifts).ravel()[:count] & (1 << self.bits) - 1
         magnitudes = self._magnitudes(headers, (codes % self._sign).astype(np.intp))
         return np.where(codes >= self._sign, -magnitudes, magnitudes)
 
@@ -67,13 +69,9 @@ class LevelCode(Values):
     def _quantize(self, values: Vector) -> tuple[NDArray[np.void], Indices]:
         """Each block's header, and the nearest level of each value, along the last axis."""
         magnitudes, count = np.abs(values, dtype=np.float64), values.shape[-1]
-        starts, table = np.arange(0, count, _BLOCK), self._table
-        largest = np.maximum.reduceat(magnitudes, starts, axis=-1)
-        headers = np.empty(largest.shape, _HEADER)
-        headers["top"] = (largest.view(np.uint64) + (1 << _DROPPED) - 1) >> _DROPPED
-        shares = magnitudes / _each(np.where(largest, _tops(headers), 1.0), count)
-        least = np.minimum.reduceat(np.where(shares, shares, 1.0), starts, axis=-1)
-        headers["ratio"] = np.searchsorted(-table[:-1, 1], -least)
+        table = self._table
+        headers = _two_means(magnitudes) if self.bits == 2 else _spanning(magnitudes, table)
+        shares = magnitudes / _each(_nonzero(_tops(headers)), count)
         first = _each(headers["ratio"].astype(np.intp) * self._sign, count)
         places, flat, stride = first.copy(), table.ravel(), self._sign
         while stride := stride // 2:
@@ -87,12 +85,48 @@ class LevelCode(Values):
         return magnitudes
 
 
+def _spanning(magnitudes: Vector, table: Vector) -> NDArray[np.void]:
+    starts = np.arange(0, count := magnitudes.shape[-1], _BLOCK)
+    largest = np.maximum.reduceat(magnitudes, starts, axis=-1)
+    headers = np.empty(largest.shape, _HEADER)
+    headers["top"] = (largest.view(np.uint64) + (1 << _DROPPED) - 1) >> _DROPPED
+    shares = magnitudes / _each(_nonzero(_tops(headers)), count)
+    least = np.minimum.reduceat(_nonzero(shares), starts, axis=-1)
+    headers["ratio"] = np.searchsorted(-table[:-1, 1], -least)
+    return headers
+
+
+def _two_means(magnitudes: Vector) -> NDArray[np.void]:
+    """Of all ways to part a block into larger and smaller ones, that with the least error."""
+    *batch, count = magnitudes.shape
+    blocks, width = _blocks(count), min(count, _BLOCK)
+    padded = np.zeros((*batch, blocks * width))
+    padded[..., :count] = magnitudes
+    falling = np.sort(padded.reshape(-1, blocks, width))[..., ::-1]
+    largest = _nonzero(falling[..., :1])
+    sums, larger = (falling / largest).cumsum(-1), np.arange(1, width + 1)
+    smaller = np.minimum(count - width * np.arange(blocks), width)[:, None] - larger
+    rest = sums[..., -1:] - sums
+    high, low = sums / larger, rest / np.maximum(smaller, 1)
+    best = (high * sums + low * rest).argmax(-1, keepdims=True)
+    high, low = (np.take_along_axis(each, best, -1) for each in (high, low))
+    headers = np.empty(best.shape, _HEADER)
+    headers["top"] = ((high * largest).view(np.uint64) + (1 << _DROPPED - 1)) >> _DROPPED
+    headers["ratio"] = np.rint(_RATIO_STEPS[2] * (1 - low / _nonzero(high)))
+    return headers.reshape(*batch, blocks)
+
+
+def _nonzero(numbers: Vector) -> Vector:
+    return np.where(numbers, numbers, 1.0)
+
+
 @cache
 def _level_table(bits: int) -> Vector:
-    """A row for each ratio, rising from 0 to 1. Unlike a power, a product is the same anywhere."""
+    """A row for each ratio, rising to 1. Unlike a power, a product is the same anywhere."""
     table = np.ones((256, 1 << bits - 1))
     table[:, 1:] -= np.arange(256)[:, None] / _RATIO_STEPS[bits]
-    table[:, -1] = 0
+    if bits > 2:
+        table[:, -1] = 0
     return np.ascontiguousarray(table.cumprod(axis=1)[:, ::-1])
 
 

@@ -11,6 +11,8 @@ from cednode.compress.selection import largest
 from cednode.compress.values import require_sendable
 from cednode.vectors import Indices, Update, Vector
 
+_USUAL_FIDELITY = 0.87
+
 
 class Sparsifier(Compressor):
     """Sends the kept values, then their indices unless all are kept."""
@@ -60,6 +62,11 @@ class Sparsifier(Compressor):
 
 class TopK(Sparsifier):
     """Keeps the entries of largest magnitude."""
+
+    @property
+    def usual_delta(self) -> float:
+        """What it keeps is of like size, and so 2 bits do as well as 4."""
+        return max(self._values.fidelity, _USUAL_FIDELITY) * self.kept / self.size
 
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         return largest(vector, self.kept)

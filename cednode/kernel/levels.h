@@ -9,8 +9,10 @@
 
 static size_t level_header_bytes(size_t n) { return 3 * ((n + LEVEL_BLOCK - 1) / LEVEL_BLOCK); }
 
+static size_t bits_for(size_t levels) { return levels == 2 ? 2 : levels == 8 ? 4 : 8; }
+
 static size_t level_bytes(size_t n, size_t levels) {
-    return level_header_bytes(n) + (levels == 8 ? (n + 1) / 2 : n);
+    return level_header_bytes(n) + (n * bits_for(levels) + 7) / 8;
 }
 
 /* The first ratio whose lowest level is at most `least`, or else the last. */
@@ -21,7 +23,7 @@ static size_t ratio_for(double least, const double *table, size_t levels) {
     return ratio;
 }
 
-/* `data` is zeroed. */
+/* For 4 and 8 bits. `data` is zeroed. */
 #define TO_LEVELS(T)                                                                              \
     static int to_levels_##T(size_t n, const T *values, const double *table, size_t levels,       \
                              uint8_t *data) {                                                     \
@@ -57,12 +59,13 @@ TO_LEVELS(double)
 
 static int from_levels(size_t n, const uint8_t *data, const double *table, size_t levels, double *values) {
     const uint8_t *codes = data + level_header_bytes(n);
+    const size_t bits = bits_for(levels);
     for (size_t first = 0; first < n; first += LEVEL_BLOCK, data += 3) {
         double top = from_bits((uint64_t)(data[0] | data[1] << 8) << TOP_DROPPED);
         if (!(top <= ldexp(1, MAX_EXPONENT))) return 0;
         const double *row = table + data[2] * levels;
         for (size_t at = first; at < n && at < first + LEVEL_BLOCK; at++) {
-            uint64_t code = levels == 8 ? codes[at / 2] >> 4 * (at % 2) & 15 : codes[at];
+            uint64_t code = codes[at * bits / 8] >> at * bits % 8 & (2 * levels - 1);
             uint64_t is_negative = code >= levels;
             values[at] = from_bits(magnitude_bits(row[code & (levels - 1)] * top) | is_negative << 63);
         }

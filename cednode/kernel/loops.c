@@ -146,7 +146,8 @@ FUNCTION(read_halves) {
 
 /* The levels in a row of the table, or 0 if it is no such table. */
 static size_t levels_in(const Py_buffer *table) {
-    return COUNT(*table) == 8 * RATIOS || COUNT(*table) == 128 * RATIOS ? COUNT(*table) / RATIOS : 0;
+    size_t levels = COUNT(*table) / RATIOS;
+    return levels == 2 || levels == 8 || levels == 128 ? levels : 0;
 }
 
 /* write_levels(values, table) -> the header of each block, and each value in 4 or 8 bits. */
@@ -154,6 +155,7 @@ FUNCTION(write_levels) {
     TAKE("fd");
     size_t n = COUNT(v[0]), levels = levels_in(&v[1]);
     if (!levels) return refuse(&a);
+    if (levels == 2) return decline(&a); /* NumPy sorts faster than the C library */
     uint8_t *data;
     PyObject *bytes = zeroed_bytes(level_bytes(n, levels), &data);
     int is_written = 0;

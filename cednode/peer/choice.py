@@ -81,10 +81,12 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
         return _Message(compression, compressor.usual_delta, work, transfer)
 
     shares = [Fraction(percent) / 100 for percent in _PERCENTS]
+    # 2 bits halve the gains that δ sets, which only a common model is known to do without.
+    kinds = (*_VALUES, "2bit") if job.is_attached and job.has_common_mean else _VALUES
     messages = [
         message(replace(job.compression, keep=keep, values=values))
         for keep in (shares if "keep" in job.auto else [job.compression.keep])
-        for values in (_VALUES if "values" in job.auto else [job.compression.values])
+        for values in (kinds if "values" in job.auto else [job.compression.values])
     ]
     plain = _Option(
         message(job.compression), method.local_steps, method.lag, timing, method.overlap or 0

@@ -20,7 +20,7 @@ method:
 compression:
   kind: topk                  # topk | randk | sign | qsgd | none
   keep: 20%                   # or a count, or auto
-  values: fp16                # 4bit | 8bit | fp16 | fp32 | fp64
+  values: fp16                # 2bit | 4bit | 8bit | fp16 | fp32 | fp64
 
 rounds: 1000                  # raise it later to extend a finished run
 # finish: average             # every node saves the mean of all models
