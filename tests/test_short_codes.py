@@ -82,12 +82,12 @@ def test_the_kernel_writes_levels_alike(name, vector, repeats):
 
 
 @with_kernel
-@pytest.mark.parametrize("name", ["4bit", "8bit"])
+@pytest.mark.parametrize(("name", "ratios"), [("2bit", 230), ("4bit", 250), ("8bit", 250)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_kernel_writes_every_ratio_alike(name, dtype):
+def test_the_kernel_writes_every_ratio_alike(name, ratios, dtype):
     rng, spreads = np.random.default_rng(0), np.linspace(0, 9, 3000)[:, None]
     values = (np.exp(-spreads * rng.random((3000, 256))) * rng.choice([-3, 3], 256)).astype(dtype)
-    assert len(set(LevelCode(name).encode(values.ravel())[2:9000:3])) > 250
+    assert len(set(LevelCode(name).encode(values.ravel())[2:9000:3])) > ratios
     assert_alike(partial(LevelCode(name).encode, values.ravel()))
 
 

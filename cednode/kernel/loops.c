@@ -150,12 +150,11 @@ static size_t levels_in(const Py_buffer *table) {
     return levels == 2 || levels == 8 || levels == 128 ? levels : 0;
 }
 
-/* write_levels(values, table) -> the header of each block, and each value in 4 or 8 bits. */
+/* write_levels(values, table) -> the header of each block, and each value in 2, 4 or 8 bits. */
 FUNCTION(write_levels) {
     TAKE("fd");
     size_t n = COUNT(v[0]), levels = levels_in(&v[1]);
     if (!levels) return refuse(&a);
-    if (levels == 2) return decline(&a); /* NumPy sorts faster than the C library */
     uint8_t *data;
     PyObject *bytes = zeroed_bytes(level_bytes(n, levels), &data);
     int is_written = 0;
