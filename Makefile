@@ -8,7 +8,7 @@ FUZZ_SECONDS ?= 180
 # Without stored bytecode, every node that starts would compile its sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-system test-torch test-long system-packages fuzz lint format protos bench
+.PHONY: demo test test-system test-torch test-long test-arm system-packages fuzz lint format protos bench
 
 demo: .venv/has-cednode
 	$(BIN)/cednode demo
@@ -24,6 +24,10 @@ test-torch: .venv/has-test .venv/has-torch .venv/has-frameworks
 
 test-long: .venv/has-test
 	$(BIN)/pytest --timeout 1800 -s tests/long
+
+test-arm: .venv/has-test
+	$(BIN)/pytest --timeout 1800 tests/long/test_arm.py
+	$(BIN)/python -m tests.long.arm -n 2 --dist worksteal --timeout 3600
 
 system-packages:
 	apt-get update -qq

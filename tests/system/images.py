@@ -13,12 +13,12 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 BASE, PROMETHEUS = "cednode-test-base", "cednode-test-prometheus"
 
 
-def bootstrap(root, packages):
+def bootstrap(root, packages, options=""):
     """A minimal Debian."""
     target = "'Identifier: Packages' 'Origin: Debian' 'Label: Debian'"
     found = shell(f"apt-get indextargets --format '$(CODENAME) $(REPO_URI)' {target}")
     suite, mirror = min(found.splitlines(), key=len).split()
-    shell(f"debootstrap --variant=minbase --include={packages} {suite} {root} {mirror}")
+    shell(f"debootstrap {options} --variant=minbase --include={packages} {suite} {root} {mirror}")
 
 
 def build_images(folder):
