@@ -33,8 +33,8 @@ system-packages:
 	apt-get update -qq
 	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
 
-fuzz: .venv/has-fuzz
-	for target in payload frames averaging summary job rows graph checkpoint divergence; do \
+fuzz: .venv/has-fuzz .venv/has-torch
+	for target in payload frames averaging summary job rows parquet graph checkpoint script divergence; do \
 		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
 

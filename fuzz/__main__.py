@@ -7,10 +7,13 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["cednode"]):
-    from fuzz.targets import TARGETS, seeds
-
 name, seconds = sys.argv[1:]
+with atheris.instrument_imports(include=["cednode"]):
+    if name == "script":
+        from fuzz.scripts import TARGETS, seeds
+    else:
+        from fuzz.targets import TARGETS, seeds
+
 logging.disable()
 (findings := Path(__file__).parent / "findings").mkdir(exist_ok=True)
 with tempfile.TemporaryDirectory() as corpus:

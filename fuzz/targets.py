@@ -9,6 +9,8 @@ from unittest import mock
 
 import msgspec
 import numpy as np
+import pyarrow
+import pyarrow.parquet as parquet_files
 
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, make_compressor
 from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
@@ -138,6 +140,18 @@ def rows(data):
                 predictor.predict(read_table(FILE, spec.reading, purpose))
 
 
+def parquet(data):
+    """A target of its own, since the mutations that suit text would leave it no turns."""
+    if b"\0" in data[:500]:  # or it would be read as text
+        rows(b"PAR1" + data + b"PAR1")
+
+
+def _parquet_seed():
+    columns = {"a": [1.5, None], "b": [{"c": [1, 2]}, None], "t": ["x", "y"], "y": [True, False]}
+    parquet_files.write_table(pyarrow.table(columns), file := io.BytesIO(), compression="none")
+    return file.getvalue()[4:-4]
+
+
 def graph(data):
     FILE.write_bytes(data)
     try:
@@ -206,6 +220,7 @@ def seeds(name):
             b"".join(b"%d.5,%d\n" % (row, row % 3) for row in range(60)),
             archive.getvalue(),
         ],
+        "parquet": [_parquet_seed()],
         "graph": [
             b"3\n0 1\n1 2 # note\n",
             b'graph [ node [ id 0 label "A b" Latitude 1.5 Longitude 2 ] node [ id 1 ] '
@@ -219,7 +234,5 @@ def seeds(name):
     }[name]
 
 
-TARGETS = {
-    target.__name__: target
-    for target in (payload, frames, averaging, summary, job, rows, graph, checkpoint, divergence)
-}
+_ALL = payload, frames, averaging, summary, job, rows, parquet, graph, checkpoint, divergence
+TARGETS = {target.__name__: target for target in _ALL}

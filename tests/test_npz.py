@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 
 from cednode.errors import BadInput
+from cednode.problems.readers.npz import load_arrays
 from tests.support import read
 
 X = np.array([[0, 2, 0, 0], [1, 0, 0, 3], [0, 0, 0, 0]])
@@ -42,3 +43,14 @@ def test_dense_and_sparse_archives(tmp_path, arrays):
 def test_a_bad_archive(tmp_path, arrays, message):
     with pytest.raises(BadInput, match=message):
         parse(tmp_path, **arrays)
+
+
+@pytest.mark.parametrize("byte", b" (9'\\[,-")
+def test_no_damage_to_an_arrays_header_goes_unnoticed(tmp_path, byte):
+    np.savez(path := tmp_path / "rows.npz", x=np.zeros(1000))
+    whole = path.read_bytes()
+    for at in range(start := whole.index(b"NUMPY"), start + 75):
+        if whole[at] != byte:
+            path.write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+            with pytest.raises(BadInput):
+                load_arrays(path)

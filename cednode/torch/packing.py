@@ -14,6 +14,16 @@ _TREE = "tree"
 _PLAIN = (type(None), bool, float, str, bytes)
 _UNCHANGING = {*_PLAIN, int}
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
+# NumPy parses the name of a type as Python.
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+)
 _UNSTORED = object()  # such as a function; the live object's own value takes its place
 
 
@@ -96,7 +106,7 @@ def unpack(arrays: Mapping[str, Any]) -> Any:
 
     try:
         return build(msgspec.msgpack.decode(arrays[_TREE].tobytes()))
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise BadInput(f"the script's state in the checkpoint cannot be read: {error!r}") from None
 
 

@@ -10,6 +10,8 @@ import torch
 from cednode.errors import BadInput
 from cednode.torch import generators
 from cednode.torch.packing import filled_from, freeze, pack, unpack
+from fuzz import scripts
+from tests.test_fuzz_findings import FINDINGS
 
 
 def test_what_state_dictionaries_hold_comes_back_as_it_was():
@@ -45,6 +47,13 @@ def test_a_damaged_state_is_refused():
     for damaged in ({"0": packed["0"][:5]}, {"tree": packed["tree"][:-2]}):
         with pytest.raises(BadInput, match="cannot be read"):
             unpack(packed | damaged)
+
+
+def test_the_fuzzers_findings_and_its_seed_cut_short_do_no_harm():
+    (seed,) = scripts.seeds("script")
+    found = [path.read_bytes() for path in FINDINGS if path.name.startswith("script-")]
+    for data in found + [seed[:end] for end in range(len(seed) + 1)]:
+        scripts.script(data)
 
 
 def test_numpys_generator_is_restored_after_any_draw():

@@ -2,11 +2,13 @@
 
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from numpy.lib.format import MAGIC_PREFIX, read_array
 from numpy.typing import NDArray
 
 from cednode.errors import BadInput, listing
@@ -32,20 +34,23 @@ def load_arrays(path: Path) -> Arrays:
     if not is_zip(path):
         raise BadInput(f"{path}: not a .npz archive")
     try:
-        with open_bytes(path) as file, np.load(file) as archive:
-            arrays = dict(archive)
+        with open_bytes(path) as file, zipfile.ZipFile(file) as archive:
+            return dict(_arrays_in(archive))
     except ValueError as error:
         cause = "it holds Python objects, which need pickle" if "pickle" in str(error) else error
         raise BadInput(f"{path}: cannot be read: {cause}") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        NotImplementedError,
-        RuntimeError,
-        SyntaxError,
-    ) as error:
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, SyntaxError, TokenError) as error:
         raise BadInput(f"{path}: the archive is damaged: {error}") from None
-    return {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
+
+
+def _arrays_in(archive: zipfile.ZipFile) -> Iterator[tuple[str, NDArray[Any]]]:
+    for name in archive.namelist():
+        with archive.open(name) as member:
+            if member.read(len(MAGIC_PREFIX)) == MAGIC_PREFIX:
+                member.seek(0)
+                yield name.removesuffix(".npy"), read_array(member)
+            while member.read(1 << 20):  # the checksum is tested at the end
+                pass
 
 
 def read_npz(path: Path, purpose: Purpose) -> Table:
