@@ -20,6 +20,11 @@ def blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + BLOCK) for start in range(0, size, BLOCK))
 
 
+def cells_of(state: Vector) -> list[Any]:
+    """A view of each entry, as `cell[0]`. That is Python's own number, and quicker than NumPy's."""
+    return [row.data for row in state.reshape(-1, 1)]
+
+
 def norm(vector: Vector) -> float:
     """Its last bits depend on the machine, so no result may."""
     if kernel.compiled and (length := kernel.compiled.short_norm(vector)) is not None:

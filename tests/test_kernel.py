@@ -22,6 +22,7 @@ from cednode.peer import framing
 from cednode.peer.frames import Message
 from cednode.peer.learner import Learner
 from cednode.peer.plan import Cadence
+from cednode.problems.losses import Logistic, Saturating
 from cednode.vectors import norm
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -126,6 +127,16 @@ def test_pieces_are_compared_copied_and_measured_alike(dtype):
         assert not pieces.have_bits_of(parts, flat)
         pieces.join_into(parts, joined := np.empty_like(flat))
         return joined
+
+    assert_alike(work)
+
+
+@given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=40), st.floats(0, 10))
+def test_a_logistic_gradient_is_the_same_both_ways(numbers, factor):
+    def work():
+        gradient = Logistic().slopes(np.array(numbers), np.arange(len(numbers)) % 2)
+        Saturating().add_slopes(gradient, np.cbrt(numbers), factor)
+        return gradient
 
     assert_alike(work)
 

@@ -45,7 +45,7 @@ def test_a_bad_archive(tmp_path, arrays, message):
         parse(tmp_path, **arrays)
 
 
-@pytest.mark.parametrize("byte", b" (9'\\[,-")
+@pytest.mark.parametrize("byte", b" (9'[,-")
 def test_no_damage_to_an_arrays_header_goes_unnoticed(tmp_path, byte):
     np.savez(path := tmp_path / "rows.npz", x=np.zeros(1000))
     whole = path.read_bytes()

@@ -75,6 +75,27 @@ FUNCTION(propose_move) {
     return finish(&a, Py_NewRef(Py_True));
 }
 
+/* logistic_slopes(tanh, targets) -> True, with the slopes in the place of the first. */
+FUNCTION(logistic_slopes) {
+    TAKE("Di");
+    if (!are_as_long(&a)) return refuse(&a);
+    double *slopes = v[0].buf;
+    const Py_ssize_t *targets = v[1].buf;
+    for (Py_ssize_t i = 0; i < COUNT(v[0]); i++) slopes[i] = slopes[i] / 2 + (0.5 - targets[i]);
+    return finish(&a, Py_NewRef(Py_True));
+}
+
+/* add_saturating(gradient, weights, factor) -> True */
+FUNCTION(add_saturating) {
+    TAKE("Ddn");
+    if (!are_as_long(&a)) return refuse(&a);
+    double *gradient = v[0].buf;
+    const double *w = v[1].buf, factor = a.numbers[0];
+    for (Py_ssize_t i = 0, n = COUNT(v[0]); i < n; i++)
+        gradient[i] += factor * (2 * w[i] / ((1 + w[i] * w[i]) * (1 + w[i] * w[i])));
+    return finish(&a, Py_NewRef(Py_True));
+}
+
 /* above(vector, threshold, found) -> how many magnitudes are larger, or NaN. */
 FUNCTION(above) {
     TAKE("fnI");
@@ -247,6 +268,7 @@ static PyMethodDef functions[] = {
     ENTRY(write_levels), ENTRY(read_levels), ENTRY(local_step),    ENTRY(correct),
     ENTRY(propose_move), ENTRY(combine),     ENTRY(have_bits_of),  ENTRY(join_into),
     ENTRY(fill_from),    ENTRY(length_of),   ENTRY(correct_gradients),
+    ENTRY(logistic_slopes), ENTRY(add_saturating),
     {NULL, NULL, 0, NULL},
 };
 

@@ -24,7 +24,7 @@ from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import Local, sum_of
 from cednode.methods.pieces import Piece, Pieces, fill_from
 from cednode.methods.trail import Trail
-from cednode.vectors import Update, Vector, blocks
+from cednode.vectors import Update, Vector, blocks, cells_of
 
 _ALL = slice(None)
 
@@ -55,9 +55,7 @@ class Moves(Local):
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
         self._preview: tuple[Update, Update] | None = None  # until the step that follows it
         self._counts = np.zeros(3)
-        # A memoryview's entries are Python's own numbers, which are quicker than NumPy's.
-        rows: list[Any] = [row.data for row in self._counts.reshape(3, 1)]
-        self._phase, self._taken, self._rate_sum = rows
+        self._phase, self._taken, self._rate_sum = cells_of(self._counts)
 
     @property
     def point(self) -> Vector:

@@ -8,7 +8,7 @@ from cednode.methods import Method, Schedule
 from cednode.methods.schedule import boost_code, is_probed
 from cednode.peer.step_size import Scheduled
 from cednode.peer.trailers import Trailer
-from cednode.vectors import Vector
+from cednode.vectors import Vector, cells_of
 
 
 class Boosted(Scheduled, Trailer):
@@ -26,7 +26,7 @@ class Boosted(Scheduled, Trailer):
         super().__init__(schedule)
         self._loss_left, self._period, self._lag = loss_left, period, lag
         self._codes = np.zeros(3)
-        self._least, self._agreed, self._applied = self._codes.reshape(3, 1)
+        self._least, self._agreed, self._applied = cells_of(self._codes)
 
     def apply(self, round: int, method: Method, is_first: bool = True) -> None:
         super().apply(round, method, is_first)
@@ -50,7 +50,7 @@ class Boosted(Scheduled, Trailer):
         if trailers and round % self._period >= self._lag:  # else they are of the last period
             self._least[0] = min(self._least[0], min(trailers)[0])
         if (round + 1) % self._period == 0:
-            self._agreed[:] = self._least
+            self._agreed[0] = self._least[0]
 
     def arrays(self) -> dict[str, Vector]:
         return {"boost": self._codes}

@@ -31,8 +31,7 @@ class Linear(Supervised):
         weights, lead = x.reshape(-1, *self._outputs) if self._outputs else x, self.encoding.lead
         slopes = self.fit.slopes(design.dot(weights), targets)
         gradient = design.transposed_dot(slopes * (self.weight / len(targets)))
-        penalized = gradient[lead:]
-        penalized += self.spec.regularization * self.penalty.slopes(weights[lead:])
+        self.penalty.add_slopes(gradient[lead:], weights[lead:], self.spec.regularization)
         return gradient.ravel()
 
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from cednode import kernel
 from cednode.vectors import Vector
 
 Targets = NDArray[Any]  # numbers, or positions among the classes
@@ -60,7 +61,10 @@ class Logistic(Loss):
         return np.logaddexp(0, np.where(targets, -scores, scores))
 
     def slopes(self, scores: Vector, targets: Targets) -> Vector:
-        return np.tanh(scores / 2) / 2 + (0.5 - targets)  # a sigmoid that cannot overflow
+        slopes: Vector = np.tanh(scores / 2)  # for a sigmoid that cannot overflow
+        if kernel.compiled and kernel.compiled.logistic_slopes(slopes, targets):
+            return slopes
+        return slopes / 2 + (0.5 - targets)
 
     def predict(self, scores: Vector) -> Targets:
         return (scores > 0).astype(np.intp)
@@ -99,6 +103,9 @@ class Ridge:
     def value(self, weights: Vector) -> float:
         return float(np.vdot(weights, weights)) / 2
 
+    def add_slopes(self, gradient: Vector, weights: Vector, factor: float) -> None:
+        gradient += factor * weights
+
     def slopes(self, weights: Vector) -> Vector:
         return weights
 
@@ -111,6 +118,10 @@ class Saturating:
     def value(self, weights: Vector) -> float:
         squares = np.square(weights)
         return float((squares / (1 + squares)).sum())
+
+    def add_slopes(self, gradient: Vector, weights: Vector, factor: float) -> None:
+        if not (kernel.compiled and kernel.compiled.add_saturating(gradient, weights, factor)):
+            gradient += factor * self.slopes(weights)
 
     def slopes(self, weights: Vector) -> Vector:
         return 2 * weights / (1 + weights**2) ** 2
