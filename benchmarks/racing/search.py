@@ -20,6 +20,7 @@ STEPS = 400
 SEED = 0
 _PERIODS = 14  # in a trial at least, or a long period would look worse than it is
 _WORST = 30  # times DDP's steps, for a trial that fails
+_CREDIBLE = 10  # times those; beyond, only fewer steps count, and not seconds
 _CANDIDATES = 600
 _SECOND_TRIALS = 3  # for each link
 _LONGEST = 2000  # steps
@@ -58,7 +59,9 @@ def search(measure, starts, trials, needed, seconds_on, is_finalist=False):
 
     def best(settings, logarithms, seconds):
         steps = needed * np.exp(logarithms)
-        place = np.argmin([seconds(*each) for each in zip(settings, steps, strict=True)])
+        times = [seconds(*each) for each in zip(settings, steps, strict=True)]
+        # Or a setting that fails would win by sending next to nothing.
+        place = np.lexsort([times, np.maximum(steps, _CREDIBLE * needed)])[0]
         return settings[place], round(steps[place])
 
     for number in range(trials):
