@@ -17,7 +17,7 @@ from racing.entrants import FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
 from racing.finals import SEEDS, climb, rung, take_turns
 from racing.host import FAST
 from racing.plot import plot
-from racing.search import STEPS, trial
+from racing.search import STEPS, WORST, trial
 from racing.tasks import TASKS
 from racing.training import NODES
 from racing.tuning import SLOW, reference, steps_of_ddp, target, tune
@@ -30,8 +30,8 @@ _MANY, _TRIALS_OF_MANY = 16, 10
 
 
 def settings():
-    """By task and entrant, of the tasks that have been tuned."""
-    return json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
+    """By task and entrant."""
+    return json.loads(SETTINGS.read_text())
 
 
 def tuned(task, name):
@@ -80,7 +80,9 @@ def final(task, link):
     entries, results = [], {}
     for name, entry in best.items():
         if name in RIVALS and entry["seconds"] > _IN_REACH * least:
-            print(f"  {name}: expected in {entry['seconds']} s, {entry['steps']} steps")
+            expected = f"expected in {entry['seconds']} s, {entry['steps']} steps"
+            is_hopeless = entry["steps"] >= WORST * steps_of_ddp(task)
+            print(f"  {name}: {'no trial came near' if is_hopeless else expected}")
         else:
             entries.append((name, entry["setting"], entry["steps"]))
     take_turns(link, task, entries)
@@ -108,7 +110,7 @@ def slow_links():
 
 
 def fast_link():
-    for task in sorted({"CNN", "transformer"} & settings().keys()):
+    for task in ("CNN", "transformer"):
         scripts = {
             REFERENCE: reference(task)[0],
             UNTUNED: script_of(tuned(task, TUNED)[0]["setting"]),
@@ -120,10 +122,7 @@ def fast_link():
 
 def same_steps():
     task, steps = "CNN, sorted labels", 2 * STEPS
-    if task not in settings():
-        print(f"{task}: not tuned yet")
-        return
-    entries = [(name, each["setting"]) for name in ("DiLoCo", TUNED) for each in tuned(task, name)]
+    entries = [(name, tuned(task, name)[0]["setting"]) for name in ("DiLoCo", "SparseLoCo", TUNED)]
     for name, setting in [(REFERENCE, reference(task)[0]), *entries]:
         found = [trial(task, name, setting, steps, NODES, seed)[1] for seed in SEEDS]
         print(f"{task}, {steps} steps, {name}: {fmean(found):.4f} {found} {setting}", flush=True)
@@ -148,7 +147,7 @@ def many_nodes():
             starts = [s | {"graph": g} for s in starts for g in ("complete", "exponential")]
         many = tune(task, name, _MANY, starts, _TRIALS_OF_MANY)
         for link, small, large in zip(SLOW, few, many, strict=True):
-            print(f"{task}, {link}, {name}: {small['seconds']} s, and at {_MANY} nodes {large}")
+            print(f"{link}, {name}: {small['seconds']} s; {_MANY} nodes: {large}", flush=True)
 
 
 PARTS = {

@@ -19,7 +19,7 @@ TRIALS = 24
 STEPS = 400
 SEED = 0
 _PERIODS = 14  # in a trial at least, or a long period would look worse than it is
-_WORST = 30  # times DDP's steps, for a trial that fails
+WORST = 30  # times DDP's steps, for a trial that fails
 _CREDIBLE = 10  # times those; beyond, only fewer steps count, and not seconds
 _CANDIDATES = 600
 _SECOND_TRIALS = 3  # for each link
@@ -41,7 +41,7 @@ class Worth:
     def slowness(self, loss, steps):
         """The logarithm of how many times DDP's steps an entrant has taken."""
         found = math.log(steps) - self._height - self._slope * loss
-        return found if found < math.log(_WORST) else math.log(_WORST)
+        return found if found < math.log(WORST) else math.log(WORST)
 
 
 def search(measure, starts, trials, needed, seconds_on, is_finalist=False):
