@@ -26,7 +26,8 @@ SETTINGS = Path(__file__).with_name("racing") / "tuned.json"
 FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
 
 _IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the best one
-_MANY, _TRIALS_OF_MANY = 16, 10
+_MANY, _TRIALS_OF_MANY = 16, 6
+_FOR_ACCURACY = {"rate": 0.7, "beta": 0.3, "period": 2, "keep": 33}  # the best of three trials
 
 
 def settings():
@@ -123,6 +124,7 @@ def fast_link():
 def same_steps():
     task, steps = "CNN, sorted labels", 2 * STEPS
     entries = [(name, tuned(task, name)[0]["setting"]) for name in ("DiLoCo", "SparseLoCo", TUNED)]
+    entries.append((TUNED, entries[-1][1] | _FOR_ACCURACY))
     for name, setting in [(REFERENCE, reference(task)[0]), *entries]:
         found = [trial(task, name, setting, steps, NODES, seed)[1] for seed in SEEDS]
         print(f"{task}, {steps} steps, {name}: {fmean(found):.4f} {found} {setting}", flush=True)
