@@ -141,6 +141,15 @@ def test_a_logistic_gradient_is_the_same_both_ways(numbers, factor):
     assert_alike(work)
 
 
+def test_an_array_that_names_the_machines_byte_order_is_taken():
+    named = np.ones(3, np.dtype(np.float32).newbyteorder("<"))
+    unaligned = np.frombuffer(bytearray(13), np.float32, offset=1)
+    assert kernel.compiled.combine(np.empty(3, np.float32), 2.0, named)
+    assert not kernel.compiled.combine(unaligned, 2.0, named)
+    pieces.fill_from([pieces.Piece(slice(None), unaligned)], named)
+    assert unaligned.tolist() == [1, 1, 1]
+
+
 def outcome(work):
     """Its bytes or its error, so that signs of zero and NaNs are compared too."""
     try:

@@ -28,7 +28,10 @@ static PyObject *refuse(Arguments *a) {
 }
 
 static int has_type(const Py_buffer *array, char kind) {
-    char type = array->format[0] && !array->format[1] ? array->format[0] : '?';
+    const char *format = array->format;
+    /* An array that stems from a message names its byte order, even if that is the machine's. */
+    format += *format == '=' || *format == (PY_LITTLE_ENDIAN ? '<' : '>');
+    char type = format[0] && !format[1] ? format[0] : '?';
     if (kind == 'i') return strchr("ilqn", type) && array->itemsize == sizeof(size_t);
     return kind == 'b' ? type == 'B' : type == 'd' || (kind == 'f' && type == 'f');
 }
@@ -44,7 +47,8 @@ static int take(Arguments *a, const char *kinds, PyObject *const *given, Py_ssiz
             taken = (a->numbers[numbers++] = PyFloat_AsDouble(*given)) != -1 || !PyErr_Occurred();
         else if ((taken = !PyObject_GetBuffer(*given, array, flags))) {
             a->held++;
-            taken = array->ndim == 1 && has_type(array, *kinds | ('a' - 'A'));
+            taken = array->ndim == 1 && has_type(array, *kinds | ('a' - 'A')) &&
+                    (uintptr_t)array->buf % array->itemsize == 0;
         }
     }
     if (!taken) PyErr_Clear();
