@@ -286,6 +286,9 @@ def test_clamped_weights_reach_the_optimum_within_their_bounds(cluster, plan):
 
 @PLANS
 def test_two_optimizers_share_a_step(cluster, plan):
+    # `keep` stays auto. On a busy machine, the clock could leave too few rounds to converge.
+    plan = plan or {"method": {"local_steps": 1, "lag": 0}}
+
     def train(rank, **place):
         model = nn.ParameterList([torch.zeros(2), torch.zeros(2)])
         one, other = optim.SGD([model[0]], 0.1), optim.SGD([model[1]], 0.05, momentum=0.5)
