@@ -33,10 +33,6 @@ def norm(vector: Vector) -> float:
     return math.sqrt(numbers.dot(numbers))
 
 
-def same_bits(one: Vector, other: Vector) -> bool:
-    return np.array_equal(one.view(f"u{one.itemsize}"), other.view(f"u{other.itemsize}"))
-
-
 class Update(NamedTuple):
     """A vector given by some of its entries, or by all of them if `indices` is None.
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cednode import kernel
-from cednode.compress.bits import packed_length
+from cednode.compress.bits import pack, packed_length, unpack
 from cednode.compress.values import LARGEST, Values, require_sendable
 from cednode.errors import Malformed
 from cednode.vectors import Indices, Vector
@@ -25,15 +25,14 @@ _DROPPED = 47  # bits of a float64 that a top level lacks
 _RATIO_STEPS = {2: 255, 4: 512, 8: 4096}  # ratio number r stands for 1 − r/steps
 # With 4 bits, a value may be off by a third, and 255 values under 1/125 of the top become zero.
 # With 2, the worst magnitudes are √i − √(i − 1), whose squares sum to under 2.5.
-_FIDELITY = {2: 0.4, 4: 0.87, 8: 0.998}
+FIDELITY = {2: 0.4, 4: 0.87, 8: 0.998}
 
 
 class LevelCode(Values):
     def __init__(self, name: str) -> None:
         self.bits = LEVEL_BITS[name]
-        self.fidelity = _FIDELITY[self.bits]
+        self.fidelity = FIDELITY[self.bits]
         self._sign = 1 << self.bits - 1
-        self._shifts = np.arange(0, 8, self.bits, dtype=np.uint8)  # of the codes in a byte
         self._table = _level_table(self.bits)
 
     def length(self, count: int) -> int:
@@ -44,10 +43,7 @@ class LevelCode(Values):
             return bytes(data)
         require_sendable(float(np.abs(values).max()))
         headers, levels = self._quantize(values)
-        codes = np.zeros(packed_length(len(values), self.bits) * len(self._shifts), np.uint8)
-        codes[: len(values)] = levels + self._sign * (values < 0)
-        packed = sum(codes[i :: len(self._shifts)] << by for i, by in enumerate(self._shifts))
-        return headers.tobytes() + np.asarray(packed).tobytes()
+        return headers.tobytes() + pack(levels + self._sign * (values < 0), self.bits)
 
     def decode(self, data: bytes, count: int) -> Vector:
         if kernel.compiled:
@@ -57,9 +53,8 @@ class LevelCode(Values):
         headers = np.frombuffer(data, _HEADER, _blocks(count))
         if not _tops(headers).max() <= LARGEST:
             raise Malformed("a value is not finite or out of range")
-        packed = np.frombuffer(data, np.uint8, packed_length(count, self.bits), headers.nbytes)
-        codes = (packed[:, None] >> self._shifts).ravel()[:count] & (1 << self.bits) - 1
-        magnitudes = self._magnitudes(headers, (codes % self._sign).astype(np.intp))
+        codes = unpack(data[headers.nbytes :], count, self.bits)
+        magnitudes = self._magnitudes(headers, codes % self._sign)
         return np.where(codes >= self._sign, -magnitudes, magnitudes)
 
     def rounded(self, values: Vector) -> Vector:

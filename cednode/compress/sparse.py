@@ -7,11 +7,10 @@ import numpy as np
 from cednode import kernel
 from cednode.compress.base import Compression, Compressor, Randomness
 from cednode.compress.indices import IndexCode, shortest_code
+from cednode.compress.levels import FIDELITY
 from cednode.compress.selection import largest
 from cednode.compress.values import require_sendable
 from cednode.vectors import Indices, Update, Vector
-
-_USUAL_FIDELITY = 0.87
 
 
 class Sparsifier(Compressor):
@@ -66,7 +65,7 @@ class TopK(Sparsifier):
     @property
     def usual_delta(self) -> float:
         """What it keeps is of like size, and so 2 bits do as well as 4."""
-        return max(self._values.fidelity, _USUAL_FIDELITY) * self.kept / self.size
+        return max(self._values.fidelity, FIDELITY[4]) * self.kept / self.size
 
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         return largest(vector, self.kept)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cednode import kernel
-from cednode.vectors import Vector, norm, same_bits
+from cednode.vectors import Vector, norm
 
 
 class Piece(NamedTuple):
@@ -22,7 +22,8 @@ Pieces = list[Piece]
 def have_bits_of(pieces: Pieces, flat: Vector) -> bool:
     if kernel.compiled:
         return bool(kernel.compiled.have_bits_of(pieces, flat))
-    return all(same_bits(entries, flat[where]) for where, entries in pieces)
+    bits = f"u{flat.itemsize}"
+    return all(np.array_equal(own.view(bits), flat[where].view(bits)) for where, own in pieces)
 
 
 def join_into(pieces: Pieces, flat: Vector) -> None:

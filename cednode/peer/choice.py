@@ -82,7 +82,7 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
 
     shares = [Fraction(percent) / 100 for percent in _PERCENTS]
     # 2 bits halve the gains that δ sets, which only a common model is known to do without.
-    kinds = (*_VALUES, "2bit") if job.is_attached and job.has_common_mean else _VALUES
+    kinds = (*_VALUES, "2bit") if job.has_common_mean else _VALUES
     messages = [
         message(replace(job.compression, keep=keep, values=values))
         for keep in (shares if "keep" in job.auto else [job.compression.keep])
