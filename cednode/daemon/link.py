@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 # What grpc.aio raises when a stream breaks under a read or a write.
 BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
+_CLOSED = "it closed the stream"
 
 
 class Stream(Protocol):
@@ -54,7 +55,7 @@ class Link:
         self.neighbor = neighbor
         self.measures = LinkMeasures()
         self.down_since: float | None = time.monotonic()
-        self.trouble = "it has not connected"
+        self.trouble = ""  # why the last stream ended, or did not start
         self.arrival = 0.0  # of the last message that a barrier waited for
         self.informed = False  # whether the neighbor knows why this node stops
         self.released = False  # whether the neighbor has finished, and needs nothing more
@@ -178,19 +179,24 @@ class Link:
         """Returns when the stream has ended or been replaced."""
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:  # gRPC cancels an answering end whose socket closes, even if the watch closed it
             errors = [task.exception() for task in tasks if task.done() and not task.cancelled()]
-            if errors and self._tasks is tasks and not self.informed and not self._farewell:
-                self.report(next(filter(None, errors), None) or EOFError("it closed the stream"))
-        finally:
             for task in tasks:
                 task.cancel()
             if self._tasks is tasks:
-                self._tasks, self._connection = [], None
-                if not self._pipe.id:
-                    self._close_pipe()
-                self.down_since = time.monotonic()
-                self.informed |= self._farewell is not None
-                self._owner.notice_change()
+                self._end_stream(errors)
+
+    def _end_stream(self, errors: list[BaseException | None]) -> None:
+        try:
+            if errors and not self.informed and not self._farewell:
+                self.report(next(filter(None, errors), None) or EOFError(_CLOSED))
+        finally:
+            self._tasks, self._connection = [], None
+            if not self._pipe.id:
+                self._close_pipe()
+            self.down_since = time.monotonic()
+            self.informed |= self._farewell is not None
+            self._owner.notice_change()
 
     def report(self, error: BaseException) -> None:
         """Notes why a stream ended or did not start. A repeated reason is logged once."""
@@ -217,8 +223,9 @@ class Link:
         self.trouble = trouble
 
     def describe_trouble(self) -> str:
-        stalls = "it connects, but nothing new gets through; " * bool(self._stall.seconds)
-        return stalls + self.trouble
+        stalls = "it connects, but nothing new gets through" * bool(self._stall.seconds)
+        unexplained = _CLOSED if self.measures.connections else "it has not connected"
+        return "; ".join(filter(None, [stalls, self.trouble])) or unexplained
 
     def _close_pipe(self) -> None:
         self._pipe = Pipe()
@@ -305,7 +312,7 @@ def _ending_on_refusal(pipe: Pipe) -> Iterator[None]:
 
 async def read_hello(stream: Stream) -> Hello:
     if not isinstance(data := await stream.read(), bytes):
-        raise EOFError("it closed the stream")
+        raise EOFError(_CLOSED)
     if not isinstance(hello := framing.parse(data), Hello):
         raise Malformed("a stream must start with a hello")
     return hello

@@ -27,6 +27,9 @@ def channel_options(peer_timeout: float) -> Options:
         ("grpc.enable_http_proxy", 0),
         # Each attempt has a new channel. With its own pool, it inherits no back-off and no address.
         ("grpc.use_local_subchannel_pool", 1),
+        # A closed channel goes on dialing and pinging until Python collects its calls. Those pings
+        # would pass for life on the stream's own connection. This is the least that gRPC takes.
+        ("grpc.client_idle_timeout_ms", 1000),
         # A retried stream would repeat a stale hello.
         ("grpc.enable_retries", 0),
         # Despite its name, this limits the TCP and TLS handshakes. Liveness ends a silent one.

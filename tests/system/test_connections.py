@@ -56,7 +56,8 @@ def test_so_do_a_starting_model_and_the_models_of_a_join(cluster):
 
     async def train(member):
         while not last or member.round < last[0]:
-            await member.step(member.x)
+            # No slope: two values a round would diverge at this rate, if the join took long.
+            await member.step(0 * member.x)
             if gone.is_set() and member.rank and len(member.covers) == 2 and member.round > 9:
                 last.append(member.round + 5)
 
@@ -143,6 +144,23 @@ def test_without_the_kernels_counts_pings_find_a_silent_connection(cluster, monk
     with relay_for(cluster, budget=10**9) as relay:
         asyncio.run(main(relay))
     assert relay.connections == 2
+
+
+def test_calls_that_failed_leave_no_connection_behind(cluster):
+    cluster.job(nodes=2, problem=None, rounds=None)
+    body = f"""
+    import gc
+    from cednode.daemon.sockets import tcp_sockets
+    gc.disable()  # a node that waits makes too little garbage for a collection
+    time.sleep(2 * (os.environ["CEDNODE_NODE"] == "n1"))
+    with cednode.join(np.zeros(3), lr=0.1) as member:
+        time.sleep(5)  # gRPC would have dialed again by now
+        ends = [found.remote.port for found in tcp_sockets() if found.remote]
+        print("connections:", ends.count({cluster.ports[1]}))
+        member.step(member.x)
+    """
+    run_script(cluster, body).ends_with(0)
+    assert "connections: 1\n" in (cluster.out / "n0/node.log").read_text()
 
 
 def test_finding_sockets_leaves_a_programs_own_alone():

@@ -116,9 +116,12 @@ def test_a_black_hole_in_mid_message_is_noticed(cluster, hosts):
     assert all("silent for 3s" in node.ends_with(4) for node in nodes)
 
 
-def test_a_path_that_passes_only_small_packets_is_unreachable(cluster, hosts):
+@pytest.mark.parametrize("deaf", [[0], [1], [0, 1]], ids=["to the caller", "from it", "both ways"])
+def test_a_path_that_passes_only_small_packets_is_unreachable(cluster, hosts, deaf):
     nodes = start_pair(cluster, hosts, 100_000, rounds=10**6, peer_timeout="6s", tls="off")
     reach(cluster, 3)
-    for rank in range(2):
+    for rank in deaf:
         hosts.drop_large(rank)
-    assert "nothing new gets through" in "".join(node.ends_with(4) for node in nodes)
+    outputs = "".join(node.ends_with(4) for node in nodes)
+    assert "nothing new gets through" in outputs
+    assert "gets through; it has not connected" not in outputs
