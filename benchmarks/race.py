@@ -91,6 +91,8 @@ def final(task, link):
         found = results[name] = climb(link, task, name, setting, expected)
         shown = found.rungs[-1].plan if name == UNTUNED else setting
         print(f"  {name}: {found.seconds} s, {found.steps} steps, {shown}", flush=True)
+        if diverged := sum(each.diverged for each in found.rungs):
+            print(f"    {diverged} of its runs diverged")
     return results
 
 

@@ -27,6 +27,7 @@ class Rung(NamedTuple):
     seconds: float  # the median
     quality: float  # the mean
     plan: dict | None
+    diverged: int  # runs
 
 
 class Result(NamedTuple):
@@ -36,9 +37,13 @@ class Result(NamedTuple):
 
 
 def rung(link, task, name, setting, steps, seeds=SEEDS):
+    """A run that diverges is left out, so that one seed cannot put an entrant out of the race."""
     runs = [timed(link, Run(task, name, setting, steps, seed)) for seed in seeds]
-    seconds, quality = ([run[key] for run in runs] for key in ("seconds", "quality"))
-    return Rung(steps, round(median(seconds), 2), round(fmean(quality), 4), runs[0].get("plan"))
+    if not (sound := [run for run in runs if run and math.isfinite(run["loss"])]):
+        return Rung(steps, math.nan, math.nan, None, len(runs))
+    seconds, quality = median(run["seconds"] for run in sound), fmean(r["quality"] for r in sound)
+    plan, diverged = sound[0].get("plan"), len(runs) - len(sound)
+    return Rung(steps, round(seconds, 2), round(quality, 4), plan, diverged)
 
 
 def steps_at(height, setting, expected):

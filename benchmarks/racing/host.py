@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
 
 from hosts import Namespaces
@@ -18,7 +17,7 @@ from racing.mesh import Link, Mesh
 from racing.notebook import noted
 from racing.rivals import flat
 from racing.tasks import TASKS, judge
-from racing.training import Run, train
+from racing.training import FAILURES, Run, train
 
 FAST = Link(10_000, 0)  # a bare bridge
 
@@ -29,19 +28,25 @@ _FLOWER = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
 }
+_running = {}  # the processes, by their link and whether they have Flower
 
 
 @noted
 def timed(link, run):
-    """The slowest node's seconds, the scores of `judge`, and any plan."""
-    for process in (processes := _hosts(Link(*link), run.entrant == FLOWER)):
+    """The slowest node's seconds, the scores of `judge`, and any plan. None if it diverges."""
+    if (key := (Link(*link), run.entrant == FLOWER)) not in _running:
+        _running[key] = _start_hosts(*key)
+    for process in _running[key]:
         print(json.dumps(run), file=process.stdin, flush=True)
-    found = [json.loads(process.stdout.readline()) for process in processes]
-    return found[0] | {"seconds": max(each["seconds"] for each in found)}
+    found = [json.loads(process.stdout.readline()) for process in _running[key]]
+    if all(found):
+        return found[0] | {"seconds": max(each["seconds"] for each in found)}
+    for process in _running.pop(key):
+        process.communicate()
+    return None
 
 
-@cache
-def _hosts(link, with_flower):
+def _start_hosts(link, with_flower):
     rate = None if link == FAST else f"{link.mbit}mbit"
     # With a longer burst, a short message after a pause would take no time.
     burst = max(1600, round(300 * link.mbit))
@@ -69,8 +74,12 @@ def be_host(rank, link, topology):
     mesh = Mesh.between_hosts(rank, addresses, Link(*link))
     for line in sys.stdin:
         with tempfile.TemporaryDirectory() as out:
-            model, seconds = train(run := Run(*json.loads(line)), mesh, topology, out)
-            mesh.gather(b"!")
+            try:
+                model, seconds = train(run := Run(*json.loads(line)), mesh, topology, out)
+                mesh.gather(b"!")
+            except FAILURES as error:
+                print(json.dumps(None), flush=True)
+                sys.exit(f"  {run.entrant}, seed {run.seed}: {error}")  # which frees the others
             found = {"seconds": seconds}
             if not rank:
                 found["loss"], found["quality"] = judge(TASKS[run.task], model)

@@ -21,6 +21,8 @@ from racing.tasks import TASKS, judge
 
 NODES = 4
 WARM_UP = 30
+# Of a node that diverges, and of those that then lose it
+FAILURES = (CednodeError, ConnectionError, torch.linalg.LinAlgError)
 _SGD_OVER_ADAM = 30
 
 _computing = threading.Lock()  # threads that take turns are faster than ones that fight for the GIL
@@ -96,7 +98,7 @@ def in_threads(run):
     with tempfile.TemporaryDirectory() as out, ThreadPoolExecutor(run.nodes) as pool:
         try:
             model, *_ = pool.map(node, Mesh.in_one_process(run.nodes, Link(1, 0)))
-        except (CednodeError, ConnectionError, torch.linalg.LinAlgError) as error:
+        except FAILURES as error:
             print(f"  {error}", flush=True)
             return math.nan, math.nan
     return judge(TASKS[run.task], model)
