@@ -65,6 +65,12 @@ class Hosts:
     def sent_bytes(self, rank):
         return int(self.run(rank, "cat /sys/class/net/eth0/statistics/tx_bytes"))
 
+    def duplicates(self, rank):
+        """The packets that TCP has brought to a host twice."""
+        names, counts = self.run(rank, "grep ^TcpExt /proc/net/netstat").splitlines()
+        found = dict(zip(names.split(), counts.split(), strict=True))
+        return int(found["TCPDSACKOldSent"]) + int(found["TCPDSACKOfoSent"])
+
     def dropped(self, rank):
         return int(self.run(rank, "nft list ruleset").split("packets ")[1].split()[0])
 

@@ -87,7 +87,8 @@ def test_a_message_that_takes_25_seconds_needs_one_connection(cluster, hosts, qu
         hosts.limit(rank, "64kbit", queue)
     outputs = finish(cluster, start_pair(cluster, hosts, 200_000, rounds=1))
     assert [output.count("connected to") for output in outputs] == [1, 1]
-    assert hosts.sent_bytes(0) < 1.3 * 200_000
+    # When its acknowledgements are late in a long queue, the kernel repeats packets by itself.
+    assert hosts.sent_bytes(0) - 1514 * hosts.duplicates(1) < 1.3 * 200_000
 
 
 def test_a_message_that_outlasts_every_connection_arrives(cluster, hosts):
