@@ -77,12 +77,12 @@ def test_a_node_that_returns_to_a_run_with_a_lag_joins_it(cluster):
     shutil.rmtree(cluster.out / "n2")
     nodes[2] = start("n2")
     wait_for(lambda: all(cluster.metrics(r).get("cednode_covered_nodes") == 3 for r in range(3)))
-    (cluster.out / "next").write_text(str(2 * cluster.round() + 1000))
+    (cluster.out / "next").write_text(str(2 * cluster.round() + 3000))
     (cluster.out / "next").rename(cluster.out / "last-step")
     for node in nodes:
         node.ends_with(0)
     assert len({x.tobytes() for x in models(cluster.out).values()}) == 1
-    assert models(cluster.out)["n2"] == pytest.approx(1, abs=1e-3)
+    assert models(cluster.out)["n2"] == pytest.approx(1, abs=1e-4)
 
 
 def test_a_sweep_chooses_for_each_link_and_resumes(cluster):
