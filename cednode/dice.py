@@ -41,4 +41,6 @@ def _blocks(words: int) -> int:
 
 def shuffled(count: int, rng: np.random.Generator) -> Indices:
     """A permutation from raw bits, which unlike `permutation` are the same in every NumPy."""
-    return np.argsort(rng.bit_generator.random_raw(count), kind="stable")
+    keys = rng.bit_generator.random_raw(count)
+    order = np.argsort(keys)  # several times as fast as a stable sort, and the same without ties
+    return order if np.diff(keys[order]).all() else np.argsort(keys, kind="stable")

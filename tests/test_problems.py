@@ -1,6 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from cednode.dice import shuffled
 from cednode.errors import BadInput
 from cednode.peer.agent import assemble
 from cednode.problems import encoding
@@ -86,6 +89,13 @@ def test_a_split_gives_each_kept_row_to_one_node(tmp_path, split, kind):
     assert min(map(len, shares)) >= (1 if "dirichlet" in split else 10)
     pure = sum(len(set(table.labels[share])) == 1 for share in shares)
     assert pure >= 6 if split in ("sorted", "dirichlet:0.01") else pure == 0
+
+
+@pytest.mark.parametrize("most", [3, 2**63])
+def test_a_shuffle_keeps_rows_with_equal_keys_in_order(most):
+    keys = np.random.default_rng(0).integers(most, size=5000, dtype=np.uint64)
+    rng = SimpleNamespace(bit_generator=SimpleNamespace(random_raw=lambda count: keys))
+    assert shuffled(len(keys), rng).tolist() == sorted(range(len(keys)), key=keys.__getitem__)
 
 
 def test_private_files_that_disagree_get_one_encoding(tmp_path):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -131,9 +132,11 @@ def _cold_shares(
         tables = [synthetic_table(spec.data, rank, len(nodes), seed) for rank in ranks.values()]
     elif spec.is_split:
         whole = read_training_file(spec, spec.data)
-        shares = split_rows(whole, spec, len(nodes), seed)
-        whole = replace(whole, split_from=whole.fingerprint())
-        tables = [whole.take(shares[rank]) for rank in ranks.values()]
+        with ThreadPoolExecutor(1) as beside:
+            fingerprint = beside.submit(whole.fingerprint)
+            shares = split_rows(whole, spec, len(nodes), seed)
+            tables = [whole.take(shares[rank]) for rank in ranks.values()]
+        tables = [replace(table, split_from=fingerprint.result()) for table in tables]
     else:
         tables = [read_training_file(spec, path_for(spec.data, node)) for node in wanted]
     return [Rows(spec, table, len(nodes), seed) for table in tables]

@@ -67,10 +67,11 @@ class BulkGrid(Grid):
 
     def _is_clean(self, text: str) -> bool:
         """Of what NumPy would read in another way than `delimited` does."""
-        if self._delimiter == " " and ('"' in text or not text.isascii()):
+        has_spaces = self._delimiter == " "
+        if '"' in text and (has_spaces or ' "' in text or text.count('"') % 2):
             return False
-        is_odd = "\0" in text or "\ufffd" in text or "#" in text or ' "' in text
-        return not (is_odd or text.isspace() or text.count('"') % 2)
+        is_odd = "\0" in text or "\ufffd" in text or "#" in text or text.isspace()
+        return not is_odd and (text.isascii() or not has_spaces)
 
     def _parse(self, cells: Sequence[str]) -> Vector | None:
         """None unless each is a plain number or missing."""
