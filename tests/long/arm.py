@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import distribution
 
 from tests.system.hosts import shell
 from tests.system.images import CHECKOUT, bootstrap
@@ -46,6 +47,10 @@ def _install(project):
         "--platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64"
     )
     (packages / "checkout.pth").write_text(str(COPY))
+    (packages / "cednode.dist-info").mkdir()  # `deploy` reads its requirements there
+    (packages / "cednode.dist-info/METADATA").write_text(
+        distribution("cednode").read_text("METADATA")
+    )
     (HOME / "env/pyvenv.cfg").write_text(
         f"home = {interpreter.parent}\ninclude-system-site-packages = false\n"
     )
