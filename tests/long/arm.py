@@ -7,7 +7,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
-from importlib.metadata import distribution
+from importlib.metadata import requires
 
 from tests.system.hosts import shell
 from tests.system.images import CHECKOUT, bootstrap
@@ -49,7 +49,7 @@ def _install(project):
     (packages / "checkout.pth").write_text(str(COPY))
     (packages / "cednode.dist-info").mkdir()  # `deploy` reads its requirements there
     (packages / "cednode.dist-info/METADATA").write_text(
-        distribution("cednode").read_text("METADATA")
+        "Name: cednode\n" + "".join(f"Requires-Dist: {each}\n" for each in requires("cednode"))
     )
     (HOME / "env/pyvenv.cfg").write_text(
         f"home = {interpreter.parent}\ninclude-system-site-packages = false\n"
