@@ -17,7 +17,8 @@ MAX_MAGNITUDE = 1e100
 MAX_CLASSES = 1000
 
 # Possessive quantifiers keep matching linear in the length of the text.
-NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
+# A group that repeats possessively must be atomic too, or Python before 3.11.5 takes a part of it.
+NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?>[eE][+-]?+[0-9]++)?+"
 
 
 def fold(text: str) -> str:

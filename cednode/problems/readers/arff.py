@@ -8,7 +8,7 @@ from cednode.errors import BadInput, quoted
 from cednode.problems.readers.lines import Lines
 from cednode.problems.readers.sheet import Grid, Row, Sheet, on_one_line
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_QUOTED = r"""'(?>[^'\\]|\\.)*+'|"(?>[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
 _CELL = re.compile(rf"\s*+((?:\d++\s++)?(?:{_QUOTED})|[^,]*+)\s*+,")
 _TYPES = ("numeric", "real", "integer", "string", "date", "{")

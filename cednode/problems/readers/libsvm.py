@@ -17,7 +17,7 @@ from cednode.vectors import Indices, Vector
 
 _ENTRY = rf"[0-9]++:{NUMBER}"
 _QUERY = r"qid:\S++"
-_ROW = re.compile(rf"({NUMBER})(?:\s++{_QUERY})?+((?:\s++{_ENTRY})*+)")
+_ROW = re.compile(rf"({NUMBER})(?>\s++{_QUERY})?+((?>\s++{_ENTRY})*+)")
 
 # Text is converted in pieces of about this many characters, which bounds the memory of its tokens.
 _PIECE = 1 << 18

@@ -38,7 +38,7 @@ _PROOF = {
     for mark in ".,"
 }
 _GROUPED = {
-    mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})++(?:\{mark}[0-9]*+)?")
+    mark: re.compile(rf"[1-9][0-9]{{0,2}}(?>[{other}{_GAPS}][0-9]{{3}})++(?:\{mark}[0-9]*+)?")
     for mark, other in _OTHER.items()
 }
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 _CELL = re.compile(
     r"(?P<key>[^\W\d][\w .-]{0,40}?(?:=|: ?) ?)?"
-    r"(?P<number>[-+−]?[.,]?\d(?:[\d.,]|[ \xa0'](?=\d{3})){0,40}+(?:[eE][-+]?\d+)?)"
+    r"(?P<number>[-+−]?[.,]?\d(?>[\d.,]|[ \xa0'](?=\d{3})){0,40}+(?:[eE][-+]?\d+)?)"
     r"\s?(?P<unit>(?:[^\W\d]|[°%‰℃℉/])(?:[^\W\d]|[°%/·^ ]|(?<=[m^s])[23]\b){0,15})?"
 )
 _KNOWN = re.compile(
