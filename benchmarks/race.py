@@ -2,27 +2,27 @@
 
 python benchmarks/race.py [PART]...
 
-It needs root. By default it runs all but `tune`, which takes hours and rewrites racing/tuned.json.
+It needs root. Two parts are searches, and run only when named: `many`, for 16 nodes, and `tune`,
+which takes hours and rewrites racing/tuned.json.
 Measurements are kept in build/race.jsonl until all parts have run, so it goes on after a break.
 """
 
-import json
 import math
 import sys
 from pathlib import Path
 from statistics import fmean
 
 from racing import notebook
-from racing.entrants import FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
+from racing.entrants import ENTRANTS, FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
 from racing.finals import SEEDS, climb, rung, take_turns
 from racing.host import FAST
 from racing.plot import plot
 from racing.search import STEPS, WORST, trial
+from racing.settings import reference, settings, store, target, tuned
 from racing.tasks import TASKS
 from racing.training import NODES
-from racing.tuning import SLOW, reference, steps_of_ddp, target, tune
+from racing.tuning import SLOW, costs, find_reference, tune
 
-SETTINGS = Path(__file__).with_name("racing") / "tuned.json"
 FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
 
 _IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the best one
@@ -30,22 +30,12 @@ _MANY, _TRIALS_OF_MANY = 16, 6
 _FOR_ACCURACY = {"rate": 0.7, "beta": 0.3, "period": 2, "keep": 33}  # the best of three trials
 
 
-def settings():
-    """By task and entrant."""
-    return json.loads(SETTINGS.read_text())
-
-
-def tuned(task, name):
-    """For each slow link."""
-    return settings()[task][name]
-
-
 def script_of(setting):
     return {key: setting[key] for key in ("rate", "beta", "sgd") if key in setting}
 
 
 def limit(task):
-    return rung(FAST, task, LIMIT, reference(task)[0], steps_of_ddp(task)).seconds
+    return rung(FAST, task, LIMIT, reference(task)["setting"], reference(task)["steps"]).seconds
 
 
 def tune_all(task):
@@ -61,17 +51,9 @@ def tune_all(task):
 
 def retune():
     for task in TASKS:
-        store(settings() | {task: tune_all(task)})
-
-
-def store(found):
-    tasks = (
-        f"{json.dumps(task)}: {{\n"
-        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(best)}" for name, best in entries.items())
-        + "\n}"
-        for task, entries in found.items()
-    )
-    SETTINGS.write_text("{" + ",\n".join(tasks) + "}\n")
+        fixed = {REFERENCE: find_reference(task)}
+        store(settings() | {task: fixed})
+        store(settings() | {task: fixed | tune_all(task)})
 
 
 def final(task, link):
@@ -82,7 +64,7 @@ def final(task, link):
     for name, entry in best.items():
         if name in RIVALS and entry["seconds"] > _IN_REACH * least:
             expected = f"expected in {entry['seconds']} s, {entry['steps']} steps"
-            is_hopeless = entry["steps"] >= WORST * steps_of_ddp(task)
+            is_hopeless = entry["steps"] >= WORST * reference(task)["steps"]
             print(f"  {name}: {'no trial came near' if is_hopeless else expected}")
         else:
             entries.append((name, entry["setting"], entry["steps"]))
@@ -115,11 +97,11 @@ def slow_links():
 def fast_link():
     for task in ("CNN", "transformer"):
         scripts = {
-            REFERENCE: reference(task)[0],
+            REFERENCE: reference(task)["setting"],
             UNTUNED: script_of(tuned(task, TUNED)[0]["setting"]),
         }
         for name, setting in scripts.items():
-            found = climb(FAST, task, name, setting, steps_of_ddp(task))
+            found = climb(FAST, task, name, setting, reference(task)["steps"])
             print(f"{task}, fast link, {name}: {found.seconds} s, {found.steps} steps", flush=True)
 
 
@@ -127,7 +109,7 @@ def same_steps():
     task, steps = "CNN, sorted labels", 2 * STEPS
     entries = [(name, tuned(task, name)[0]["setting"]) for name in ("DiLoCo", "SparseLoCo", TUNED)]
     entries.append((TUNED, entries[-1][1] | _FOR_ACCURACY))
-    for name, setting in [(REFERENCE, reference(task)[0]), *entries]:
+    for name, setting in [(REFERENCE, reference(task)["setting"]), *entries]:
         found = [trial(task, name, setting, steps, NODES, seed)[1] for seed in SEEDS]
         print(f"{task}, {steps} steps, {name}: {fmean(found):.4f} {found} {setting}", flush=True)
 
@@ -149,9 +131,10 @@ def many_nodes():
         starts = [each["setting"] for each in few]
         if name == TUNED:
             starts = [s | {"graph": g} for s in starts for g in ("complete", "exponential")]
-        many = tune(task, name, _MANY, starts, _TRIALS_OF_MANY)
+        many, here = tune(task, name, _MANY, starts, _TRIALS_OF_MANY), costs(task, name)
         for link, small, large in zip(SLOW, few, many, strict=True):
-            print(f"{link}, {name}: {small['seconds']} s; {_MANY} nodes: {large}", flush=True)
+            seconds = ENTRANTS[name].seconds(small["setting"], small["steps"], link, NODES, here)
+            print(f"{link}, {name}: {seconds:.2f} s; {_MANY} nodes: {large}", flush=True)
 
 
 PARTS = {
@@ -159,11 +142,11 @@ PARTS = {
     "fast": fast_link,
     "sorted": same_steps,
     "flower": flower,
-    "many": many_nodes,
 }
+SEARCHES = {"many": many_nodes, "tune": retune}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
-        (PARTS | {"tune": retune})[part]()
+        (PARTS | SEARCHES)[part]()
     if not sys.argv[1:]:
         notebook.PATH.unlink()

@@ -33,6 +33,7 @@ class Costs(NamedTuple):
     step: float
     a_step: float = 0.0  # what the entrant adds to each
     a_round: float = 0.0
+    hiding: float = 0.0  # more, if the round's wait is hidden behind steps
 
     @property
     def size(self):
@@ -78,7 +79,8 @@ def _of_cednode(setting, steps, link, nodes, costs):
     transfer = link.transfer(
         degree * (make_compressor(compression, costs.size).payload_bytes + 114)
     )
-    work, trip = period * step + costs.a_round, link.delay_ms / 1000 + transfer
+    work = period * step + costs.a_round + costs.hiding * bool(lag)
+    trip = link.delay_ms / 1000 + transfer
     method = job_keys(setting)["method"]
     if "overlap" in method:
         a_round = max(work, transfer, work + trip - method["overlap"] * step)

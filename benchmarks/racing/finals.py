@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from racing.host import timed
+from racing.settings import target
 from racing.tasks import TASKS
 from racing.training import WARM_UP, Run
-from racing.tuning import target
 
 SEEDS = (1, 2, 3)
 _RATIO = math.sqrt(2)

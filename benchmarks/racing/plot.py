@@ -4,8 +4,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from racing.entrants import RIVALS, TUNED, UNTUNED
+from racing.settings import target
 from racing.tasks import TASKS
-from racing.tuning import SLOW, target
+from racing.tuning import SLOW
 
 _STYLES = {
     TUNED: {"color": "#0b4fa8", "linewidth": 2.4},

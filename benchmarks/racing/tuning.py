@@ -1,6 +1,6 @@
 """Fixes each task's target, and then finds every entrant's setting for each slow link."""
 
-from functools import cache, partial
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -9,6 +9,7 @@ from racing.entrants import ENTRANTS, LIMIT, REFERENCE, TUNED, Costs
 from racing.host import FAST, timed
 from racing.mesh import Link
 from racing.search import STEPS, TRIALS, Worth, search, trial
+from racing.settings import reference
 from racing.tasks import TASKS
 from racing.training import NODES, Run
 
@@ -19,35 +20,31 @@ _LENGTHS = (STEPS // 4, STEPS // 2, STEPS)
 _TIMED_STEPS = 192
 
 
-@cache
-def reference(task):
-    """Uncompressed DDP's best setting, and its validation loss and test quality by its steps."""
+def find_reference(task):
     grid = product((0.5, 1, 2), (0.7, 0.9))
     settings = [{"rate": rate, "beta": beta, "rank": 0} for rate, beta in grid]
     best = min(settings, key=lambda setting: trial(task, REFERENCE, setting, STEPS)[0])
-    return best, {steps: trial(task, REFERENCE, best, steps) for steps in _LENGTHS}
-
-
-def target(task):
-    _, quality = reference(task)[1][STEPS]
+    scores = _scores_of_ddp(task, best)
+    _, quality = scores[STEPS]
     points = _POINTS_IF_UNEVEN if TASKS[task].is_uneven else _POINTS
-    return round(quality - points if TASKS[task].is_classifier else quality * (1 + _SHARE), 4)
+    target = round(quality - points if TASKS[task].is_classifier else quality * (1 + _SHARE), 4)
+    curve = sorted((quality, np.log(steps)) for steps, (_, quality) in scores.items())
+    steps = round(np.exp(np.interp(target, *zip(*curve, strict=True))))
+    return {"setting": best, "steps": steps, "target": target}
 
 
-def steps_of_ddp(task):
-    """To the target."""
-    scores = reference(task)[1]
-    points = sorted((quality, np.log(steps)) for steps, (_, quality) in scores.items())
-    return round(np.exp(np.interp(target(task), *zip(*points, strict=True))))
+def _scores_of_ddp(task, setting):
+    """The validation loss and the test quality, by the steps."""
+    return {steps: trial(task, REFERENCE, setting, steps) for steps in _LENGTHS}
 
 
 def costs(task, name):
     """From runs on the fast link: with no communication, and with two periods."""
     task = next(first for first, each in TASKS.items() if each.model is TASKS[task].model)
 
-    def seconds(name, steps=_TIMED_STEPS, **changes):
+    def seconds(name, steps=_TIMED_STEPS, link=FAST, **changes):
         runs = [Run(task, name, ENTRANTS[name].start | changes, steps, seed) for seed in range(2)]
-        return min(timed(FAST, run)["seconds"] for run in runs)
+        return min(timed(link, run)["seconds"] for run in runs)
 
     shapes, alone = [p.shape for p in TASKS[task].model().parameters()], seconds(LIMIT)
     step, once = alone / _TIMED_STEPS, 0.0
@@ -57,13 +54,24 @@ def costs(task, name):
     if name == TUNED:  # its plan and its end take time too
         once = max(0, 2 * seldom - seconds(name, 2 * _TIMED_STEPS, period=8))
     a_round = max(0, often - seldom) * 8 / 7 / _TIMED_STEPS
-    return Costs(shapes, step, max(0, (often - alone - once) / _TIMED_STEPS - a_round), a_round)
+    found = Costs(shapes, step, max(0, (often - alone - once) / _TIMED_STEPS - a_round), a_round)
+    if name != TUNED:
+        return found
+
+    def excess(period):
+        """A step's seconds beyond the model's: on shared cores, a hidden wait is not free."""
+        setting = ENTRANTS[name].start | {"period": period, "lag": 4}
+        expected = ENTRANTS[name].seconds(setting, _TIMED_STEPS, SLOW[0], NODES, found)
+        return (seconds(name, link=SLOW[0], **setting) - expected) / _TIMED_STEPS
+
+    return found._replace(hiding=max(0, excess(2) - excess(16)) / (1 / 2 - 1 / 16))
 
 
 def tune(task, name, nodes=NODES, starts=None, trials=TRIALS, is_finalist=False):
     """For each slow link: the setting, its expected steps, and its expected seconds."""
-    worth = Worth({steps: loss for steps, (loss, _) in reference(task)[1].items()})
-    entrant, needed = ENTRANTS[name], steps_of_ddp(task)
+    scores = _scores_of_ddp(task, reference(task)["setting"])
+    worth = Worth({steps: loss for steps, (loss, _) in scores.items()})
+    entrant, needed = ENTRANTS[name], reference(task)["steps"]
     seconds = partial(entrant.seconds, nodes=nodes, costs=costs(task, name))
     seconds_on = [partial(seconds, link=link) for link in SLOW]
     on_sorted = [entrant.start | entrant.on_sorted, entrant.start | {"sgd": 0}]
