@@ -85,3 +85,11 @@ def test_check_keeps_the_theorems_for_those_who_ask(tmp_path):
         "nonconvex"
         in json.loads(cednode("check", tmp_path / "job.yaml", "--json").stdout)["theory"]
     )
+
+
+def test_predict_points_to_export_until_the_run_has_ended(cluster, problem):
+    cluster.job(topology={"graph": "line", "nodes": 1, "port": cluster.ports[0]}, problem=problem)
+    cluster.run("n0").ends_with(0)
+    (cluster.out / "n0/model.npz").unlink()
+    advice = refusal("predict", cluster.out / "n0", cluster.folder / "rows.csv")
+    assert f"export JOB --node n0 --out {cluster.out} " in advice

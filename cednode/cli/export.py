@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from cednode.cli.display import show
-from cednode.cli.options import PATH, job_argument, out_option
+from cednode.cli.options import PATH, job_argument
 from cednode.daemon.exporting import export_model
 from cednode.job import load_job
 
@@ -11,7 +11,7 @@ from cednode.job import load_job
 @click.command("export")
 @job_argument
 @click.option("--node", required=True, metavar="ID", help="Whose model.")
-@out_option
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="The --out of the run.")
 @click.option("--to", "target", type=PATH, required=True, metavar="FILE", help="Such as now.npz.")
 def command(job_file: Path, node: str, out: Path, target: Path) -> None:
     """Write a model from a node's last checkpoint, while it runs or after it has stopped."""

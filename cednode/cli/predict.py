@@ -12,7 +12,7 @@ from cednode.problems.model_file import load_model
 from cednode.problems.predictor import Predictor
 from cednode.problems.readers import FORMATS, Purpose, read_table
 from cednode.problems.spec import Reading
-from cednode.results.files import MODEL
+from cednode.results.files import CHECKPOINT, MODEL
 
 
 @click.command("predict")
@@ -30,6 +30,11 @@ def command(model_file: Path, data: Path, **options: Any) -> None:
     them. The options are those of a job's `problem`, for a file that cannot be read without.
     """
     path = model_file / MODEL if model_file.is_dir() else model_file
+    if path.name == MODEL and not path.exists() and (path.parent / CHECKPOINT).exists():
+        raise BadInput(
+            f"{path} is written when the run ends; for the model so far, use `cednode export JOB "
+            f"--node {path.absolute().parent.name} --out {path.absolute().parents[1]} --to now.npz`"
+        )
     arrays = load_model(path)
     try:
         predictor = Predictor.from_arrays(arrays)

@@ -58,7 +58,7 @@ class Schedule:
         return min(self.boost, math.ldexp(1 + part / 32, exponent))
 
     def __str__(self) -> str:
-        text = self.kind if self.kind == "constant" else f"{self.kind} over {self.rounds} rounds"
+        text = self.kind + ("" if self.kind == "constant" else f" in units of {self.rounds} rounds")
         text += f" by {self.factor!r}" if self.kind in WITH_FACTOR else ""
         text += f", boosted up to {self.boost!r} times" if self.boost > 1 else ""
         return text + (f" after a warm-up of {self.warmup}" if self.warmup else "")

@@ -130,6 +130,9 @@ def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
         assert "cednode_rtt_seconds{" in page
         shell("promtool check metrics", input=page)
         wait_for(lambda: project.inspect("node-a")["State"]["Health"]["Status"] == "healthy")
+        wait_for(lambda: len(project.query("cednode_saved_round > 0")) == 4)
+        export = "cednode export /job/job.yaml --node a --out /state --to /state/now.npz"
+        assert "as of round" in project.compose(f"exec -T node-a {export}")
         assert project.inspect("node-a")["Config"]["User"] == "10001:10001"
         (published,) = project.inspect("prometheus")["HostConfig"]["PortBindings"]["9090/tcp"]
         assert published["HostIp"] == "127.0.0.1"
