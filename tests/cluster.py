@@ -18,6 +18,8 @@ from cednode.daemon.node import open_node
 from cednode.daemon.training import train
 from tests.support import write_job
 
+SLOWNESS = int(os.environ.get("CEDNODE_TEST_SLOWNESS", "1"))  # of an emulated processor
+
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _BLOCKS = itertools.cycle(range(12000 + _WORKER % 4 * 5000, 17000 + _WORKER % 4 * 5000, 100))
 
@@ -32,7 +34,7 @@ def free_ports():
             return ports
 
 
-def wait_for(condition, timeout=90):
+def wait_for(condition, timeout=90 * SLOWNESS):
     """Returns the first true value. The timeout only keeps a broken test from hanging."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
@@ -83,7 +85,7 @@ class Process(subprocess.Popen):
     def output(self):
         return self.log.read_text()
 
-    def ends_with(self, code, timeout=120):
+    def ends_with(self, code, timeout=120 * SLOWNESS):
         assert self.wait(timeout) == code, self.output
         assert "Traceback" not in self.output, self.output
         return self.output

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.cluster import children_of, wait_for
+from tests.cluster import SLOWNESS, children_of, wait_for
 from tests.support import assert_as_simulated, cednode, models, refusal, write_job
 from tests.test_deploy import ODD
 
@@ -61,7 +61,7 @@ def keep(cluster, node, *more, job=None):
 
 def test_it_starts_a_node_again_after_a_crash_and_a_lost_neighbor(cluster):
     topology = {"graph": "line", "nodes": 2, "port": cluster.ports[0], "delay": {"n0": "5ms"}}
-    job = cluster.job(topology=topology, rounds=400, peer_timeout="3s")
+    job = cluster.job(topology=topology, rounds=400, peer_timeout=f"{3 * SLOWNESS}s")
     first = keep(cluster, "n0")
     wait_for(lambda: "status 4; starting it again" in first.output)
     second = keep(cluster, "n1")

@@ -33,10 +33,10 @@ def script(cluster, body, **settings):
 
 
 def test_importing_cednode_starts_nothing():
-    code = "import os, cednode; os.chdir('/proc/self')\n"
-    code += "print(len(os.listdir('task')), *os.listdir('fd'))"
+    code = "import os; os.chdir('/proc/self'); bare = len(os.listdir('task'))\n"
+    code += "import cednode; print(len(os.listdir('task')) - bare, *os.listdir('fd'))"
     threads, *descriptors = subprocess.check_output([sys.executable, "-c", code]).split()
-    assert (int(threads), len(descriptors)) == (1, 4)  # three standard ones, and the listing's
+    assert (int(threads), len(descriptors)) == (0, 4)  # three standard ones, and the listing's
 
 
 def test_a_blocking_loop_survives_a_crash_and_a_changing_rate(cluster):

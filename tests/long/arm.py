@@ -3,6 +3,7 @@
 python -m tests.long.arm [PYTEST'S ARGUMENTS]
 """
 
+import os
 import shlex
 import subprocess
 import sys
@@ -62,4 +63,5 @@ def _install(project):
 
 if __name__ == "__main__":
     prepare()
+    os.environ["CEDNODE_TEST_SLOWNESS"] = "10"
     sys.exit(subprocess.call([PYTHON, "-m", "pytest", *sys.argv[1:]], cwd=COPY))
