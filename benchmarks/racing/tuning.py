@@ -60,7 +60,7 @@ def costs(task, name):
 
     def excess(period):
         """A step's seconds beyond the model's: on shared cores, a hidden wait is not free."""
-        setting = ENTRANTS[name].start | {"period": period, "lag": 4}
+        setting = ENTRANTS[name].start | {"period": period, "lag": 1}
         expected = ENTRANTS[name].seconds(setting, _TIMED_STEPS, SLOW[0], NODES, found)
         return (seconds(name, link=SLOW[0], **setting) - expected) / _TIMED_STEPS
 
