@@ -58,7 +58,9 @@ BOOSTED = {
 }
 ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 1000}
 ANCHORED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 2, "momentum": 0.5}}
-ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, {"boost": BOOSTED, "attach": ATTACHED, "anchor": ANCHORED})
+WHITENED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 4, "whiten": True}}
+SCRIPTS = {"attach": ATTACHED, "anchor": ANCHORED, "whiten": WHITENED}
+ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, SCRIPTS, {"boost": BOOSTED})
 
 
 def run(name, folder, rounds, port):
@@ -68,7 +70,7 @@ def run(name, folder, rounds, port):
     (path := folder / "job.yaml").write_text(yaml.safe_dump(job | ALL_JOBS[name]))
     write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
     write_libsvm(folder / "classes", np.vstack([np.eye(SIZE)] * 2), np.arange(2 * SIZE) % 2)
-    if name in ("attach", "anchor"):
+    if name in SCRIPTS:
         with ThreadPoolExecutor() as pool:
             list(pool.map(lambda node: _attach(path, node, folder / name, rounds), NODES))
     elif name == "loop":

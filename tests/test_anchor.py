@@ -22,14 +22,17 @@ UNEVEN = np.random.default_rng(1).uniform(0.5, 2, size=(NODES, SIZE))
 FULL = Outlook(pending=0.5, error=0.2, momentum=0.6, is_common=True)
 
 
-def train(outlook, lag, rounds, gain=2.0, keep="1/4", curvatures=UNEVEN, dtype=np.float64):
+def train(
+    outlook, lag, rounds, gain=2.0, keep="1/4", curvatures=UNEVEN, dtype=np.float64, shapes=()
+):
     """Returns each node's weights and moves."""
     coder = make_compressor(Compression("topk", Fraction(keep), "fp64"), SIZE)
     nodes, sent = [], []
     for rank in range(NODES):
         method = METHODS["ced-ef"](weights := np.zeros(SIZE, dtype), PARAMETERS)
         anchor = Anchor(method, outlook, lag, rank)
-        nodes.append((weights, method, Moves(method, anchor, Trail(weights), STEPS, lag, gain, 1)))
+        moves = Moves(method, anchor, Trail(weights), STEPS, lag, gain, 1, shapes)
+        nodes.append((weights, method, moves))
     for round in range(rounds):
         sent.append([])
         for rank, (weights, _, moves) in enumerate(nodes):

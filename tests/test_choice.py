@@ -114,12 +114,35 @@ def test_a_script_overlaps_on_even_data_and_waits_on_uneven_data(on_peer_loss):
 
 
 @pytest.mark.parametrize(
+    ("method", "latency", "shift", "is_adaptive", "whitens"),
+    [
+        ({}, 0.025, 0, True, True),
+        ({}, 0.0001, 0, True, False),
+        ({}, 0.025, 2, True, False),
+        ({}, 0.025, 0, False, False),
+        ({"whiten": False}, 0.025, 0, True, False),
+        ({"gain": 2}, 0.025, 0, True, False),
+        ({"local_steps": 8}, 0.025, 0, True, False),
+        ({"whiten": True}, 0.0001, 2, False, True),
+    ],
+)
+def test_auto_whitens_adams_moves_on_slow_links_and_even_data(
+    method, latency, shift, is_adaptive, whitens
+):
+    job = make_job(problem=None, compression=None, method=method).attached()
+    timing = Timing.merge([Timing(0.01, 5e-4, latency, 1e-9), *sketches(shift)])
+    assert bool(settle(job, 10**5, timing, is_adaptive).method.whiten) == whitens
+
+
+@pytest.mark.parametrize(
     ("keys", "words"),
     [
         ({"method": {"overlap": 1, "local_steps": 2}}, "it needs `lag: 1`"),
         ({"method": {"overlap": 1, "lag": 1, "local_steps": "auto"}}, "it needs `lag: 1`"),
         ({"method": {"overlap": 4, "lag": 1, "local_steps": 4}}, "from 1 to 3"),
         ({"method": {"momentum": 1}}, "from 0 to 0.99"),
+        ({"method": {"whiten": 2}}, "true or false"),
+        ({"method": {"whiten": True}}, "whiten is for an optimizer"),
         ({"method": {"momentum": 0.5}}, "momentum is for an optimizer"),
         (
             {"method": {"overlap": 1, "lag": 1, "local_steps": 2}, "on_peer_loss": "evict"},

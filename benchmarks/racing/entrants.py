@@ -22,6 +22,7 @@ KNOBS = {
     "keep": (0.35, 0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7, 10, 15, 22, 33),  # percent
     "forgetting": (0, 0.012, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5),
     "graph": ("ring", "exponential", "complete"),
+    "whiten": (0, 1),
     "lag": (0, 0.25, 0.5, 0.75, 1, 2, 3, 4),  # below 1, it is the overlap over the period
 }
 
@@ -93,7 +94,8 @@ def job_keys(setting):
     if "period" not in setting:
         return {}
     period, lag = setting["period"], setting["lag"]
-    method = {key: setting[key] for key in ("gain", "momentum") if key in setting}
+    method = {key: setting[key] for key in ("gain", "momentum")}
+    method["whiten"] = bool(setting["whiten"])
     if 0 < (overlap := math.ceil(lag * period)) < period:
         method["overlap"] = overlap
     return {
@@ -110,6 +112,7 @@ _OVERLAPPED = {"period": 16, "overlap": 0.5, "own": 0.75}
 
 LIMIT = "no communication"
 FLOWER = "Flower"
+BORROWER = "SparseLoCo, whitened"  # nobody uses it, but it shows what the whitening alone is worth
 REFERENCE = "DDP, uncompressed"
 TUNED, UNTUNED = "cednode, tuned", "cednode, no setting"
 RIVALS = {
@@ -132,9 +135,17 @@ ENTRANTS = RIVALS | {
     REFERENCE: Entrant(Ddp, {"rate": 1, "beta": 0.7, "rank": 0}, {}, _of_ddp),
     TUNED: Entrant(
         None,
-        {"rate": 0.5, "beta": 0.5, "period": 8, "keep": 4.5, "lag": 0.5, "gain": 3, "momentum": 0},
-        _DILOCO_ON_SORTED | {"period": 8, "keep": 10, "lag": 0},
+        {"rate": 0.5, "beta": 0.5, "period": 8, "keep": 10, "lag": 0.5}
+        | {"gain": 5.5, "momentum": 0, "whiten": 1},
+        _DILOCO_ON_SORTED | {"period": 6, "keep": 4.5, "lag": 0, "whiten": 0},
         _of_cednode,
+    ),
+    BORROWER: Entrant(
+        SparseLoCo,
+        {"rate": 0.5, "beta": 0.5, "period": 12, "keep": 10}
+        | {"gain": 5.5, "forgetting": 0.2, "whiten": 1},
+        {},
+        _of_sparseloco,
     ),
     UNTUNED: Entrant(None, {}, {}, None),
     FLOWER: Entrant(Flower, {}, {}, None),

@@ -93,6 +93,7 @@ def be_host(rank, link, topology):
                     "values": plan.coding.values,
                     "gain": plan.gain,
                     "momentum": plan.outlook.momentum,
+                    "whiten": plan.whitens,
                 }
         print(json.dumps(found), flush=True)
 

@@ -9,6 +9,7 @@ import torch
 from cednode.compress.bits import pack, unpack
 from cednode.compress.indices import shortest_code
 from cednode.compress.selection import largest
+from cednode.methods.whitening import whitened
 
 _BLOCK = 256  # of SparseLoCo's values, which share two magnitudes
 
@@ -106,7 +107,7 @@ class DiLoCo(Rival):
 class SparseLoCo(Rival):
     """Sarfi and others, 2025: Top-k in 2 bits, with a decaying error in the place of momentum.
 
-    It borrows cednode's compiled selection and its index code.
+    It borrows cednode's compiled selection and its index code, and with `whiten` its whitening.
     """
 
     def __init__(self, optimizer, mesh, setting):
@@ -126,7 +127,11 @@ class SparseLoCo(Rival):
         if count % self.setting["period"] and not is_last:
             return
         self._error *= 1 - self.setting["forgetting"]
-        self._error += flat(self.parameters).numpy() - self._common
+        weights = flat(self.parameters).numpy()
+        if self.setting.get("whiten"):
+            shapes = [p.shape for p in self.parameters]
+            weights = whitened(weights, self._common, shapes, self.setting["gain"])
+        self._error += weights - self._common
         for rank, message in enumerate(self.mesh.gather(self._encode())):
             indices, values = self._decode(bytes(message))
             self._common[indices] += values * (self.setting["gain"] / self.mesh.nodes)

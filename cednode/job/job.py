@@ -163,6 +163,7 @@ class Job:
             "method.gain": self.method.gain,
             "method.momentum": self.method.momentum,
             "method.overlap": self.method.overlap,
+            "method.whiten": self.method.whiten,
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }

@@ -15,6 +15,7 @@ MAX_LOCAL_STEPS = 10**6
 MAX_LAG = 64
 MAX_GAIN = 100.0
 AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
+KEYS_FOR_ATTACH = ("overlap", "gain", "momentum", "whiten")
 
 _COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
 
@@ -31,10 +32,11 @@ class MethodSpec:
     gain: float | None = None  # on the steps of an attached optimizer
     momentum: float | None = None  # on its rounds
     overlap: int | None = None  # its steps after which the last round's messages count
+    whiten: bool | None = None  # whether the gain goes to the weak directions of its moves
 
     @property
     def keys_for_attach(self) -> list[str]:
-        return [key for key in ("gain", "momentum", "overlap") if getattr(self, key) is not None]
+        return [key for key in KEYS_FOR_ATTACH if getattr(self, key) is not None]
 
     @property
     def gives_step(self) -> bool:
@@ -52,7 +54,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "overlap", "lr", *parameters)
+    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "overlap", "whiten", "lr", *parameters)
     fields = value.fields(keys)
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
@@ -62,6 +64,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
     is_on_rounds = "momentum" in fields and name == "ced-ef"  # MoTEF has a parameter of that name
     momentum = _momentum(fields.pop("momentum")) if is_on_rounds else None
+    whiten = fields.pop("whiten").flag() if "whiten" in fields else None
     overlap_field = fields.pop("overlap", None)
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
@@ -76,7 +79,15 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
         fields["lr"].fail("give alpha or lr, not both: each determines the other")
     given = {key: fields[key].positive(limits[key]) for key in fields}
     return MethodSpec(
-        name, given, schedule, rule, gain=gain, momentum=momentum, overlap=overlap, **settled
+        name,
+        given,
+        schedule,
+        rule,
+        gain=gain,
+        momentum=momentum,
+        overlap=overlap,
+        whiten=whiten,
+        **settled,
     )
 
 

@@ -13,7 +13,7 @@ from cednode.graph import Graph
 from cednode.graph.links import LinkModel
 from cednode.job.document import FORMAT_VERSION, Value, read_document
 from cednode.job.job import Job, spell
-from cednode.job.method import MethodSpec
+from cednode.job.method import KEYS_FOR_ATTACH, MethodSpec
 from cednode.job.topology import Topology
 from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.methods.schedule import WITH_FACTOR
@@ -45,7 +45,7 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given}
-    for key in ("local_steps", "lag", "overlap", "timed_steps", "gain", "momentum"):
+    for key in ("local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH):
         if getattr(method, key) != getattr(MethodSpec, key):
             section[key] = getattr(method, key)
     if method.rule:
@@ -72,7 +72,7 @@ def describe_compression_section(compression: Compression) -> dict[str, object]:
 def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
     """By section, the keys that take the place of `auto`."""
     keys = {
-        "method": ("rule", "local_steps", "lag", "overlap", "timed_steps", "gain", "momentum"),
+        "method": ("rule", "local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH),
         "compression": ("keep", "values"),
     }
     needed = {*asked.auto, "rule", *["timed_steps"] * bool(settled.timed_steps)}

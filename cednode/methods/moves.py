@@ -24,6 +24,7 @@ from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import Local, sum_of
 from cednode.methods.pieces import Piece, Pieces, fill_from
 from cednode.methods.trail import Trail
+from cednode.methods.whitening import Shape, whitened
 from cednode.vectors import Update, Vector, blocks, cells_of
 
 _ALL = slice(None)
@@ -47,12 +48,15 @@ class Moves(Local):
         looks_ahead: bool,
         gain: float,
         delta: float,
+        shapes: Sequence[Shape] = (),
     ) -> None:
+        """With the `shapes` of the script's tensors, each round's move is whitened."""
         self.trail = trail
         self.beside: Vector = np.empty(0, method.x.dtype)  # to be averaged along with the model
         self.is_outrun = False  # whether others have trained on since this node's last step
         self._method, self._anchor = method, anchor
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
+        self._shapes = shapes
         self._preview: tuple[Update, Update] | None = None  # until the step that follows it
         self._counts = np.zeros(3)
         self._phase, self._taken, self._rate_sum = cells_of(self._counts)
@@ -137,14 +141,15 @@ class Moves(Local):
     def take(self, pieces: Pieces, shares: Sequence[float], rate: float) -> None:
         """In place of `correct`, for what counts as a step of the round."""
         is_last = self._count_step(rate)
-        if self._looks_ahead or not is_last:
+        is_in_w = self._looks_ahead or bool(self._shapes) or not is_last
+        if is_in_w:
             self.correct(pieces, shares)
         if self._take_preview():
             self.write(pieces)
         if is_last:
+            if is_in_w:
+                pieces, shares = [Piece(_ALL, self._end())], [0.0]
             start = self._publish_edits()
-            if self._looks_ahead:  # w has them all
-                pieces, shares = [Piece(_ALL, self.trail.w)], [0.0]
             for (where, weights), share in zip(pieces, shares, strict=True):
                 self._method.propose_move(
                     where, weights, start[where], self._gain, share / self._count
@@ -155,7 +160,7 @@ class Moves(Local):
         """In place of `take`, once the script has no more steps. Call `hold` first."""
         self._take_preview()
         if self._count_step(0.0):
-            end = self._start() if self._phase[0] == _Phase.SENT else self.trail.w
+            end = self._start() if self._phase[0] == _Phase.SENT else self._end()
             self._method.propose_move(_ALL, end, self._start(), self._gain, 0.0)
             self._phase[0] = _Phase.SENT
 
@@ -196,6 +201,11 @@ class Moves(Local):
     def _start(self) -> Vector:
         anchor, edits = self._anchor.point, self.trail.edits
         return anchor if edits is None else anchor + edits
+
+    def _end(self) -> Vector:
+        """Where the round's steps count to."""
+        w = self.trail.w
+        return whitened(w, self._start(), self._shapes, self._gain) if self._shapes else w
 
     def _publish_edits(self) -> Vector:
         """Returns where the round's steps count from.

@@ -75,18 +75,24 @@ def _patience(known: Conditions, is_stochastic: bool, is_boosted: bool) -> float
     return float(min(55, max(10, 160 * spread * (curvature.sampling / curvature.mean) ** 1.5)))
 
 
-def choose_gain(nodes: int, is_adaptive: bool) -> float:
+def choose_gain(nodes: int, is_adaptive: bool, whitens: bool = False) -> float:
     """Adam divides by the size of a node's own gradient, which is up to √N times the mean one's."""
-    return min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
+    gain = min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
+    return 2 * gain if whitens else gain
 
 
-def choose_outlook(known: Conditions, gain: float, momentum: float, gamma: float) -> Outlook:
+def choose_outlook(
+    known: Conditions, gain: float, momentum: float, gamma: float, whitens: bool = False
+) -> Outlook:
     """A node's own steps foretell those of all, but with the noise of one node, times the gain."""
     is_common = known.has_common_mean and gamma == 1
     if not known.lag or known.blind:
         return Outlook(momentum=momentum, is_common=is_common)
-    pending = min(1.0, 1.5 / gain) if known.keeps_edges else 1.0
-    return Outlook(pending, min(0.25, 0.5 / gain), momentum, is_common)
+    if whitens:  # the steep directions have had next to no gain
+        pending, error = min(1.0, max(0.5, 2 / gain)), 1 / 3
+    else:
+        pending, error = min(1.0, 1.5 / gain), min(0.25, 0.5 / gain)
+    return Outlook(pending if known.keeps_edges else 1.0, error, momentum, is_common)
 
 
 def choose_scale(measured: float) -> float:

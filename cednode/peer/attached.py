@@ -13,7 +13,9 @@ from cednode.methods.ced_ef import CedEf
 from cednode.methods.moves import Moves
 from cednode.methods.rules import choose_gain, choose_outlook, choose_scale
 from cednode.methods.trail import Trail
+from cednode.methods.whitening import Shape
 from cednode.peer import setup
+from cednode.peer.choice import settle
 from cednode.peer.ending import Ending
 from cednode.peer.loop import Parts, Reported, Scripted, ScriptPreparation
 from cednode.peer.plan import Plan
@@ -31,6 +33,7 @@ class Layout:
     trained: int
     frozen: int
     is_adaptive: bool  # whether the optimizer divides a gradient by its own size, as Adam does
+    shapes: Sequence[Shape] = ()  # of the trained tensors
 
 
 @dataclass(frozen=True)
@@ -58,13 +61,17 @@ class AttachedPreparation(ScriptPreparation[Attached]):
     def _given(self) -> Mapping[str, float]:
         return {**self.job.method.given, "lr": 1.0}
 
+    def _settled(self, size: int, timing: Timing) -> Job:
+        return settle(self.job, size, timing, self._layout.is_adaptive)
+
     def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
         plan = super()._plan(job, survey, size, timing)
-        gain = job.method.gain or choose_gain(len(job.graph.nodes), self._layout.is_adaptive)
+        nodes, whitens = len(job.graph.nodes), bool(job.method.whiten)
+        gain = job.method.gain or choose_gain(nodes, self._layout.is_adaptive, whitens)
         known, gamma = conditions(job, survey, size), dict(plan.parameters)["gamma"]
-        outlook = choose_outlook(known, gain, job.method.momentum or 0.0, gamma)
+        outlook = choose_outlook(known, gain, job.method.momentum or 0.0, gamma, whitens)
         scales = tuple(map(choose_scale, timing.scales))
-        return replace(plan, gain=gain, scales=scales, outlook=outlook)
+        return replace(plan, gain=gain, scales=scales, outlook=outlook, whitens=whitens)
 
     def _prepared(self, job: Job, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Attached:
         steps, lag = plan.cadence.local_steps, plan.cadence.lag
@@ -74,8 +81,8 @@ class AttachedPreparation(ScriptPreparation[Attached]):
             anchor = Anchor(
                 method, plan.outlook, lag, job.graph.rank[self.node], bool(plan.cadence.overlap)
             )
-            delta = compressor.usual_delta
-            return Moves(method, anchor, self.trail, steps, bool(lag), plan.gain, delta)
+            delta, shapes = compressor.usual_delta, self._layout.shapes if plan.whitens else ()
+            return Moves(method, anchor, self.trail, steps, bool(lag), plan.gain, delta, shapes)
 
         ending = Ending(lag + 1 if plan.outlook.is_common else job.rounds_to_spread, lag)
         start = self._trained(start)

@@ -21,6 +21,7 @@ _JITTER = 1.25  # the latency is the least of a few probes
 _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _SECONDS_BESIDE_SCRIPT = 0.001  # the same, with the caches full of a network's training
+_WHITENING_OVER_CODING = 4
 _GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
 
 
@@ -37,11 +38,13 @@ class _Option(NamedTuple):
     lag: int
     timing: Timing
     overlap: int = 0
+    whitens: bool = False
 
     @property
     def seconds(self) -> float:
         """Of a round. One latency is spread over as many rounds as may be under way."""
         work, transfer = self.steps * self.timing.step + self.message.work, self.message.transfer
+        work += self.whitens * _WHITENING_OVER_CODING * self.timing.coding
         whole = work + transfer + _JITTER * self.timing.latency
         if self.overlap:
             return max(work, transfer, whole - self.overlap * self.timing.step)
@@ -60,17 +63,26 @@ class _Option(NamedTuple):
     @property
     def cost_of_script(self) -> float:
         """A network needs more steps the staler its neighbors' are, and with a small δ."""
-        stale = self.steps + (self.overlap or 2 * self.steps * self.lag)
+        delta, stale = self.message.delta, self.steps + (self.overlap or 2 * self.steps * self.lag)
         if self.timing.unevenness.is_marked:
-            slowness = (1 + 0.2 * stale) * (1 + 0.03 / self.message.delta) * (1 + self.lag)
+            slowness = (1 + 0.2 * stale) * (1 + 0.03 / delta) * (1 + self.lag)
+        elif self.whitens:
+            under_way = self.overlap or self.steps * self.lag
+            slowness = (1 + 0.055 * self.steps + 0.02 * under_way) * (1 + 0.014 / delta)
         else:
-            slowness = (1 + 0.05 * stale) * (1 + 0.005 / self.message.delta)
+            slowness = (1 + 0.05 * stale) * (1 + 0.005 / delta)
         return self.seconds / self.steps * slowness
 
 
-def settle(job: Job, size: int, timing: Timing) -> Job:
-    """The job with a value for each `auto`. `size` counts the parameters that are trained."""
+def settle(job: Job, size: int, timing: Timing, is_adaptive: bool = False) -> Job:
+    """The job with a value for each `auto`.
+
+    size: counts the parameters that are trained.
+    is_adaptive: for an attached optimizer such as Adam, whose steps are bounded.
+    """
     method, degree = job.method, max(map(len, job.graph.neighbors.values()))
+    is_open = "local_steps" in job.auto and method.keys_for_attach in ([], ["whiten"])
+    is_uneven = timing.unevenness.is_marked
     a_message = _SECONDS_BESIDE_SCRIPT if job.is_attached else _SECONDS_A_MESSAGE
 
     def message(compression: Compression) -> _Message:
@@ -99,8 +111,10 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
             key=lambda option: option.message.delta,
         )
     else:
+        if is_open and method.whiten is None and is_adaptive and not is_uneven:
+            method = replace(method, whiten=True)
         options = [
-            _Option(*choice, timing, method.overlap or 0)
+            _Option(*choice, timing, method.overlap or 0, bool(method.whiten))
             for choice in product(
                 messages,
                 _LOCAL_STEPS if "local_steps" in job.auto else [method.local_steps],
@@ -123,7 +137,7 @@ def settle(job: Job, size: int, timing: Timing) -> Job:
         overlap=best.overlap or None,
         timed_steps=job.timed_steps or None,
     )
-    is_open = "local_steps" in job.auto and job.has_common_mean and not method.keys_for_attach
-    if is_open and timing.unevenness.is_marked and best.steps > 1 and not best.lag:
+    is_open = is_open and job.has_common_mean and not method.whiten
+    if is_open and is_uneven and best.steps > 1 and not best.lag:
         method = replace(method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
     return replace(job, method=method, compression=best.message.compression, auto=frozenset())

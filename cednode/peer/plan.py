@@ -82,6 +82,7 @@ class Plan(Struct, frozen=True):
     gain: float = 1.0  # on the steps of an attached optimizer
     scales: tuple[float, ...] = ()  # by its tensors: turns y into a gradient, unless it is 0
     outlook: Outlook = Outlook()
+    whitens: bool = False  # whether the gain goes to a move's weak directions
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule

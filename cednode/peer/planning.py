@@ -107,6 +107,8 @@ def as_planned(job: Job, plan: Plan, rule: str) -> Job:
     )
     if plan.outlook.momentum:
         method = replace(method, gain=plan.gain, momentum=plan.outlook.momentum)
+    if plan.whitens:
+        method = replace(method, gain=plan.gain, whiten=True)
     compression = job.compression
     if "keep" in job.auto:
         compression = replace(compression, keep=plan.coding.kept, values=plan.coding.values)

@@ -200,8 +200,11 @@ class Preparation(ABC, Generic[P]):
         if self.node != self.job.graph.root:
             return Start()
         size, survey = self.trained_size(agreed), setup.result(Survey, agreed)
-        job = settle(self.job, size, timing := setup.result(Timing, agreed))
+        job = self._settled(size, timing := setup.result(Timing, agreed))
         return Start(plan=self._plan(job, survey, size, timing))
+
+    def _settled(self, size: int, timing: Timing) -> Job:
+        return settle(self.job, size, timing)
 
     def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
         """For a plan that has waited for `timing`."""

@@ -13,6 +13,7 @@ WHOLE = {
 HIDING = {"method": {"local_steps": 3, "lag": 2}, "compression": {"keep": "40%", "values": "4bit"}}
 OUTER = HIDING | {"method": {"local_steps": 2, "lag": 1, "gain": 2, "momentum": 0.5}}
 OVERLAP = HIDING | {"method": {"local_steps": 3, "lag": 1, "overlap": 2}}
+WHITE = OVERLAP | {"method": OVERLAP["method"] | {"whiten": True}}
 ONE_STEP_OVER = OUTER | {"method": OUTER["method"] | {"overlap": 1}}
 
 

@@ -12,6 +12,7 @@ import torch
 import yaml
 from torch import nn, optim
 
+from cednode.daemon.checkpoint import read_checkpoint
 from cednode.errors import BadInput, Diverged
 from cednode.torch import attach, load
 from tests.pytorch.nodes import (
@@ -19,6 +20,7 @@ from tests.pytorch.nodes import (
     ONE_STEP_OVER,
     OUTER,
     OVERLAP,
+    WHITE,
     WHOLE,
     assert_same_bits,
     in_threads,
@@ -27,7 +29,9 @@ from tests.pytorch.nodes import (
 from tests.support import cednode, models, with_late
 
 ROWS = torch.randn(3, 40, 8, 4, generator=torch.Generator().manual_seed(0))  # by node and step
-PLANS = pytest.mark.parametrize("plan", [{}, HIDING, OVERLAP], ids=["auto", "hiding", "overlap"])
+PLANS = pytest.mark.parametrize(
+    "plan", [{}, HIDING, OVERLAP, WHITE], ids=["auto", "hiding", "overlap", "white"]
+)
 
 
 def network():
@@ -405,11 +409,30 @@ def test_a_neighbors_round_counts_after_the_overlap(cluster, overlap):
     assert seen == pytest.approx([0] * (3 + overlap) + [4] * (4 - overlap))
 
 
-@pytest.mark.parametrize("shift", [0, 3], ids=["even", "uneven"])
-def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, shift):
+@pytest.mark.parametrize("steps", [4, 3], ids=["a whole round", "part of one"])
+def test_a_round_is_sent_whitened(cluster, steps):
+    gradient = ROWS[0, 0].double()
+
     def train(rank, **place):
-        model = seeded(lambda: nn.Linear(4, 1))
-        with attach(model, optimizer := optim.SGD(model.parameters(), 0.002), **place):
+        model = nn.ParameterList([torch.zeros_like(gradient)])
+        with attach(model, optimizer := optim.SGD(model.parameters(), 1 / steps), **place):
+            for _ in range(steps):
+                model[0].grad = gradient
+                optimizer.step()
+        return torch.tensor(read_checkpoint(cluster.out / f"n{rank}/checkpoint").arrays["x"])
+
+    method = {"local_steps": 4, "lag": 0, "gain": 2, "whiten": True, "timed_steps": 0}
+    gram = gradient.T @ gradient
+    white = gradient @ (gram / gram.diag().mean() + 0.3 * torch.eye(4).double()).inverse()
+    for x in in_threads(cluster, train, **WHOLE | {"method": method}):
+        torch.testing.assert_close(-x.view(8, 4), gradient + white * gradient.norm() / white.norm())
+
+
+@pytest.mark.parametrize(("kind", "shift"), [(optim.SGD, 0), (optim.SGD, 3), (optim.Adam, 0)])
+def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, kind, shift):
+    def train(rank, **place):
+        model = seeded(lambda: nn.Linear(4, 2))
+        with attach(model, optimizer := kind(model.parameters(), 0.002), **place):
             for rows in ROWS[rank] + shift * rank:
                 time.sleep(0.005)
                 step(model, optimizer, rows)
@@ -425,6 +448,7 @@ def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, shift)
     first = in_threads(cluster, train, nodes=3, topology=links)
     keys = yaml.safe_load("{" + re.search("auto: (.*)", caplog.text)[1] + "}")
     assert ("momentum" in keys["method"], keys["method"]["lag"] == 0) == (shift > 0, shift > 0)
+    assert keys["method"].get("whiten", False) == (kind is optim.Adam)
     assert_same_bits(
         in_threads(cluster, train, 3, cluster.folder / "again", topology=links, **keys), first
     )

@@ -198,7 +198,9 @@ def test_after_a_nan_batch_both_nodes_end_with_undisturbed_weights_and_buffers(c
         torch.testing.assert_close(resumed, calm, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(("version", "name"), [(2, "optimizer"), (4, "attach"), (5, "anchor")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "optimizer"), (4, "attach"), (5, "anchor"), (6, "whiten")]
+)
 def test_a_stored_run_with_momentum_ends_in_its_bits(cluster, version, name):
     stored = Path(__file__).parents[1] / f"fixtures/checkpoint-{version}"
     found, expected = stored_runs.resume(stored, name, cluster.folder, cluster.ports[0])

@@ -1,0 +1,76 @@
+"""The gain by direction, without PyTorch."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cednode.methods.outlook import Outlook
+from cednode.methods.whitening import whitened
+from tests.test_anchor import GOALS, SIZE, UNEVEN, train
+
+GAIN = 5.0
+
+
+def sent(move, gain=GAIN):
+    """Δ, for one tensor."""
+    flat = move.ravel()
+    return gain * whitened(flat, np.zeros_like(flat), [move.shape], gain).reshape(move.shape)
+
+
+def with_singular_values(values, columns):
+    rng = np.random.default_rng(0)
+    left, right = (
+        np.linalg.qr(rng.normal(size=(n, len(values)))).Q for n in (len(values), columns)
+    )
+    return left * values @ right.T, left, right
+
+
+@pytest.mark.parametrize("columns", [40, 64, 65, 333])
+@pytest.mark.parametrize("is_tall", [False, True])
+def test_each_direction_gets_the_gain_of_the_formula(columns, is_tall):
+    values = 1 / np.arange(1, 40)
+    move, left, right = with_singular_values(values, columns)
+    white = values / (values**2 / np.mean(values**2) + 0.3)
+    expected = values + (GAIN - 1) * white * np.linalg.norm(values) / np.linalg.norm(white)
+    found = sent(move.T.copy()).T if is_tall else sent(move)
+    np.testing.assert_allclose(found, left * expected @ right.T, atol=1e-12)
+    assert expected[0] / values[0] < 1.5 < GAIN < expected[-1] / values[-1]
+
+
+@pytest.mark.parametrize("shape", [(), (7,), (1, 7), (7, 1), (3, 50), (20, 2, 3, 3), (1, 9, 30)])
+def test_a_move_in_one_direction_gets_a_gain_of_two_at_most(shape):
+    move = np.full(shape, 0.25)
+    np.testing.assert_allclose(sent(move, gain=100), 2 * move)
+    for gain in (0.5, 1.5):
+        np.testing.assert_allclose(sent(move, gain), gain * move)
+
+
+def test_a_large_matrix_is_whitened_in_equal_blocks_of_rows():
+    move = np.random.default_rng(0).normal(size=(150, 200)) * np.arange(1, 151)[:, None]
+    np.testing.assert_allclose(sent(move), np.vstack([sent(each) for each in np.split(move, 3)]))
+
+
+@given(
+    st.lists(st.lists(st.integers(0, 9), max_size=3).map(tuple), min_size=1, max_size=4),
+    st.sampled_from([1e-30, 1.0, 1e30]),
+    st.floats(1, 100),
+)
+def test_it_goes_the_moves_way_and_no_further_than_the_gain_says(shapes, scale, gain):
+    rng, size = np.random.default_rng(0), sum(np.prod(shape, dtype=int) for shape in shapes)
+    move = (rng.normal(size=size) * rng.integers(2, size=size)).astype(np.float32)
+    found = whitened(move * scale, np.zeros_like(move), shapes, gain) / np.float64(scale)
+    assert not found[move == 0].any()
+    assert gain * found @ move >= 0.999 * move @ move
+    assert np.linalg.norm(found) <= 1.001 * np.linalg.norm(move)
+
+
+def test_a_move_that_is_not_finite_stays_so():
+    assert np.isnan(sent(np.array([[1, 2], [np.nan, 3]]))).any()
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_it_does_not_move_the_optimum_of_uneven_data(lag):
+    outlook, shapes = Outlook(0.5, 0.35, is_common=True), [(5, 6), (SIZE - 30,)]
+    for weights, _ in train(outlook, lag, rounds=1500, gain=4.0, shapes=shapes):
+        np.testing.assert_allclose(weights, np.average(GOALS, 0, UNEVEN), atol=1e-9)
