@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import fmean
 
 from racing import notebook
-from racing.entrants import ENTRANTS, FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
+from racing.entrants import BORROWER, ENTRANTS, FLOWER, LIMIT, REFERENCE, RIVALS, TUNED, UNTUNED
 from racing.finals import SEEDS, climb, rung, take_turns
 from racing.host import FAST
 from racing.plot import plot
@@ -26,6 +26,7 @@ from racing.tuning import SLOW, costs, find_reference, tune
 FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
 
 _IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the best one
+_BORROWERS_TASK = "transformer"
 _MANY, _TRIALS_OF_MANY = 16, 6
 _FOR_ACCURACY = {"rate": 0.7, "beta": 0.3, "period": 2, "keep": 33}  # the best of three trials
 
@@ -46,7 +47,8 @@ def tune_all(task):
             if name not in finalists and found[name][link]["seconds"] <= _IN_REACH * least:
                 found[name] = tune(task, name, is_finalist=True)
                 finalists.append(name)
-    return found | {TUNED: tune(task, TUNED, is_finalist=True)}
+    ours = [TUNED, *[BORROWER] * (task == _BORROWERS_TASK)]
+    return found | {name: tune(task, name, is_finalist=True) for name in ours}
 
 
 def retune():
@@ -57,7 +59,8 @@ def retune():
 
 
 def final(task, link):
-    best = {name: tuned(task, name)[SLOW.index(link)] for name in [*RIVALS, TUNED]}
+    names = [name for name in settings()[task] if name != REFERENCE]
+    best = {name: tuned(task, name)[SLOW.index(link)] for name in names}
     best[UNTUNED] = best[TUNED] | {"setting": script_of(best[TUNED]["setting"])}
     least = min(best[name]["seconds"] for name in RIVALS)
     entries, results = [], {}

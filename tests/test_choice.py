@@ -114,7 +114,7 @@ def test_a_script_overlaps_on_even_data_and_waits_on_uneven_data(on_peer_loss):
 
 
 @pytest.mark.parametrize(
-    ("method", "latency", "shift", "is_adaptive", "whitens"),
+    ("method", "latency", "shift", "may_whiten", "whitens"),
     [
         ({}, 0.025, 0, True, True),
         ({}, 0.0001, 0, True, False),
@@ -127,11 +127,11 @@ def test_a_script_overlaps_on_even_data_and_waits_on_uneven_data(on_peer_loss):
     ],
 )
 def test_auto_whitens_adams_moves_on_slow_links_and_even_data(
-    method, latency, shift, is_adaptive, whitens
+    method, latency, shift, may_whiten, whitens
 ):
     job = make_job(problem=None, compression=None, method=method).attached()
     timing = Timing.merge([Timing(0.01, 5e-4, latency, 1e-9), *sketches(shift)])
-    assert bool(settle(job, 10**5, timing, is_adaptive).method.whiten) == whitens
+    assert bool(settle(job, 10**5, timing, may_whiten).method.whiten) == whitens
 
 
 @pytest.mark.parametrize(

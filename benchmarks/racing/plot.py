@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from racing.entrants import RIVALS, TUNED, UNTUNED
+from racing.entrants import BORROWER, RIVALS, TUNED, UNTUNED
 from racing.settings import target
 from racing.tasks import TASKS
 from racing.tuning import SLOW
@@ -11,6 +11,7 @@ from racing.tuning import SLOW
 _STYLES = {
     TUNED: {"color": "#0b4fa8", "linewidth": 2.4},
     UNTUNED: {"color": "#0b4fa8", "linestyle": "--", "markerfacecolor": "white"},
+    BORROWER: {"color": "#d95f02", "linestyle": "--", "markerfacecolor": "white"},
     **{
         name: {"color": color}
         for name, color in zip(

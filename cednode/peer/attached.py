@@ -34,6 +34,7 @@ class Layout:
     frozen: int
     is_adaptive: bool  # whether the optimizer divides a gradient by its own size, as Adam does
     shapes: Sequence[Shape] = ()  # of the trained tensors
+    may_whiten: bool = False  # whether `auto` may choose that
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class AttachedPreparation(ScriptPreparation[Attached]):
         return {**self.job.method.given, "lr": 1.0}
 
     def _settled(self, size: int, timing: Timing) -> Job:
-        return settle(self.job, size, timing, self._layout.is_adaptive)
+        return settle(self.job, size, timing, self._layout.may_whiten)
 
     def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
         plan = super()._plan(job, survey, size, timing)

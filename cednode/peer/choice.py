@@ -74,11 +74,11 @@ class _Option(NamedTuple):
         return self.seconds / self.steps * slowness
 
 
-def settle(job: Job, size: int, timing: Timing, is_adaptive: bool = False) -> Job:
+def settle(job: Job, size: int, timing: Timing, may_whiten: bool = False) -> Job:
     """The job with a value for each `auto`.
 
     size: counts the parameters that are trained.
-    is_adaptive: for an attached optimizer such as Adam, whose steps are bounded.
+    may_whiten: for an attached optimizer such as Adam.
     """
     method, degree = job.method, max(map(len, job.graph.neighbors.values()))
     is_open = "local_steps" in job.auto and method.keys_for_attach in ([], ["whiten"])
@@ -111,7 +111,7 @@ def settle(job: Job, size: int, timing: Timing, is_adaptive: bool = False) -> Jo
             key=lambda option: option.message.delta,
         )
     else:
-        if is_open and method.whiten is None and is_adaptive and not is_uneven:
+        if is_open and method.whiten is None and may_whiten and not is_uneven:
             method = replace(method, whiten=True)
         options = [
             _Option(*choice, timing, method.overlap or 0, bool(method.whiten))

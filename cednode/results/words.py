@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from cednode.compress.dense import ScaledSign
 from cednode.errors import listing, quoted
 from cednode.job import Job
-from cednode.job.job import MAX_ROUNDS
+from cednode.job.job import MAX_ROUNDS, spell
 from cednode.job.method import MethodSpec
 from cednode.methods import Schedule
 from cednode.peer.learner import Learner
@@ -65,7 +65,8 @@ def plan(agent: Trainer) -> dict[str, str]:
 def choice(sections: Mapping[str, Mapping[str, object]]) -> dict[str, str]:
     """What `auto` came to, as keys for the job that repeat the run."""
     keys = {
-        name: ", ".join(f"{k}: {v}" for k, v in each.items()) for name, each in sections.items()
+        name: ", ".join(f"{k}: {spell(v)}" for k, v in each.items())
+        for name, each in sections.items()
     }
     text = ", ".join(f"{name}: {{{each}}}" for name, each in keys.items())
     return {"auto": text} if text else {}

@@ -9,6 +9,8 @@ from torch.optim import Optimizer
 
 from cednode.torch.packing import filled_from, freeze
 
+_BY_DIRECTION = ("muon", "shampoo", "soap")  # most such classes are of other packages
+
 
 class Optimizers:
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
@@ -28,6 +30,12 @@ class Optimizers:
     @property
     def is_adaptive(self) -> bool:
         return all("eps" in optimizer.defaults for optimizer in self.all)
+
+    @property
+    def gains_from_whitening(self) -> bool:
+        """One that evens out a matrix's directions by itself does worse with it."""
+        names = " ".join(type(optimizer).__name__.lower() for optimizer in self.all)
+        return self.is_adaptive and not any(name in names for name in _BY_DIRECTION)
 
     @property
     def has_scheduler(self) -> bool:

@@ -172,7 +172,9 @@ class Training:
             raise ValueError("a model must start with finite numbers")
         np.nan_to_num(start[sum(sizes) :], copy=False, nan=0, posinf=0, neginf=0)
         shapes = [tuple(p.shape) for p in optimizers.trained]
-        layout = Layout(sizes[0], sizes[1], optimizers.is_adaptive, shapes)
+        layout = Layout(
+            sizes[0], sizes[1], optimizers.is_adaptive, shapes, optimizers.gains_from_whitening
+        )
         make = partial(OptimizerSession, start=start, layout=layout, pack=self.state.pack)
         choices = {"lr": optimizers.rates, "model": (start.size, start.dtype.name, *sizes)}
         return Bridge(open_session(place, make, choices, is_attached=True))
