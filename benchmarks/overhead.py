@@ -13,12 +13,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import step
 from runs import CEDNODE
+
+from cednode.methods.whitening import whitened
 
 JOB = """
 topology: {graph: ring, nodes: 3}
@@ -94,6 +98,13 @@ def bare_step(size):
     return median(times[5:])
 
 
+def whitening(size):
+    width = round(math.sqrt(size / 2))
+    end, start = np.random.default_rng(0).standard_normal((2, 2 * width**2), np.float32)
+    work = partial(whitened, end, start, [(width, width)] * 2, gain=4)
+    return median(timeit.repeat(work, timer=time.process_time, number=1))
+
+
 def main(sizes):
     for size in sizes:
         alone = subprocess.check_output([sys.executable, __file__, "--alone", str(size)])
@@ -104,7 +115,8 @@ def main(sizes):
         print(
             f"{size:,} parameters: a round takes {1000 * own:.3g} ms, the bare step "
             f"{1000 * bare:.3g} ms, the script's own {1000 * script:.3g} ms; less 1 ms, that is "
-            f"{(own - 0.001) / bare:.2f} times the bare step; {memory:.0f} bytes a parameter",
+            f"{(own - 0.001) / bare:.2f} times the bare step; {memory:.0f} bytes a parameter; "
+            f"whitening would add {1000 * whitening(size):.3g} ms",
             flush=True,
         )
 

@@ -137,7 +137,7 @@ ENTRANTS = RIVALS | {
         None,
         {"rate": 0.5, "beta": 0.5, "period": 8, "keep": 10, "lag": 0.5}
         | {"gain": 5.5, "momentum": 0, "whiten": 1},
-        _DILOCO_ON_SORTED | {"period": 6, "keep": 4.5, "lag": 0, "whiten": 0},
+        _DILOCO_ON_SORTED | {"period": 8, "keep": 10, "lag": 0, "whiten": 0},
         _of_cednode,
     ),
     BORROWER: Entrant(
