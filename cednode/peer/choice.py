@@ -22,6 +22,7 @@ _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _SECONDS_BESIDE_SCRIPT = 0.001  # the same, with the caches full of a network's training
 _WHITENING_OVER_CODING = 4
+_SPELLS = 3  # a round's work takes that much longer when it comes in spells between steps
 _GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
 
 
@@ -44,7 +45,6 @@ class _Option(NamedTuple):
     def seconds(self) -> float:
         """Of a round. One latency is spread over as many rounds as may be under way."""
         work, transfer = self.steps * self.timing.step + self.message.work, self.message.transfer
-        work += self.whitens * _WHITENING_OVER_CODING * self.timing.coding
         whole = work + transfer + _JITTER * self.timing.latency
         if self.overlap:
             return max(work, transfer, whole - self.overlap * self.timing.step)
@@ -68,7 +68,7 @@ class _Option(NamedTuple):
             slowness = (1 + 0.2 * stale) * (1 + 0.03 / delta) * (1 + self.lag)
         elif self.whitens:
             under_way = self.overlap or self.steps * self.lag
-            slowness = (1 + 0.055 * self.steps + 0.02 * under_way) * (1 + 0.014 / delta)
+            slowness = (1 + 0.04 * self.steps + 0.015 * under_way) * (1 + 0.014 / min(delta, 0.13))
         else:
             slowness = (1 + 0.05 * stale) * (1 + 0.005 / delta)
         return self.seconds / self.steps * slowness
@@ -113,6 +113,11 @@ def settle(job: Job, size: int, timing: Timing, may_whiten: bool = False) -> Job
     else:
         if is_open and method.whiten is None and may_whiten and not is_uneven:
             method = replace(method, whiten=True)
+        if method.whiten:
+            more = _WHITENING_OVER_CODING * timing.coding
+            messages = [each._replace(work=each.work + more) for each in messages]
+        if job.is_attached:
+            messages = [each._replace(work=_SPELLS * each.work) for each in messages]
         options = [
             _Option(*choice, timing, method.overlap or 0, bool(method.whiten))
             for choice in product(
