@@ -90,7 +90,7 @@ class OptimizerSession(Session[Attached]):
         scales = tuple(g / step if step else 0.0 for g, step in self._lengths)
         unevenness = Unevenness.of([*self._sketches.values()])
         shown = Timing(batches=self.batches, scales=scales, unevenness=unevenness)
-        # The first steps also make the optimizer's state and are measured, so the faster ones count.
+        # These steps also make the optimizer's state and are measured, so the faster ones count.
         faster = sorted(self._timed.seconds)[: len(self._timed.seconds) // 2 + 1]
         return await self._set_up(Timed(faster, shown), packed=self._packed)
 
