@@ -75,20 +75,20 @@ def _patience(known: Conditions, is_stochastic: bool, is_boosted: bool) -> float
     return float(min(55, max(10, 160 * spread * (curvature.sampling / curvature.mean) ** 1.5)))
 
 
-def choose_gain(nodes: int, is_adaptive: bool, whitens: bool = False) -> float:
+def choose_gain(nodes: int, is_adaptive: bool, whitens: bool) -> float:
     """Adam divides by the size of a node's own gradient, which is up to √N times the mean one's."""
     gain = min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
     return 2 * gain if whitens else gain
 
 
 def choose_outlook(
-    known: Conditions, gain: float, momentum: float, gamma: float, whitens: bool = False
+    known: Conditions, gain: float, momentum: float, gamma: float, whitens: bool
 ) -> Outlook:
     """A node's own steps foretell those of all, but with the noise of one node, times the gain."""
     is_common = known.has_common_mean and gamma == 1
     if not known.lag or known.blind:
         return Outlook(momentum=momentum, is_common=is_common)
-    if whitens:  # the steep directions have had next to no gain
+    if whitens and gain > 1:  # the steep directions have had next to no gain
         pending, error = min(1.0, max(0.5, 2 / gain)), 1 / 3
     else:
         pending, error = min(1.0, 1.5 / gain), min(0.25, 0.5 / gain)

@@ -33,8 +33,8 @@ class Layout:
     trained: int
     frozen: int
     is_adaptive: bool  # whether the optimizer divides a gradient by its own size, as Adam does
-    shapes: Sequence[Shape] = ()  # of the trained tensors
-    may_whiten: bool = False  # whether `auto` may choose that
+    shapes: Sequence[Shape]  # of the trained tensors
+    may_whiten: bool  # whether `auto` may choose that
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ _FAST_LINK = 0.002  # seconds; a shorter wait is mostly the machines' own work, 
 _JITTER = 1.25  # the latency is the least of a few probes
 _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
-_SECONDS_BESIDE_SCRIPT = 0.001  # the same, with the caches full of a network's training
+_SECONDS_BESIDE_SCRIPT = 0.001  # the same, in a thread beside a network's training
 _WHITENING_OVER_CODING = 4
-_SPELLS = 3  # a round's work takes that much longer when it comes in spells between steps
+_SPELLS = 3  # a round's work takes that much longer in short spells between local steps
 _GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
 
 
@@ -80,69 +80,87 @@ def settle(job: Job, size: int, timing: Timing, may_whiten: bool = False) -> Job
     size: counts the parameters that are trained.
     may_whiten: for an attached optimizer such as Adam.
     """
-    method, degree = job.method, max(map(len, job.graph.neighbors.values()))
-    is_open = "local_steps" in job.auto and method.keys_for_attach in ([], ["whiten"])
+    method = job.method
+    messages = [_message(job, size, timing, each) for each in _compressions(job)]
+    given = _message(job, size, timing, job.compression)
+    plain = _Option(given, method.local_steps, method.lag, timing, method.overlap or 0)
+    if timing.latency + given.transfer < max(_FAST_LINK, plain.seconds / 10):
+        return _with(job, _on_fast_link(plain, messages))
+    if job.is_attached:
+        return _for_script(job, messages, timing, may_whiten)
+    return _with(job, min(_options(job, messages, timing), key=attrgetter("cost")))
+
+
+def _on_fast_link(plain: _Option, messages: list[_Message]) -> _Option:
+    """Local steps and lag could only lose here, and so could a longer round."""
+    options = [plain._replace(message=each) for each in messages]
+    as_quick = [option for option in options if option.seconds <= 1.05 * plain.seconds]
+    return max([plain, *as_quick], key=lambda option: option.message.delta)
+
+
+def _for_script(job: Job, messages: list[_Message], timing: Timing, may_whiten: bool) -> Job:
+    is_open = "local_steps" in job.auto and job.method.keys_for_attach in ([], ["whiten"])
     is_uneven = timing.unevenness.is_marked
-    a_message = _SECONDS_BESIDE_SCRIPT if job.is_attached else _SECONDS_A_MESSAGE
+    if is_open and job.method.whiten is None and may_whiten and not is_uneven:
+        job = replace(job, method=replace(job.method, whiten=True))
+    whitening = _WHITENING_OVER_CODING * timing.coding if job.method.whiten else 0
+    in_spells = [each._replace(work=_SPELLS * (each.work + whitening)) for each in messages]
+    options = _options(job, in_spells, timing)
+    if "lag" in job.auto and job.on_peer_loss != "evict":
+        options += [
+            option._replace(overlap=overlap)
+            for option in options
+            if option.lag == 1
+            for overlap in _LOCAL_STEPS
+            if overlap < option.steps
+        ]
+    best = min(options, key=attrgetter("cost_of_script"))
+    takes_momentum = job.has_common_mean and best.steps > 1 and not best.lag and not best.whitens
+    if is_open and is_uneven and takes_momentum:
+        method = replace(job.method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
+        job = replace(job, method=method)
+    return _with(job, best)
 
-    def message(compression: Compression) -> _Message:
-        compressor = make_compressor(compression, size)
-        share = compression.kept(size) / size if "keep" in compressor.options else 1.0
-        work = degree * a_message + timing.coding * (2 + 3 * (1 + degree) * share)
-        transfer = timing.byte * (compressor.payload_bytes + ENVELOPE_BYTES)
-        return _Message(compression, compressor.usual_delta, work, transfer)
 
+def _compressions(job: Job) -> list[Compression]:
     shares = [Fraction(percent) / 100 for percent in _PERCENTS]
     # 2 bits halve the gains that δ sets, which only a common model is known to do without.
     kinds = (*_VALUES, "2bit") if job.has_common_mean else _VALUES
-    messages = [
-        message(replace(job.compression, keep=keep, values=values))
+    return [
+        replace(job.compression, keep=keep, values=values)
         for keep in (shares if "keep" in job.auto else [job.compression.keep])
         for values in (kinds if "values" in job.auto else [job.compression.values])
     ]
-    plain = _Option(
-        message(job.compression), method.local_steps, method.lag, timing, method.overlap or 0
-    )
-    if timing.latency + plain.message.transfer < max(_FAST_LINK, plain.seconds / 10):
-        # Local steps and lag could only lose here, and so could a longer round.
-        options = [plain._replace(message=each) for each in messages]
-        best = max(
-            [plain, *(option for option in options if option.seconds <= 1.05 * plain.seconds)],
-            key=lambda option: option.message.delta,
+
+
+def _message(job: Job, size: int, timing: Timing, compression: Compression) -> _Message:
+    degree = max(map(len, job.graph.neighbors.values()))
+    a_message = _SECONDS_BESIDE_SCRIPT if job.is_attached else _SECONDS_A_MESSAGE
+    compressor = make_compressor(compression, size)
+    share = compression.kept(size) / size if "keep" in compressor.options else 1.0
+    work = degree * a_message + timing.coding * (2 + 3 * (1 + degree) * share)
+    transfer = timing.byte * (compressor.payload_bytes + ENVELOPE_BYTES)
+    return _Message(compression, compressor.usual_delta, work, transfer)
+
+
+def _options(job: Job, messages: list[_Message], timing: Timing) -> list[_Option]:
+    method = job.method
+    return [
+        _Option(*choice, timing, method.overlap or 0, bool(method.whiten))
+        for choice in product(
+            messages,
+            _LOCAL_STEPS if "local_steps" in job.auto else [method.local_steps],
+            _LAGS if "lag" in job.auto else [method.lag],
         )
-    else:
-        if is_open and method.whiten is None and may_whiten and not is_uneven:
-            method = replace(method, whiten=True)
-        if method.whiten:
-            more = _WHITENING_OVER_CODING * timing.coding
-            messages = [each._replace(work=each.work + more) for each in messages]
-        if job.is_attached:
-            messages = [each._replace(work=_SPELLS * each.work) for each in messages]
-        options = [
-            _Option(*choice, timing, method.overlap or 0, bool(method.whiten))
-            for choice in product(
-                messages,
-                _LOCAL_STEPS if "local_steps" in job.auto else [method.local_steps],
-                _LAGS if "lag" in job.auto else [method.lag],
-            )
-        ]
-        if job.is_attached and "lag" in job.auto and job.on_peer_loss != "evict":
-            options += [
-                option._replace(overlap=overlap)
-                for option in options
-                if option.lag == 1
-                for overlap in _LOCAL_STEPS
-                if overlap < option.steps
-            ]
-        best = min(options, key=attrgetter("cost_of_script" if job.is_attached else "cost"))
+    ]
+
+
+def _with(job: Job, best: _Option) -> Job:
     method = replace(
-        method,
+        job.method,
         local_steps=best.steps,
         lag=best.lag,
         overlap=best.overlap or None,
         timed_steps=job.timed_steps or None,
     )
-    is_open = is_open and job.has_common_mean and not method.whiten
-    if is_open and is_uneven and best.steps > 1 and not best.lag:
-        method = replace(method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
     return replace(job, method=method, compression=best.message.compression, auto=frozenset())
