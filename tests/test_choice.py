@@ -33,6 +33,14 @@ def test_on_loopback_it_is_the_plain_job_or_sends_more(size, step):
     assert make_compressor(job.compression, size).delta >= 0.1
 
 
+def test_on_a_thin_link_it_sends_a_part_of_the_model_in_short_values():
+    job = make_job(topology={"graph": "ring", "nodes": 3}, **AUTO)
+    chosen = settle(job, 3000, Timing(0.005, 3e-5, 0.026, 8 / 400_000))
+    assert chosen.method.lag > 0
+    assert chosen.compression.values == "4bit"
+    assert 30 < chosen.compression.kept(3000) < 3000
+
+
 def test_it_changes_only_what_is_auto():
     timing = Timing(0.005, 0.001, 0.025, 8e-6)
     job = make_job(method={"local_steps": 2, "lag": "auto"}, compression={"keep": "1%"})

@@ -7,9 +7,13 @@ import sys
 
 import pytest
 
+from cednode.daemon.checkpoint import read_header
+from cednode.peer import setup
+from cednode.peer.choice import settle
+from cednode.peer.timing import Timing
 from tests.chaos import run_with_kills
 from tests.cluster import wait_for
-from tests.support import assert_as_simulated, cednode, models, summary
+from tests.support import assert_as_simulated, cednode, make_job, models, summary
 from tests.test_choice import AUTO, with_printed_keys
 
 
@@ -40,9 +44,16 @@ def test_auto_measures_real_links_and_keeps_its_choice_when_resumed(cluster):
     job = AUTO | {"topology": topology, "problem": problem}
     cluster.job(**job, rounds=10)
     keys = with_printed_keys(cluster.launch().ends_with(0), job)
-    assert keys["method"]["lag"] > 0
-    assert keys["compression"]["values"] == "4bit"
-    assert 30 < keys["compression"]["keep"] < 3000
+    timing = setup.result(Timing, read_header(cluster.out / "n0/checkpoint").ledger.agreed)
+    assert timing.step > 0.005
+    assert timing.latency > 0.025
+    assert timing.byte == pytest.approx(8 / 400_000, rel=0.5)
+    # Several choices cost nearly the same here, and the processor's speed decides among them.
+    chosen = settle(make_job(**job), 3000, timing)
+    assert keys["method"]["lag"] == chosen.method.lag > 0
+    assert keys["method"]["local_steps"] == chosen.method.local_steps
+    assert keys["compression"]["keep"] == chosen.compression.kept(3000)
+    assert keys["compression"]["values"] == chosen.compression.values
 
     del topology["links"], topology["delay"]
     cluster.job(**job, rounds=20)

@@ -42,7 +42,7 @@ class Device:
         return (self.root / f"var/lib/cednode/node-{node}/{node}/checkpoint").exists()
 
 
-def has_booted(init):
+def has_systemd(init):
     return Path(f"/proc/{init}/root/run/systemd/private").exists()
 
 
@@ -61,10 +61,13 @@ def device(tmp_path_factory):
         machine = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
     try:
         wait_for(
-            lambda: machine.poll() is not None or any(map(has_booted, children_of(machine.pid)))
+            lambda: machine.poll() is not None or any(map(has_systemd, children_of(machine.pid)))
         )
         assert machine.poll() is None, (root.parent / "nspawn.log").read_text()
         device = Device(root, children_of(machine.pid)[0])
+        # The boot empties /tmp, where pip works. A unit that has failed is no matter here.
+        state = device.run("systemctl is-system-running --wait || true").strip()
+        assert state in ("running", "degraded")
         device.run(
             "python3 -m venv /opt/cednode\n"
             "/opt/cednode/bin/pip install --no-index --find-links /srv/wheels cednode"
