@@ -21,7 +21,7 @@ from racing.search import STEPS, WORST, trial
 from racing.settings import reference, settings, store, target, tuned
 from racing.tasks import TASKS
 from racing.training import NODES
-from racing.tuning import SLOW, costs, find_reference, tune
+from racing.tuning import SLOW, costs, find_reference, refine, tune
 
 FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
 
@@ -48,7 +48,10 @@ def tune_all(task):
                 found[name] = tune(task, name, is_finalist=True)
                 finalists.append(name)
     ours = [TUNED, *[BORROWER] * (task == _BORROWERS_TASK)]
-    return found | {name: tune(task, name, is_finalist=True) for name in ours}
+    found |= {name: tune(task, name, is_finalist=True) for name in ours}
+    if TASKS[task].is_uneven:
+        found |= {name: refine(task, name, found[name]) for name in (*finalists, TUNED)}
+    return found
 
 
 def retune():

@@ -44,12 +44,13 @@ class Worth:
         return found if found < math.log(WORST) else math.log(WORST)
 
 
-def search(measure, starts, trials, needed, seconds_on, is_finalist=False):
+def search(measure, starts, trials, needed, seconds_on, is_finalist=False, length=STEPS):
     """For each link, the best setting and the steps that it should take to reach the target.
 
     measure: gives a setting's slowness in a run of so many steps.
     needed: DDP's steps to the target.
     seconds_on: for each link, a function of a setting and its steps.
+    length: the steps of a trial.
     """
     knobs, dice = list(starts[0]), np.random.default_rng(SEED)
     tried, slowness = [], []
@@ -76,7 +77,7 @@ def search(measure, starts, trials, needed, seconds_on, is_finalist=False):
             mean, doubt = model.predict(places(near), return_std=True)
             setting, _ = best(near, mean - doubt, seconds)
         tried.append(setting)
-        slowness.append(measure(setting, max(STEPS, _PERIODS * setting.get("period", 1))))
+        slowness.append(measure(setting, max(length, _PERIODS * setting.get("period", 1))))
     if is_finalist:
         # A trial's length is not the one that the target needs, so the best are run at that too.
         second = {}

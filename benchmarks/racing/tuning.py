@@ -18,6 +18,7 @@ SLOW = (Link(10, 25), Link(1, 50))
 _POINTS, _POINTS_IF_UNEVEN, _SHARE = 0.01, 0.02, 0.04
 _LENGTHS = (STEPS // 4, STEPS // 2, STEPS)
 _TIMED_STEPS = 192
+_LONG_TRIALS = 14
 
 
 def find_reference(task):
@@ -67,7 +68,7 @@ def costs(task, name):
     return found._replace(hiding=max(0, excess(2) - excess(16)) / (1 / 2 - 1 / 16))
 
 
-def tune(task, name, nodes=NODES, starts=None, trials=TRIALS, is_finalist=False):
+def tune(task, name, nodes=NODES, starts=None, trials=TRIALS, is_finalist=False, length=STEPS):
     """For each slow link: the setting, its expected steps, and its expected seconds."""
     scores = _scores_of_ddp(task, reference(task)["setting"])
     worth = Worth({steps: loss for steps, (loss, _) in scores.items()})
@@ -77,13 +78,23 @@ def tune(task, name, nodes=NODES, starts=None, trials=TRIALS, is_finalist=False)
     on_sorted = [entrant.start | entrant.on_sorted, entrant.start | {"sgd": 0}]
     starts = starts or (on_sorted if TASKS[task].is_uneven else [entrant.start])
 
-    def slowness(setting, length):
+    def slowness(setting, steps):
         more = [nodes] * (nodes != NODES)
-        loss, _ = trial(task, name, setting, length, *more)
-        return worth.slowness(loss, length)
+        loss, _ = trial(task, name, setting, steps, *more)
+        return worth.slowness(loss, steps)
 
-    found = search(slowness, starts, trials, needed, seconds_on, is_finalist)
+    found = search(slowness, starts, trials, needed, seconds_on, is_finalist, length)
     return [
         {"setting": setting, "steps": steps, "seconds": round(on_link(setting, steps), 2)}
         for (setting, steps), on_link in zip(found, seconds_on, strict=True)
     ]
+
+
+def refine(task, name, found):
+    """Goes on from the best settings with longer trials.
+
+    On uneven data most runs are twice as long as a trial, and a short one wrongs a small `keep`.
+    """
+    settings = [each["setting"] for each in found]
+    starts = [each for place, each in enumerate(settings) if each not in settings[:place]]
+    return tune(task, name, starts=starts, trials=_LONG_TRIALS, length=2 * STEPS)
