@@ -28,7 +28,7 @@ FIGURE = Path(__file__).parents[1] / "docs/figures/race.png"
 _IN_REACH = 1.4  # a rival is timed if it is expected within this factor of the best one
 _BORROWERS_TASK = "transformer"
 _MANY, _TRIALS_OF_MANY = 16, 6
-_FOR_ACCURACY = {"rate": 0.7, "beta": 0.3, "period": 2, "keep": 33}  # the best of three trials
+_FOR_ACCURACY = {"period": 2, "keep": 33}
 
 
 def script_of(setting):

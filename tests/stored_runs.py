@@ -59,7 +59,8 @@ BOOSTED = {
 ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 1000}
 ANCHORED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 2, "momentum": 0.5}}
 WHITENED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 4, "whiten": True}}
-SCRIPTS = {"attach": ATTACHED, "anchor": ANCHORED, "whiten": WHITENED}
+ON_MEAN = ATTACHED | {"method": ATTACHED["method"] | {"mean_gain": 4, "momentum": 0.5}}
+SCRIPTS = {"attach": ATTACHED, "anchor": ANCHORED, "whiten": WHITENED, "mean": ON_MEAN}
 ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, SCRIPTS, {"boost": BOOSTED})
 
 

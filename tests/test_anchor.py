@@ -30,8 +30,9 @@ def train(
     nodes, sent = [], []
     for rank in range(NODES):
         method = METHODS["ced-ef"](weights := np.zeros(SIZE, dtype), PARAMETERS)
-        anchor = Anchor(method, outlook, lag, rank)
-        moves = Moves(method, anchor, Trail(weights), STEPS, lag, gain, 1, shapes)
+        anchor = Anchor(method, outlook, lag, rank, shapes=shapes)
+        whitened = shapes if outlook.mean_gain == 1 else ()
+        moves = Moves(method, anchor, Trail(weights), STEPS, lag, gain, 1, whitened)
         nodes.append((weights, method, moves))
     for round in range(rounds):
         sent.append([])

@@ -13,6 +13,7 @@ from cednode.peer.unevenness import Unevenness, sketch
 from tests.support import SMALL_JOB, cednode, make_job, models, summary, write_job
 
 AUTO = {"method": {"local_steps": "auto", "lag": "auto"}, "compression": {"keep": "auto"}}
+RING = {"graph": "ring", "nodes": 4}
 SLOW = {"graph": "ring", "nodes": 4, "links": {"latency": "25ms", "bandwidth": "1Mbit"}}
 
 
@@ -143,8 +144,33 @@ def test_auto_whitens_adams_moves_on_slow_links_and_even_data(
 
 
 @pytest.mark.parametrize(
+    ("keys", "latency", "shift", "is_sgd", "mean_gain"),
+    [
+        ({}, 0.025, 2, True, 12),
+        ({}, 0.0001, 2, True, None),
+        ({}, 0.025, 0, True, None),
+        ({}, 0.025, 2, False, None),
+        ({"method": {"whiten": False}}, 0.025, 2, True, None),
+        ({"method": {"mean_gain": 1}}, 0.025, 2, True, 1),
+        ({"on_peer_loss": "evict"}, 0.025, 2, True, None),
+        ({"topology": RING}, 0.025, 2, True, None),
+    ],
+)
+def test_auto_whitens_the_mean_of_sgds_moves_on_slow_links_and_uneven_data(
+    keys, latency, shift, is_sgd, mean_gain
+):
+    complete = {"graph": "complete", "nodes": 4}
+    job = make_job(**{"problem": None, "compression": None, "topology": complete} | keys).attached()
+    timing = Timing.merge([Timing(0.01, 5e-4, latency, 1e-9), *sketches(shift)])
+    assert settle(job, 10**5, timing, is_sgd=is_sgd).method.mean_gain == mean_gain
+
+
+@pytest.mark.parametrize(
     ("keys", "words"),
     [
+        ({"method": {"mean_gain": 0.5}}, "from 1 to 100"),
+        ({"method": {"mean_gain": 1}}, "mean_gain is for an optimizer"),
+        ({"method": {"mean_gain": 2}, "topology": RING}, "needs a complete graph"),
         ({"method": {"overlap": 1, "local_steps": 2}}, "it needs `lag: 1`"),
         ({"method": {"overlap": 1, "lag": 1, "local_steps": "auto"}}, "it needs `lag: 1`"),
         ({"method": {"overlap": 4, "lag": 1, "local_steps": 4}}, "from 1 to 3"),

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cednode.methods.outlook import Outlook
-from cednode.methods.whitening import whitened
-from tests.test_anchor import GOALS, SIZE, UNEVEN, train
+from cednode.methods.whitening import surplus, whitened
+from tests.test_anchor import GOALS, NODES, RATE, SIZE, STEPS, UNEVEN, train
 
-GAIN = 5.0
+GAIN, SHAPES = 5.0, [(5, 6), (SIZE - 30,)]
 
 
 def sent(move, gain=GAIN):
@@ -71,6 +71,39 @@ def test_a_move_that_is_not_finite_stays_so():
 
 @pytest.mark.parametrize("lag", [0, 2])
 def test_it_does_not_move_the_optimum_of_uneven_data(lag):
-    outlook, shapes = Outlook(0.5, 0.35, is_common=True), [(5, 6), (SIZE - 30,)]
-    for weights, _ in train(outlook, lag, rounds=1500, gain=4.0, shapes=shapes):
+    outlook = Outlook(0.5, 0.35, is_common=True)
+    for weights, _ in train(outlook, lag, rounds=1500, gain=4.0, shapes=SHAPES):
         np.testing.assert_allclose(weights, np.average(GOALS, 0, UNEVEN), atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_the_surplus_is_cut_to_a_fifth_of_each_tensors_weights(scale):
+    move = np.random.default_rng(0).normal(size=(3, 4, 5)).astype(np.float32) * scale
+    weights = np.float32([1000, 0.1, 0])[:, None, None] * np.full_like(move, scale)
+    found = surplus(move.ravel(), weights.ravel(), [(4, 5)] * 3, GAIN).reshape(move.shape)
+    whole = [(sent(each) - each) / scale for each in move]
+    cut = whole[1] / np.linalg.norm(whole[1]) * 0.02 * 20**0.5
+    np.testing.assert_allclose(found / scale, [whole[0], cut, 0 * cut], atol=1e-5)
+
+
+@pytest.mark.parametrize("momentum", [0, 0.6])
+def test_the_gain_on_the_mean_adds_to_each_of_nesterovs_steps(momentum):
+    model, velocity = np.zeros(SIZE), 0
+    for _ in range(7):
+        way = (1 - (1 - RATE) ** STEPS) * (GOALS.mean(0) - model)
+        velocity = momentum * velocity + way
+        model += (step := (1 - momentum) * (way + momentum * velocity))
+        model += surplus(step, model + momentum**2 * velocity, SHAPES, GAIN)
+    outlook = Outlook(momentum=momentum, is_common=True, mean_gain=GAIN)
+    for weights, _ in train(outlook, 0, 7, 1.0, "1", np.ones((NODES, 1)), shapes=SHAPES):
+        np.testing.assert_allclose(weights, model, atol=1e-12)
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+def test_the_gain_on_the_mean_keeps_the_optimum_and_the_common_bits(lag):
+    outlook = Outlook(momentum=0.6, is_common=True, mean_gain=4.0)
+    nodes = train(outlook, lag, rounds=1500, gain=1.0, shapes=SHAPES)
+    assert len({moves.common_result(weights).tobytes() for weights, moves in nodes}) == 1
+    for weights, moves in nodes:
+        for model in (weights, moves._method.x):
+            np.testing.assert_allclose(model, np.average(GOALS, 0, UNEVEN), atol=1e-9)

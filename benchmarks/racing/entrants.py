@@ -23,6 +23,7 @@ KNOBS = {
     "forgetting": (0, 0.012, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5),
     "graph": ("ring", "exponential", "complete"),
     "whiten": (0, 1),
+    "mean_gain": (1, 4, 8, 12, 16, 22, 32, 45),
     "lag": (0, 0.25, 0.5, 0.75, 1, 2, 3, 4),  # below 1, it is the overlap over the period
 }
 
@@ -94,7 +95,7 @@ def job_keys(setting):
     if "period" not in setting:
         return {}
     period, lag = setting["period"], setting["lag"]
-    method = {key: setting[key] for key in ("gain", "momentum")}
+    method = {key: setting[key] for key in ("gain", "momentum", "mean_gain") if key in setting}
     method["whiten"] = bool(setting["whiten"])
     if 0 < (overlap := math.ceil(lag * period)) < period:
         method["overlap"] = overlap
@@ -136,8 +137,10 @@ ENTRANTS = RIVALS | {
     TUNED: Entrant(
         None,
         {"rate": 0.5, "beta": 0.5, "period": 8, "keep": 10, "lag": 0.5}
-        | {"gain": 5.5, "momentum": 0, "whiten": 1},
-        _DILOCO_ON_SORTED | {"period": 8, "keep": 10, "lag": 0, "whiten": 0},
+        | {"gain": 5.5, "momentum": 0, "whiten": 1, "mean_gain": 1},
+        _SGD
+        | {"period": 4, "keep": 3, "lag": 0}
+        | {"gain": 1, "momentum": 0.6, "whiten": 0, "mean_gain": 12},
         _of_cednode,
     ),
     BORROWER: Entrant(

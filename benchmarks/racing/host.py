@@ -94,6 +94,7 @@ def be_host(rank, link, topology):
                     "gain": plan.gain,
                     "momentum": plan.outlook.momentum,
                     "whiten": plan.whitens,
+                    "mean_gain": plan.outlook.mean_gain,
                 }
         print(json.dumps(found), flush=True)
 

@@ -164,6 +164,7 @@ class Job:
             "method.momentum": self.method.momentum,
             "method.overlap": self.method.overlap,
             "method.whiten": self.method.whiten,
+            "method.mean_gain": self.method.mean_gain,
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
@@ -234,6 +235,11 @@ def read_file(document: Value) -> Job | Topology:
         )
     if job.method.overlap and job.on_peer_loss == "evict":
         fields["method"].fail("an overlap needs `on_peer_loss: stop`; remove it")
+    if job.method.has_mean_gain and not replace(job, is_attached=True).has_common_mean:
+        fields["method"].fail(
+            "a mean_gain needs a complete graph of two or more nodes with equal weights, "
+            "and `on_peer_loss: stop`"
+        )
     for key in job.method.keys_for_attach if job.problem else ():
         fields["method"].fail(f"{key} is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:

@@ -8,14 +8,13 @@ from fractions import Fraction
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, RULES, Schedule
-from cednode.methods.outlook import MAX_MOMENTUM
+from cednode.methods.outlook import MAX_GAIN, MAX_MOMENTUM
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 MAX_LOCAL_STEPS = 10**6
 MAX_LAG = 64
-MAX_GAIN = 100.0
 AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
-KEYS_FOR_ATTACH = ("overlap", "gain", "momentum", "whiten")
+KEYS_FOR_ATTACH = ("overlap", "gain", "momentum", "whiten", "mean_gain")
 
 _COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
 
@@ -33,10 +32,15 @@ class MethodSpec:
     momentum: float | None = None  # on its rounds
     overlap: int | None = None  # its steps after which the last round's messages count
     whiten: bool | None = None  # whether the gain goes to the weak directions of its moves
+    mean_gain: float | None = None  # on the weak directions of all nodes' mean move
 
     @property
     def keys_for_attach(self) -> list[str]:
         return [key for key in KEYS_FOR_ATTACH if getattr(self, key) is not None]
+
+    @property
+    def has_mean_gain(self) -> bool:
+        return (self.mean_gain or 1) > 1
 
     @property
     def gives_step(self) -> bool:
@@ -54,7 +58,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     if not value.is_mapping:
         return MethodSpec(value.choice(METHODS))
     parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    keys = ("name", "schedule", "rule", *_COUNTS, "gain", "overlap", "whiten", "lr", *parameters)
+    keys = ("name", "schedule", "rule", *_COUNTS, *KEYS_FOR_ATTACH, "lr", *parameters)
     fields = value.fields(keys)
     name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
@@ -65,6 +69,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     is_on_rounds = "momentum" in fields and name == "ced-ef"  # MoTEF has a parameter of that name
     momentum = _momentum(fields.pop("momentum")) if is_on_rounds else None
     whiten = fields.pop("whiten").flag() if "whiten" in fields else None
+    mean_gain = _factor(fields.pop("mean_gain"), MAX_GAIN) if "mean_gain" in fields else None
     overlap_field = fields.pop("overlap", None)
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
@@ -87,6 +92,7 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
         momentum=momentum,
         overlap=overlap,
         whiten=whiten,
+        mean_gain=mean_gain,
         **settled,
     )
 
@@ -135,7 +141,7 @@ def _schedule(value: Value, rounds: int) -> Schedule:
         "rounds": lambda field: field.whole(1),
         "factor": lambda field: field.positive(1),
         "warmup": lambda field: field.whole(0),
-        "boost": _boost,
+        "boost": lambda field: _factor(field, MAX_BOOST),
     }
     fields = value.fields(readers, required=("kind",)) if value.is_mapping else {"kind": value}
     given = read_all(fields, readers)
@@ -149,10 +155,10 @@ def _schedule(value: Value, rounds: int) -> Schedule:
     return Schedule(**given)
 
 
-def _boost(value: Value) -> float:
-    if (boost := value.positive(MAX_BOOST)) < 1:
-        value.expected(f"a number from 1 to {MAX_BOOST:g}")
-    return boost
+def _factor(value: Value, most: float) -> float:
+    if (factor := value.positive(most)) < 1:
+        value.expected(f"a number from 1 to {most:g}")
+    return factor
 
 
 def read_compression(value: Value) -> Compression:

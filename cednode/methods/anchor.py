@@ -5,6 +5,8 @@ the momentum. The anchor may thus count any share of them, and the optimum stays
 
 Nesterov's momentum m on the rounds is a delay: the anchor is m² of the way from x back to a mean of
 earlier ones. So the messages hold no momentum, and are as sparse as without it.
+
+A gain on the mean adds to each step of that point. All nodes move by the same, so none sends it.
 """
 
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from cednode import kernel
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.local_steps import sum_of
 from cednode.methods.outlook import Outlook
+from cednode.methods.whitening import Shape, length_of, surplus
 from cednode.vectors import Update, Vector, blocks
 
 _NEAR = 0.03  # of the squared lengths of all messages so far
@@ -23,9 +26,15 @@ _NEAR = 0.03  # of the squared lengths of all messages so far
 
 class Anchor:
     def __init__(
-        self, method: CedEf, outlook: Outlook, lag: int, rank: int, previews: bool = False
+        self,
+        method: CedEf,
+        outlook: Outlook,
+        lag: int,
+        rank: int,
+        previews: bool = False,
+        shapes: Sequence[Shape] = (),
     ) -> None:
-        self._method, self._outlook, self._rank = method, outlook, rank
+        self._method, self._outlook, self._rank, self._shapes = method, outlook, rank, shapes
         x, is_common = method.x, outlook.is_common
         # Unlike x, this is summed in the order of the nodes, so all have the same bits.
         self._base = x.copy() if is_common else x
@@ -45,8 +54,11 @@ class Anchor:
                 own.add_to(self._pending, -beta)
         if self._outlook.is_common:
             self._travel += beta**2 * np.square(sent.values).sum()
-            for update in (*due[1 : self._rank + 1], *due[:1], *due[self._rank + 1 :]):
+            in_order = (*due[1 : self._rank + 1], *due[:1], *due[self._rank + 1 :])
+            for update in in_order:
                 update.add_to(self._base, beta / len(due))
+            if self._outlook.mean_gain > 1 and due:
+                self._amplify(in_order, beta / len(due))
 
     def shift(self, own: Update, difference: Update, vector: Vector) -> None:
         """Moves a vector as far as these messages will move the anchor."""
@@ -94,6 +106,19 @@ class Anchor:
         if self.point is not self._base:
             arrays["anchor_point"] = self.point
         return {name: array for name, array in arrays.items() if array is not None}
+
+    def _amplify(self, due: Sequence[Update], weight: float) -> None:
+        """Call once the base holds these messages."""
+        momentum = self._outlook.momentum
+        step = self._base - (self._base if self._trailing is None else self._trailing)
+        step *= momentum * (1 - momentum)
+        for update in due:
+            update.add_to(step, weight * (1 - momentum))
+        extra = surplus(step, self._base, self._shapes, self._outlook.mean_gain)
+        self._travel += length_of(extra) ** 2
+        for vector in (self._method.x, self._base, self._trailing):
+            if vector is not None:
+                vector += extra
 
     def _behind(self, share: float) -> list[tuple[float, Vector]]:
         """A share of the way back to the trailing mean. An entry at rest keeps its very bits."""

@@ -49,6 +49,7 @@ class Conditions:
     lag: int = 0
     keeps_edges: bool = True  # false under `evict`
     has_common_mean: bool = False  # as the job's
+    mean_gain: float = 1.0
     sign_delta: float = 0.0  # for signs, their worst case; `delta` is then their usual one
 
     def under(self, rule: str) -> "Conditions":

@@ -87,12 +87,14 @@ def choose_outlook(
     """A node's own steps foretell those of all, but with the noise of one node, times the gain."""
     is_common = known.has_common_mean and gamma == 1
     if not known.lag or known.blind:
-        return Outlook(momentum=momentum, is_common=is_common)
-    if whitens and gain > 1:  # the steep directions have had next to no gain
+        pending, error = 1.0, 0.0
+    elif whitens and gain > 1:  # the steep directions have had next to no gain
         pending, error = min(1.0, max(0.5, 2 / gain)), 1 / 3
     else:
         pending, error = min(1.0, 1.5 / gain), min(0.25, 0.5 / gain)
-    return Outlook(pending if known.keeps_edges else 1.0, error, momentum, is_common)
+    return Outlook(
+        pending if known.keeps_edges else 1.0, error, momentum, is_common, known.mean_gain
+    )
 
 
 def choose_scale(measured: float) -> float:
@@ -131,8 +133,12 @@ def _fitted(given: Given, known: Conditions) -> Gains:
 
 
 def _in_common(given: Given, known: Conditions) -> Gains:
-    """With γ = 1 all nodes have the same x, so a pull is only needed to keep y from swinging."""
-    pull, learning = min(1.0, 3 * known.delta), min(known.delta / 1.5, 0.3)
+    """With γ = 1 all nodes have the same x, so a pull is only needed to keep y from swinging.
+
+    A gain on the mean also lifts the noise of messages that cancel, so they must shrink sooner.
+    """
+    pull = min(1.0, (8 if known.mean_gain > 1 else 3) * known.delta)
+    learning = min(known.delta / 1.5, 0.3)
     theta, gamma = given.get("theta", pull), given.get("gamma", 1.0)
     return Gains(given.get("beta", theta * learning), gamma, theta, given.get("eta", 0.6))
 

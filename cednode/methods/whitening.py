@@ -25,6 +25,7 @@ _RIDGE = 0.3  # ρ; it keeps directions that have hardly moved from taking the w
 # Rows that are whitened together, which bounds the work for an entry. OpenBLAS multiplies tiles of
 # this size in the calling thread; its own threads would spin beside the script's.
 _TILE = 64
+_TRUST = 0.2  # of a tensor's length; SGD's steps have no bound, and a gain would feed a spike
 
 
 def whitened(end: Vector, start: Vector, shapes: Sequence[Shape], gain: float) -> Vector:
@@ -38,13 +39,37 @@ def whitened(end: Vector, start: Vector, shapes: Sequence[Shape], gain: float) -
     return move
 
 
-def _blocks(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
-    """Views. A tensor is a matrix by its first axis, with the shorter side as its rows."""
+def surplus(move: Vector, weights: Vector, shapes: Sequence[Shape], gain: float) -> Vector:
+    """Δ − X, cut to a share of the length of each tensor's weights."""
+    extra = move.copy()
+    for block in _blocks(extra, shapes):
+        _whiten(block, gain)
+    extra *= gain
+    extra -= move
+    for own, tensor in zip(_matrices(extra, shapes), _matrices(weights, shapes), strict=True):
+        length, most = length_of(own), _TRUST * length_of(tensor)
+        if length > most:
+            own *= most / length
+    return extra
+
+
+def length_of(array: Vector) -> float:
+    """Without BLAS and its threads, and without overflow in float32."""
+    return math.sqrt(np.einsum("i,i", array.ravel(), array.ravel(), dtype=np.float64))
+
+
+def _matrices(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
+    """Views. A tensor is a matrix by its first axis."""
     at = 0
     for shape in filter(math.prod, shapes):
         rows = next((length for length in shape if length > 1), 1)
-        matrix = flat[at : (at := at + math.prod(shape))].reshape(rows, -1)
-        matrix = matrix.T if rows > matrix.shape[1] else matrix
+        yield flat[at : (at := at + math.prod(shape))].reshape(rows, -1)
+
+
+def _blocks(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
+    """Views, with a matrix's shorter side as their rows."""
+    for matrix in _matrices(flat, shapes):
+        matrix = matrix.T if len(matrix) > matrix.shape[1] else matrix
         count = -(-len(matrix) // _TILE)
         for number in range(count):
             yield matrix[len(matrix) * number // count : len(matrix) * (number + 1) // count]

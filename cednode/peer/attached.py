@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from cednode.compress import Compressor
+from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.methods import RULE_FOR_NEW_JOBS, Method
 from cednode.methods.anchor import Anchor
@@ -35,6 +36,7 @@ class Layout:
     is_adaptive: bool  # whether the optimizer divides a gradient by its own size, as Adam does
     shapes: Sequence[Shape]  # of the trained tensors
     may_whiten: bool  # whether `auto` may choose that
+    is_sgd: bool
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,15 @@ class AttachedPreparation(ScriptPreparation[Attached]):
         return {**self.job.method.given, "lr": 1.0}
 
     def _settled(self, size: int, timing: Timing) -> Job:
-        return settle(self.job, size, timing, self._layout.may_whiten)
+        return settle(self.job, size, timing, self._layout.may_whiten, self._layout.is_sgd)
 
     def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
         plan = super()._plan(job, survey, size, timing)
         nodes, whitens = len(job.graph.nodes), bool(job.method.whiten)
         gain = job.method.gain or choose_gain(nodes, self._layout.is_adaptive, whitens)
         known, gamma = conditions(job, survey, size), dict(plan.parameters)["gamma"]
+        if known.mean_gain > 1 and gamma != 1:
+            raise BadInput(f"method.mean_gain needs `gamma: 1`, and this job's is {gamma:g}")
         outlook = choose_outlook(known, gain, job.method.momentum or 0.0, gamma, whitens)
         scales = tuple(map(choose_scale, timing.scales))
         return replace(plan, gain=gain, scales=scales, outlook=outlook, whitens=whitens)
@@ -79,10 +83,9 @@ class AttachedPreparation(ScriptPreparation[Attached]):
 
         def make_moves(method: Method, compressor: Compressor) -> Moves:
             assert isinstance(method, CedEf)
-            anchor = Anchor(
-                method, plan.outlook, lag, job.graph.rank[self.node], bool(plan.cadence.overlap)
-            )
-            delta, shapes = compressor.usual_delta, self._layout.shapes if plan.whitens else ()
+            rank, shapes = job.graph.rank[self.node], self._layout.shapes
+            anchor = Anchor(method, plan.outlook, lag, rank, bool(plan.cadence.overlap), shapes)
+            delta, shapes = compressor.usual_delta, shapes if plan.whitens else ()
             return Moves(method, anchor, self.trail, steps, bool(lag), plan.gain, delta, shapes)
 
         ending = Ending(lag + 1 if plan.outlook.is_common else job.rounds_to_spread, lag)

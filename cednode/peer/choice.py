@@ -24,6 +24,7 @@ _SECONDS_BESIDE_SCRIPT = 0.001  # the same, in a thread beside a network's train
 _WHITENING_OVER_CODING = 4
 _SPELLS = 3  # a round's work takes that much longer in short spells between local steps
 _GAIN_IF_UNEVEN, _MOMENTUM_IF_UNEVEN = 4.0, 0.8
+_MEAN_GAIN, _MOMENTUM_WITH_MEAN_GAIN = 12.0, 0.6
 
 
 class _Message(NamedTuple):
@@ -40,6 +41,7 @@ class _Option(NamedTuple):
     timing: Timing
     overlap: int = 0
     whitens: bool = False
+    has_mean_gain: bool = False
 
     @property
     def seconds(self) -> float:
@@ -64,7 +66,9 @@ class _Option(NamedTuple):
     def cost_of_script(self) -> float:
         """A network needs more steps the staler its neighbors' are, and with a small δ."""
         delta, stale = self.message.delta, self.steps + (self.overlap or 2 * self.steps * self.lag)
-        if self.timing.unevenness.is_marked:
+        if self.has_mean_gain:
+            slowness = (1 + 0.35 * stale) * (1 + 0.008 / delta) * (1 + self.lag)
+        elif self.timing.unevenness.is_marked:
             slowness = (1 + 0.2 * stale) * (1 + 0.03 / delta) * (1 + self.lag)
         elif self.whitens:
             under_way = self.overlap or self.steps * self.lag
@@ -74,11 +78,14 @@ class _Option(NamedTuple):
         return self.seconds / self.steps * slowness
 
 
-def settle(job: Job, size: int, timing: Timing, may_whiten: bool = False) -> Job:
+def settle(
+    job: Job, size: int, timing: Timing, may_whiten: bool = False, is_sgd: bool = False
+) -> Job:
     """The job with a value for each `auto`.
 
     size: counts the parameters that are trained.
     may_whiten: for an attached optimizer such as Adam.
+    is_sgd: for an attached optimizer whose steps are linear in its gradients.
     """
     method = job.method
     messages = [_message(job, size, timing, each) for each in _compressions(job)]
@@ -87,7 +94,8 @@ def settle(job: Job, size: int, timing: Timing, may_whiten: bool = False) -> Job
     if timing.latency + given.transfer < max(_FAST_LINK, plain.seconds / 10):
         return _with(job, _on_fast_link(plain, messages))
     if job.is_attached:
-        return _for_script(job, messages, timing, may_whiten)
+        is_uneven = timing.unevenness.is_marked
+        return _for_script(_with_whitening(job, is_uneven, may_whiten, is_sgd), messages, timing)
     return _with(job, min(_options(job, messages, timing), key=attrgetter("cost")))
 
 
@@ -98,12 +106,26 @@ def _on_fast_link(plain: _Option, messages: list[_Message]) -> _Option:
     return max([plain, *as_quick], key=lambda option: option.message.delta)
 
 
-def _for_script(job: Job, messages: list[_Message], timing: Timing, may_whiten: bool) -> Job:
-    is_open = "local_steps" in job.auto and job.method.keys_for_attach in ([], ["whiten"])
-    is_uneven = timing.unevenness.is_marked
-    if is_open and job.method.whiten is None and may_whiten and not is_uneven:
-        job = replace(job, method=replace(job.method, whiten=True))
-    whitening = _WHITENING_OVER_CODING * timing.coding if job.method.whiten else 0
+def _is_open(job: Job) -> bool:
+    """Whether the job leaves the gains of an attached optimizer to `auto`."""
+    return "local_steps" in job.auto and job.method.keys_for_attach in ([], ["whiten"])
+
+
+def _with_whitening(job: Job, is_uneven: bool, may_whiten: bool, is_sgd: bool) -> Job:
+    """On uneven data the nodes' moves must cancel first, so only their mean may be whitened."""
+    method = job.method
+    if not _is_open(job) or method.whiten is not None:
+        return job
+    if may_whiten and not is_uneven:
+        method = replace(method, whiten=True)
+    elif is_sgd and is_uneven and job.has_common_mean:
+        method = replace(method, mean_gain=_MEAN_GAIN, momentum=_MOMENTUM_WITH_MEAN_GAIN)
+    return replace(job, method=method)
+
+
+def _for_script(job: Job, messages: list[_Message], timing: Timing) -> Job:
+    whitenings = bool(job.method.whiten) + job.method.has_mean_gain
+    whitening = whitenings * _WHITENING_OVER_CODING * timing.coding
     in_spells = [each._replace(work=_SPELLS * (each.work + whitening)) for each in messages]
     options = _options(job, in_spells, timing)
     if "lag" in job.auto and job.on_peer_loss != "evict":
@@ -116,7 +138,7 @@ def _for_script(job: Job, messages: list[_Message], timing: Timing, may_whiten: 
         ]
     best = min(options, key=attrgetter("cost_of_script"))
     takes_momentum = job.has_common_mean and best.steps > 1 and not best.lag and not best.whitens
-    if is_open and is_uneven and takes_momentum:
+    if _is_open(job) and timing.unevenness.is_marked and takes_momentum:
         method = replace(job.method, gain=_GAIN_IF_UNEVEN, momentum=_MOMENTUM_IF_UNEVEN)
         job = replace(job, method=method)
     return _with(job, best)
@@ -146,7 +168,7 @@ def _message(job: Job, size: int, timing: Timing, compression: Compression) -> _
 def _options(job: Job, messages: list[_Message], timing: Timing) -> list[_Option]:
     method = job.method
     return [
-        _Option(*choice, timing, method.overlap or 0, bool(method.whiten))
+        _Option(*choice, timing, method.overlap or 0, bool(method.whiten), method.has_mean_gain)
         for choice in product(
             messages,
             _LOCAL_STEPS if "local_steps" in job.auto else [method.local_steps],

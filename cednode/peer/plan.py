@@ -12,9 +12,9 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
-from cednode.job.method import MAX_GAIN, MAX_LAG, MAX_LOCAL_STEPS
+from cednode.job.method import MAX_LAG, MAX_LOCAL_STEPS
 from cednode.methods import METHODS, Conditions, Schedule
-from cednode.methods.outlook import Outlook
+from cednode.methods.outlook import MAX_GAIN, Outlook
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 
 

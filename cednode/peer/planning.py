@@ -71,6 +71,7 @@ def conditions(job: Job, survey: Survey, size: int) -> Conditions:
         lag=method.lag,
         keeps_edges=keeps_edges,
         has_common_mean=job.has_common_mean,
+        mean_gain=method.mean_gain or 1.0,
     )
 
 
@@ -107,6 +108,8 @@ def as_planned(job: Job, plan: Plan, rule: str) -> Job:
     )
     if plan.outlook.momentum:
         method = replace(method, gain=plan.gain, momentum=plan.outlook.momentum)
+    if plan.outlook.mean_gain > 1:
+        method = replace(method, mean_gain=plan.outlook.mean_gain)
     if plan.whitens:
         method = replace(method, gain=plan.gain, whiten=True)
     compression = job.compression

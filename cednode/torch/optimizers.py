@@ -32,6 +32,10 @@ class Optimizers:
         return all("eps" in optimizer.defaults for optimizer in self.all)
 
     @property
+    def is_sgd(self) -> bool:
+        return all(isinstance(optimizer, torch.optim.SGD) for optimizer in self.all)
+
+    @property
     def gains_from_whitening(self) -> bool:
         """One that evens out a matrix's directions by itself does worse with it."""
         names = " ".join(type(optimizer).__name__.lower() for optimizer in self.all)

@@ -173,7 +173,12 @@ class Training:
         np.nan_to_num(start[sum(sizes) :], copy=False, nan=0, posinf=0, neginf=0)
         shapes = [tuple(p.shape) for p in optimizers.trained]
         layout = Layout(
-            sizes[0], sizes[1], optimizers.is_adaptive, shapes, optimizers.gains_from_whitening
+            trained=sizes[0],
+            frozen=sizes[1],
+            is_adaptive=optimizers.is_adaptive,
+            shapes=shapes,
+            may_whiten=optimizers.gains_from_whitening,
+            is_sgd=optimizers.is_sgd,
         )
         make = partial(OptimizerSession, start=start, layout=layout, pack=self.state.pack)
         choices = {"lr": optimizers.rates, "model": (start.size, start.dtype.name, *sizes)}

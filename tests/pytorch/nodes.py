@@ -14,6 +14,10 @@ HIDING = {"method": {"local_steps": 3, "lag": 2}, "compression": {"keep": "40%",
 OUTER = HIDING | {"method": {"local_steps": 2, "lag": 1, "gain": 2, "momentum": 0.5}}
 OVERLAP = HIDING | {"method": {"local_steps": 3, "lag": 1, "overlap": 2}}
 WHITE = OVERLAP | {"method": OVERLAP["method"] | {"whiten": True}}
+MEAN = HIDING | {
+    "graph": "complete",
+    "method": {"local_steps": 2, "lag": 0, "mean_gain": 4, "momentum": 0.6},
+}
 ONE_STEP_OVER = OUTER | {"method": OUTER["method"] | {"overlap": 1}}
 
 

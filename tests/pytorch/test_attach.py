@@ -17,6 +17,7 @@ from cednode.errors import BadInput, Diverged
 from cednode.torch import attach, load
 from tests.pytorch.nodes import (
     HIDING,
+    MEAN,
     ONE_STEP_OVER,
     OUTER,
     OVERLAP,
@@ -30,7 +31,7 @@ from tests.support import cednode, models, with_late
 
 ROWS = torch.randn(3, 40, 8, 4, generator=torch.Generator().manual_seed(0))  # by node and step
 PLANS = pytest.mark.parametrize(
-    "plan", [{}, HIDING, OVERLAP, WHITE], ids=["auto", "hiding", "overlap", "white"]
+    "plan", [{}, HIDING, OVERLAP, WHITE, MEAN], ids=["auto", "hiding", "overlap", "white", "mean"]
 )
 
 
@@ -105,7 +106,7 @@ def test_momentum_that_a_scheduler_sets_counts(cluster):
 
 
 @pytest.mark.parametrize(
-    "plan", [WHOLE, HIDING, OUTER, ONE_STEP_OVER, HIDING | {"on_peer_loss": "evict"}]
+    "plan", [WHOLE, HIDING, OUTER, ONE_STEP_OVER, MEAN, HIDING | {"on_peer_loss": "evict"}]
 )
 def test_sgd_is_exact_on_uneven_data_even_with_other_rates_at_each_node(cluster, plan):
     curvatures = torch.tensor([[1, 2, 0.5], [0.5, 1, 2], [2, 0.3, 1]], dtype=torch.float64)
@@ -270,7 +271,7 @@ def test_loaded_weights_are_kept(cluster, caplog, plan, at):
     assert "the script has replaced the weights" in caplog.text
 
 
-@pytest.mark.parametrize("plan", [WHOLE, HIDING])
+@pytest.mark.parametrize("plan", [WHOLE, HIDING, MEAN])
 def test_clamped_weights_reach_the_optimum_within_their_bounds(cluster, plan):
     targets = torch.tensor([[4, -2, 0.5, 3], [2, -3, -0.1, -2]])
 
@@ -382,14 +383,20 @@ def test_unfreezing_is_refused(cluster):
 
 
 @pytest.mark.parametrize(
-    ("method", "words"), [("choco", "needs ced-ef"), ({"lr": 0.1}, "scheduler set the step")]
+    ("method", "words"),
+    [
+        ("choco", "needs ced-ef"),
+        ({"lr": 0.1}, "scheduler set the step"),
+        ({"mean_gain": 2, "gamma": 0.5, "timed_steps": 0}, "needs `gamma: 1`"),
+    ],
 )
 def test_a_job_that_does_not_suit_is_refused(cluster, method, words):
     def train(rank, **place):
-        attach(model := network(), optim.SGD(model.parameters(), 0.1), **place)
+        with attach(model := network(), optimizer := optim.SGD(model.parameters(), 0.1), **place):
+            step(model, optimizer, ROWS[rank, 0])
 
     with pytest.raises(BadInput, match=words):
-        in_threads(cluster, train, nodes=1, method=method)
+        in_threads(cluster, train, method=method)
 
 
 @pytest.mark.parametrize("overlap", [1, 2, 3])
@@ -451,6 +458,7 @@ def test_auto_suits_the_data_and_its_keys_repeat_the_run(cluster, caplog, kind, 
     keys = yaml.safe_load("{" + re.search("auto: (.*)", caplog.text)[1] + "}")
     assert ("momentum" in keys["method"], keys["method"]["lag"] == 0) == (shift > 0, shift > 0)
     assert ("whiten: true" in caplog.text) == (kind is optim.Adam)
+    assert ("mean_gain" in keys["method"]) == (shift > 0)
     assert_same_bits(
         in_threads(cluster, train, 3, cluster.folder / "again", topology=links, **keys), first
     )

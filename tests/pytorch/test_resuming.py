@@ -3,7 +3,15 @@
 import pytest
 import torch
 
-from tests.pytorch.nodes import HIDING, ONE_STEP_OVER, OVERLAP, WHITE, assert_same_bits, launch
+from tests.pytorch.nodes import (
+    HIDING,
+    MEAN,
+    ONE_STEP_OVER,
+    OVERLAP,
+    WHITE,
+    assert_same_bits,
+    launch,
+)
 
 PLAIN = {"method": {"local_steps": 1, "lag": 0, "timed_steps": 2}, "compression": {"keep": "30%"}}
 HEAD = """
@@ -133,7 +141,9 @@ def disturbed_and_not(cluster, script, kills, plan):
 
 
 @pytest.mark.parametrize(
-    "plan", [PLAIN, HIDING, OVERLAP, WHITE], ids=["plain", "hiding", "overlap", "white"]
+    "plan",
+    [PLAIN, HIDING, OVERLAP, WHITE, MEAN],
+    ids=["plain", "hiding", "overlap", "white", "mean"],
 )
 def test_epochs_with_workers_accumulation_a_scaler_and_a_clamp(cluster, plan):
     logs = disturbed_and_not(cluster, EPOCHS, ["1=n1", "10=n1", "18=n0n1", "end=n0"], plan)
