@@ -1,18 +1,13 @@
-"""Worker processes, one for each core."""
+"""Runs trials on a bench, in this process or in workers."""
 
-import logging
-import multiprocessing
-import os
-import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Protocol, TypeVar
-
-from threadpoolctl import threadpool_limits
+from typing import Protocol, TypeVar
 
 from cednode.job import Job
 from cednode.lab.bench import Bench
+from cednode.lab.workers import Workers
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,15 +30,8 @@ def crew_for(bench: Bench) -> Iterator[Crew]:
         yield lambda work, items: pool.imap(partial(_on_bench, bench.job, work), items)
 
 
-def processes() -> Any:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return multiprocessing.get_context("spawn").Pool(cores, _prepare)
-
-
-def _prepare() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
-    logging.disable(logging.WARNING)  # the parent has read the same files, and said it all
-    threadpool_limits(1)
+def processes() -> Workers:
+    return Workers()
 
 
 def _on_bench(job: Job, work: Callable[[Bench, T], R], item: T) -> R:
