@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cednode.errors import BadInput
-from cednode.problems.readers.records import RECORD
+from cednode.problems.readers.records import ASIDE, RECORD
 from cednode.text import open_bytes
 
 FORMATS = ("csv", "jsonl", "arff", "libsvm", "npz", "parquet")
@@ -87,8 +87,9 @@ def _structured_format(path: Path, sample: Sequence[str]) -> str | None:
         or ".arff" in path.suffixes
     ):
         return "arff"
-    rows = [line for line in sample if line.strip()]
-    if _JSON.match(head) or 2 * sum(bool(RECORD.fullmatch(row)) for row in rows) > len(rows):
+    rows = [line for line in sample if line.strip() and not ASIDE.match(line)]
+    records = sum(bool(RECORD.fullmatch(row)) for row in rows)
+    if _JSON.match("".join(row[:2000] for row in rows).lstrip()) or 2 * records > len(rows):
         return "jsonl"
     if _MARKUP.match(head[:20_000]) or re.match(r"<\w[^<>,]*>\s*<\w", head):
         raise _not_read(path, "XML or HTML", _SAVE)

@@ -12,6 +12,8 @@ from cednode.problems.readers.sheet import MAX_COLUMNS, Grid, Sheet, on_one_line
 
 # After what a logger may have put first, such as a time or a topic
 RECORD = re.compile(r'([^{\["]*+)(\{\s*".*\}),?\s*')
+# A comment or a Markdown fence; no line of JSON starts so
+ASIDE = re.compile(r"\s*(?:#|//|/\*.*\*/\s*$|```)")
 
 _DEEPEST = 20
 _MOST_CELLS_A_VALUE = 200  # beyond, the keys are data, and the table would be nearly empty
@@ -51,18 +53,25 @@ def read_records(lines: Lines) -> Sheet:
 
 
 def _is_document(sample: list[str]) -> bool:
-    filled = [line.strip() for line in sample if line.strip()]
+    filled = [line.strip() for line in sample if line.strip() and not ASIDE.match(line)]
     whole = sum(bool(RECORD.fullmatch(line) or re.fullmatch(r"\[.*\],?", line)) for line in filled)
     return len(filled) < 2 or 2 * whole < len(filled) or filled[0][-1] in "[{"
 
 
+def _without_asides(lines: Lines) -> Iterator[str]:
+    for line in lines:
+        if is_aside := ASIDE.match(line):
+            lines.skip(lines.number, line, "outside the table")
+        yield "\n" if is_aside else line
+
+
 def _of_lines(lines: Lines) -> Iterator[tuple[int, Any]]:
     started = False
-    for line in lines:
+    for line in _without_asides(lines):
         if not (text := line.strip().removesuffix(",")):
             continue
         prefix, text = match.groups() if (match := RECORD.fullmatch(text)) else ("", text)
-        if (prefix or text)[0] == "#" or not (started or text[0] in "{["):
+        if not (started or text[0] in "{["):
             lines.skip(lines.number, line, "outside the table")
             continue
         try:
@@ -76,7 +85,7 @@ def _of_lines(lines: Lines) -> Iterator[tuple[int, Any]]:
 
 def _of_document(lines: Lines) -> Iterator[tuple[int, Any]]:
     """Its rows are counted in place of lines."""
-    text = "".join(lines)
+    text = "".join(_without_asides(lines))
     try:
         document = _decode(text)
     except (ValueError, RecursionError) as error:
