@@ -81,7 +81,9 @@ def test_predict_refuses_what_does_not_fit(rows):
     assert "not a .npz archive" in refusal("predict", rows, rows)
     assert "--decimal: unknown value" in refusal("predict", model, rows, "--decimal", "x")
     (numbered := rows.with_suffix("")).write_text("1 1:2\n")
-    assert "the training data has CSV columns" in refusal("predict", model, numbered)
+    assert "has CSV columns, and this file has not; save its rows as CSV" in refusal(
+        "predict", model, numbered
+    )
     rows.write_text("p,q,side\n1,2,left\n")
     assert "has no column 'a', 'b'" in refusal("predict", model, rows)
 

@@ -46,9 +46,14 @@ class Layout(Struct, frozen=True):
         """A table's features, after `offset` empty columns."""
         features = table.features
         if isinstance(features, Columns) != (self.fields is not None):
-            expected = "numbered features" if self.fields is None else "CSV columns"
+            expected, remedy = (
+                ("numbered features", "LIBSVM, or as `x` in a .npz archive")
+                if self.fields is None
+                else ("CSV columns", "CSV, JSON or Parquet")
+            )
             raise BadInput(
-                f"{table.source}: the training data has {expected}, and this file has not"
+                f"{table.source}: the training data has {expected}, and this file has not; "
+                f"save its rows as {remedy}"
             )
         if isinstance(features, Columns):
             return self._expand(features, table, offset)
