@@ -107,3 +107,13 @@ def test_the_gain_on_the_mean_keeps_the_optimum_and_the_common_bits(lag):
     for weights, moves in nodes:
         for model in (weights, moves._method.x):
             np.testing.assert_allclose(model, np.average(GOALS, 0, UNEVEN), atol=1e-9)
+
+
+def test_a_nan_in_freed_memory_does_not_reach_the_move():
+    """It did on ARM with SME. NumPy hands a small buffer out again as soon as it is freed."""
+    move = np.arange(60, dtype=np.float32) % 7
+    expected = whitened(move.astype(np.float64), np.zeros(60), [(6, 10)], 4)
+    stale = [np.full((6, 6), np.nan, np.float32) for _ in range(8)]
+    del stale
+    found = whitened(move, np.zeros_like(move), [(6, 10)], 4)
+    np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -75,6 +75,7 @@ def _blocks(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
             yield matrix[len(matrix) * number // count : len(matrix) * (number + 1) // count]
 
 
+@np.errstate(all="ignore")  # on ARM with SME, every float32 product raises false flags
 def _whiten(block: Vector, gain: float) -> None:
     """Replaces X by Δ/gain."""
     if (rows := len(block)) == 1:
@@ -86,7 +87,9 @@ def _whiten(block: Vector, gain: float) -> None:
     padded = np.zeros((rows, count * -(-block.shape[1] // count)), block.dtype)
     np.divide(block, largest, out=padded[:, : block.shape[1]])  # or its squares might underflow
     tiles = padded.reshape(rows, count, -1).swapaxes(0, 1)
-    gram = (tiles @ tiles.swapaxes(1, 2)).sum(0, np.float64)
+    # There, OpenBLAS 0.3.31 also keeps a NaN that it finds in this product's output.
+    grams = np.zeros((count, rows, rows), block.dtype)
+    gram = np.matmul(tiles, tiles.swapaxes(1, 2), out=grams).sum(0, np.float64)
     factor = _factor(gram * (rows / gram.trace()), gain).astype(block.dtype)
     product = np.empty_like(padded)
     np.matmul(factor, tiles, out=product.reshape(rows, count, -1).swapaxes(0, 1))
