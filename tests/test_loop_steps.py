@@ -120,6 +120,26 @@ def test_an_asyncio_loop_has_the_bits_of_a_blocking_one(cluster):
     assert bits(cluster.out) == bits(cluster.folder / "blocking")
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"method": {"local_steps": 3}},
+        {"method": {"local_steps": 2, "lag": 2}, "on_peer_loss": "evict"},
+        {"method": {"name": "ed", "local_steps": 3}, "compression": {"kind": "none"}},
+    ],
+    ids=["plain", "lag and evict", "ed"],
+)
+def test_rates_that_change_within_a_round_leave_each_node_at_the_optimum(cluster, keys):
+    cluster.job(**LOOP | keys)
+
+    def body(member):
+        while member.round < 1200:
+            member.step(member.x - member.rank, lr=0.05 + 0.002 * (member.round % 7))
+
+    in_threads(cluster, body)
+    np.testing.assert_allclose(list(models(cluster.out).values()), np.full((2, 6), 0.5), atol=1e-9)
+
+
 def test_one_wrong_rate_among_the_local_steps_is_refused_and_can_be_corrected(cluster):
     cluster.job(**LOOP | {"method": HIDDEN, "checkpoint_every": "1ms"})
 

@@ -105,6 +105,23 @@ class LocalSteps(Local):
             step += sum_of(terms, block)
             np.subtract(start[block], step, out=self.w[block])
 
+    def rescale(self, factor: float, where: slice) -> None:
+        """As `Method.rescale`, between any two steps.
+
+        The round's message will count the new dual for all its steps. So the gradients' sum takes
+        what the earlier ones had beyond that, or a node at the optimum would move.
+        """
+        method, share = self._method, float(self._taken[0]) / self._count
+        if not share:
+            method.rescale(factor, where)
+            return
+        terms, (first, last, _) = method.correction(share), where.indices(self.w.size)
+        for block in blocks(last - first):
+            part = slice(first + block.start, min(last, first + block.stop))
+            before = sum_of(terms, part)
+            method.rescale(factor, part)
+            self._sum[part] += (before - sum_of(terms, part)) / method.base_rate
+
     def close(self) -> None:
         self._method.pace = pace = float(self._pace_sum[0])
         self._sum /= pace or 1.0

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cednode.methods import Method, Schedule
+from cednode.methods import LocalSteps, Method, Schedule
 from cednode.methods.schedule import boost_code, is_probed
 from cednode.peer.step_size import Scheduled
 from cednode.peer.trailers import Trailer
@@ -28,8 +28,8 @@ class Boosted(Scheduled, Trailer):
         self._codes = np.zeros(3)
         self._least, self._agreed, self._applied = cells_of(self._codes)
 
-    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
-        super().apply(round, method, is_first)
+    def apply(self, round: int, method: Method, local: LocalSteps | None = None) -> None:
+        super().apply(round, method, local)
         _, agreed, applied = map(int, self._codes.tolist())
         boost = self._schedule.boost_for(agreed)
         if agreed != applied:

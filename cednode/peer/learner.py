@@ -94,7 +94,7 @@ class Learner:
         g, is_first = gradient(self.local.point), self.local.is_first
         self.method.pace = 1.0
         if self._step_size:
-            self._step_size.apply(round, self.method, is_first)
+            self._step_size.apply(round, self.method, self.local)
         for trailer in self._trailers:
             trailer.notice_step(is_first)
         self.local.take(g)

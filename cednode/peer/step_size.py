@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cednode.methods import Method, Schedule
+from cednode.methods import LocalSteps, Method, Schedule
 from cednode.vectors import Vector
 
 
 class StepSize(ABC):
     @abstractmethod
-    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
+    def apply(self, round: int, method: Method, local: LocalSteps | None = None) -> None:
         """Runs before each step of a round. It rescales the dual if the step has changed."""
 
     def arrays(self) -> dict[str, Vector]:
@@ -25,9 +25,9 @@ class Scheduled(StepSize):
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
 
-    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
+    def apply(self, round: int, method: Method, local: LocalSteps | None = None) -> None:
         method.pace, last = self._schedule.pace(round), self._schedule.pace(max(0, round - 1))
-        if is_first and last and method.pace != last:
+        if (not local or local.is_first) and last and method.pace != last:
             method.rescale(method.pace / last)
 
 
@@ -39,10 +39,10 @@ class GivenRates(StepSize):
         self.wanted = np.zeros(len(groups))
         self.applied = np.zeros(len(groups))
 
-    def apply(self, round: int, method: Method, is_first: bool = True) -> None:
+    def apply(self, round: int, method: Method, local: LocalSteps | None = None) -> None:
         for group, last, rate in zip(self.groups, self.applied, self.wanted, strict=True):
             if last and rate != last:
-                method.rescale(float(rate / last), group)
+                (local or method).rescale(float(rate / last), group)
         self.applied[:] = self.wanted
         method.pace = float(self.wanted.max()) / method.base_rate
 
