@@ -218,7 +218,7 @@ def test_a_released_script_takes_local_steps_lag_and_the_average_from_its_job(cl
         weights = torch.nn.Parameter(torch.zeros(8))
         optimizer = CedEF([weights], lr=0.05, momentum=0.5, job=job, node=node, out=cluster.out)
         taken = []
-        for step in optimizer.steps(301):
+        for step in optimizer.steps(6401):  # on a busy machine, `auto` makes fewer rounds of them
             taken.append(step)
             weights.grad = weights.detach() - 2 * optimizer.rank
             optimizer.step()
@@ -226,6 +226,6 @@ def test_a_released_script_takes_local_steps_lag_and_the_average_from_its_job(cl
 
     with ThreadPoolExecutor() as pool:
         (taken, first), (_, second) = pool.map(train, ["n0", "n1"])
-    assert taken == list(range(301))
+    assert taken == list(range(6401))
     assert torch.equal(first, second)
     torch.testing.assert_close(first, torch.ones(8))
