@@ -1,13 +1,10 @@
 """A node's measures, in Prometheus's format."""
 
-import asyncio
-import time
-from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing
 from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -18,12 +15,10 @@ from prometheus_client.registry import Collector
 
 from cednode.daemon.link import Link
 from cednode.daemon.measures import BUCKETS, Durations
+from cednode.daemon.metrics_server import MetricsServer
 from cednode.daemon.network import Network
 from cednode.daemon.state import NodeState
-from cednode.errors import BadInput
 from cednode.job import Address
-
-_LONGEST_WAIT = 70.0  # seconds; by default, Prometheus scrapes once a minute
 
 _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
     ("peer_up", "1 while the stream to a neighbor is open.", lambda link: link.connected),
@@ -39,46 +34,22 @@ _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
 ]
 
 
-@contextmanager
 def serve_metrics(
     node: NodeState, network: Network, address: Address
-) -> Iterator["_NodeCollector"]:
+) -> AbstractContextManager[MetricsServer]:
     registry = CollectorRegistry()  # its own, so that a second node in this process cannot clash
-    registry.register(collector := _NodeCollector(node, network))
+    registry.register(_NodeCollector(node, network))
     ProcessCollector(registry=registry)
-    try:
-        server, _ = start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise BadInput(
-            f"node {node.peer.node} cannot serve its metrics on {address}: {error.strerror}"
-        ) from None
-    try:
-        yield collector
-    finally:
-        server.shutdown()
-        server.server_close()
+    return closing(MetricsServer(registry, node.peer.node, network, address))
 
 
 class _NodeCollector(Collector):
     def __init__(self, node: NodeState, network: Network) -> None:
         self._node = node
         self._network = network
-        self._scrapes: deque[float] = deque(maxlen=2)  # their times
-
-    async def await_last_scrape(self) -> None:
-        """So that a node which has finished can be told from one which has died."""
-        if len(before := list(self._scrapes)) < 2:
-            return
-        deadline = before[1] + min(1.5 * (before[1] - before[0]), _LONGEST_WAIT)
-        while time.monotonic() < deadline and not self._network.cause:
-            await asyncio.sleep(0.1)
-            if self._scrapes[-1] > before[1]:
-                await asyncio.sleep(0.1)  # for its page to be sent
-                return
 
     def collect(self) -> Iterator[Metric]:
         node = self._node
-        self._scrapes.append(time.monotonic())
         for name, about, value in [
             ("round", "Rounds completed.", node.peer.round),
             ("rounds", "Rounds that the job asks for.", node.job.rounds),
