@@ -41,6 +41,7 @@ class Run(Generic[P]):
         """Takes what `Node.set_up` returns. Call `open` before the first step."""
         self.node = node
         self.prepared = prepared
+        self.stopwatch = driver.stopwatch
         self._driver = driver
         self._recorder = Recorder(node, prepared, test)
         self.steps = node.peer.steps  # as the caller last saw them
