@@ -1,6 +1,6 @@
 import asyncio
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import click
@@ -9,7 +9,7 @@ from cednode.cli.display import show_table
 from cednode.cli.options import job_argument, json_option, port_option
 from cednode.daemon.status import ask_all
 from cednode.errors import PeerLost, listing
-from cednode.job import load_job
+from cednode.job import Job, load_job
 from cednode.job.job import MAX_ROUNDS
 from cednode.results import words
 from cednode.results.figures import Figures
@@ -53,26 +53,37 @@ def command(
                     node for node, reply in answers.items() if tuple(reply.covers) == part
                 )
                 click.echo(f"the model at {holders} covers {words.coverage(part, job.graph.nodes)}")
-        if work := {node: r.compute_seconds / r.round for node, r in answers.items() if r.round}:
-            rtts = {
-                (node, n.node): n.rtt_seconds
-                for node, r in answers.items()
-                for n in r.neighbors
-                if n.rtt_seconds and n.connected
-            }
-            down = listing(
-                {
-                    n.node: 0
-                    for r in answers.values()
-                    for n in r.neighbors
-                    if not n.connected and (n.awaited or (r.phase == "training" and not n.dropped))
-                }
-            )
-            loopback = [edge for edge in rtts if job.topology.is_loopback(*edge)]
-            cause = f"no answer from {down}" if down else bottleneck(work, rtts, loopback)
-            click.echo(f"bottleneck: {cause}")
+        if any(reply.round for reply in answers.values()):
+            click.echo(f"bottleneck: {_bottleneck(job, answers)}")
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
+
+
+def _bottleneck(job: Job, answers: Mapping[str, StatusReply]) -> str:
+    down = {
+        n.node: None
+        for r in answers.values()
+        for n in r.neighbors
+        if not n.connected and (n.awaited or (r.phase == "training" and not n.dropped))
+    }
+    if down:
+        return f"no answer from {listing(down)}"
+    # A node of an older release has only its total.
+    work = {
+        node: r.round_compute_seconds or r.compute_seconds / r.round
+        for node, r in answers.items()
+        if r.round
+    }
+    waits = {
+        n: r.round_wait_seconds for n, r in answers.items() if r.HasField("round_wait_seconds")
+    }
+    rtts = {
+        (node, n.node): n.rtt_seconds
+        for node, r in answers.items()
+        for n in r.neighbors
+        if n.rtt_seconds and n.connected
+    }
+    return bottleneck(work, rtts, [e for e in rtts if job.topology.is_loopback(*e)], waits)
 
 
 def _as_json(reply: StatusReply | str) -> dict[str, object]:

@@ -30,6 +30,15 @@ _DIGEST_BYTES = 32
 _ARRAY_TYPES = ("<f4", "<f8", "|u1")
 
 
+class TimeAverage(msgspec.Struct):
+    mean: float = 0.0
+    seconds: float = 0.0
+
+    def add(self, value: float, seconds: float) -> None:
+        self.seconds += seconds
+        self.mean += (value - self.mean) * seconds / self.seconds
+
+
 class Tally(msgspec.Struct):
     """Totals over all of a node's processes."""
 
@@ -38,6 +47,8 @@ class Tally(msgspec.Struct):
     wait_seconds: float = 0.0
     wire_bytes: int = 0
     waited_for: dict[str, float] = {}  # seconds, by neighbor
+    outages: dict[str, float] = {}  # of those, the waits in which the link was down
+    round_trips: dict[str, TimeAverage] = {}  # by neighbor
     events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
     health: Health = msgspec.field(default_factory=Health)
 

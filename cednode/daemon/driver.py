@@ -147,6 +147,8 @@ class Driver:
                     absorb = partial(learner.absorb, action.round, action.messages, action.sent)
                     await self._change("absorb", absorb)
                     stopwatch.note_round(started, time.monotonic())
+                elif type(action) is Wait:
+                    await stopwatch.time_wait(action.neighbors, self._network.until(action.is_over))
                 elif type(action) is Step:
                     if self._delay:
                         await asyncio.sleep(self._delay)

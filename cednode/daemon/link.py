@@ -11,7 +11,7 @@ from typing import Protocol
 
 import grpc
 
-from cednode.daemon.checkpoint import Tally
+from cednode.daemon.checkpoint import Tally, TimeAverage
 from cednode.daemon.emulation import DelayedWrites, Write
 from cednode.daemon.liveness import Connection
 from cednode.daemon.measures import LinkMeasures
@@ -57,6 +57,8 @@ class Link:
         self.down_since: float | None = time.monotonic()
         self.trouble = ""  # why the last stream ended, or did not start
         self.arrival = 0.0  # of the last message that a barrier waited for
+        self.first_arrival = 0.0  # of any message, since the stopwatch set this to infinity
+        self.connected_at = 0.0
         self.informed = False  # whether the neighbor knows why this node stops
         self.released = False  # whether the neighbor has finished, and needs nothing more
         self.dialed: list[Address] = []  # where this end last called, if it is the one that does
@@ -72,6 +74,7 @@ class Link:
         self._stall = Stall()
         self._connection: Connection | None = None
         self._received_at_probe = 0
+        self._measured_to = owner.tally.seconds
 
     @property
     def connected(self) -> bool:
@@ -156,7 +159,7 @@ class Link:
         if not self._stall.seconds:
             log.info("connected to %s", self.neighbor)
         self.measures.connections += 1
-        self.down_since, self.released = None, False
+        self.down_since, self.connected_at, self.released = None, now, False
         self.informed = False
         if self._connection:
             self._connection.make_way_for(connection)
@@ -244,8 +247,9 @@ class Link:
                 frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
                 if type(frame) is Message:
                     self._peer.receive(self.neighbor, frame)
+                    self.first_arrival = min(self.first_arrival, now := time.monotonic())
                     if frame.round == self._peer.due_round:
-                        self.arrival = time.monotonic()
+                        self.arrival = now
                     self._owner.notice_message()
                 elif type(frame) is Stop:
                     pipe.id = 0  # the neighbor's process is about to end
@@ -263,10 +267,19 @@ class Link:
                 if not answer.done():
                     answer.set_result(None)
             case Pong():
-                self.measures.rtts.append(max(0, time.monotonic_ns() - frame.token) / 1e9)
+                self._note_round_trip(max(0, time.monotonic_ns() - frame.token) / 1e9)
             case _:
                 self._peer.receive(self.neighbor, frame)
                 self._owner.notice_change()
+
+    def _note_round_trip(self, seconds: float) -> None:
+        """It stands for the run's time since the last one."""
+        tally, measures = self._owner.tally, self.measures
+        measures.rtts.append(seconds)
+        if (span := tally.seconds - self._measured_to) > 0:
+            average = tally.round_trips.setdefault(self.neighbor, TimeAverage())
+            average.add(measures.recent_rtt or 0.0, span)
+        self._measured_to = tally.seconds
 
     async def _keep_writing(self, stream: Stream, greeting: Hello | None, write: Write) -> None:
         if greeting:

@@ -1,10 +1,13 @@
 """What a node counts. These are plain numbers, so that a round pays almost nothing for them."""
 
+import math
 from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass, field
+from statistics import median_low
 
 BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0)
+_RECENT = 10.0  # seconds after which a round counts 1/e as much
 
 
 class Durations:
@@ -17,18 +20,32 @@ class Durations:
         self.total += seconds
 
 
+class RecentRounds:
+    """The mean seconds that a round has lately spent computing and waiting."""
+
+    def __init__(self) -> None:
+        self.count = self.compute = self.wait = 0.0
+
+    def observe(self, seconds: float, compute: float, wait: float) -> None:
+        self.count = 1 + self.count * math.exp(-seconds / _RECENT)
+        self.compute += (compute - self.compute) / self.count
+        self.wait += (wait - self.wait) / self.count
+
+
 @dataclass
 class LinkMeasures:
     sent_bytes: int = 0
     received_bytes: int = 0
     connections: int = 0
     malformed_frames: int = 0
-    rtts: deque[float] = field(default_factory=lambda: deque(maxlen=15))
+    rtts: deque[float] = field(default_factory=lambda: deque(maxlen=3))
     waits: Durations = field(default_factory=Durations)
 
     @property
     def rtt(self) -> float | None:
         return self.rtts[-1] if self.rtts else None
 
-    def typical_rtt(self) -> float | None:
-        return sorted(self.rtts)[len(self.rtts) // 2] if self.rtts else None
+    @property
+    def recent_rtt(self) -> float | None:
+        """A single probe may have met a pause of either node."""
+        return median_low(self.rtts) if self.rtts else None

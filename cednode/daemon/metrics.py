@@ -56,6 +56,8 @@ class _NodeCollector(Collector):
             ("finished", "1 once the model is complete.", node.peer.is_done),
             ("saved_round", "The round of the last checkpoint.", node.peer.saved_round),
             ("uncompressed_bytes_total", "What whole fp16 vectors would have taken.", _whole(node)),
+            ("compute_seconds_total", "Time at work, a script's too.", node.tally.compute_seconds),
+            ("wait_seconds_total", "Time lost in waiting for neighbors.", node.tally.wait_seconds),
             ("loss", "This node's loss on its own rows.", node.loss),
             ("steps", "Steps that a script has taken.", node.script.steps),
             ("done_ratio", "The share of a script's loop that is done.", node.script.share_done),

@@ -8,6 +8,7 @@ from functools import partial
 from msgspec import UNSET
 from msgspec.structs import replace
 
+from cednode.daemon.link_records import record_links
 from cednode.daemon.node import Node
 from cednode.peer.preparation import Prepared
 from cednode.problems.supervised import Supervised
@@ -21,7 +22,6 @@ from cednode.results.history import (
     sketch,
     write_history,
 )
-from cednode.results.links import LinkRecord, Links, write_links
 from cednode.results.summary import watched_scores
 
 log = logging.getLogger(__name__)
@@ -72,6 +72,7 @@ class Recorder:
             self._next_log = now + _LOG_EVERY
             state = node.state
             log.info("%s", words.progress(round, node.job.rounds, state.loss, script=state.script))
+            await self._describe_links()  # for a report while it runs, or after a crash
 
     async def close(self) -> None:
         await self._record()
@@ -121,23 +122,7 @@ class Recorder:
             await self._describe_links()
 
     async def _describe_links(self) -> None:
-        node = self._node
-        links = {
-            name: LinkRecord(
-                node.job.graph.neighbors[node.name].get(name, 0.0),
-                node.state.tally.waited_for.get(name, 0.0),
-                link.measures.typical_rtt(),
-                node.job.topology.is_loopback(node.name, name),
-            )
-            for name, link in node.network.links.items()
-        }
-        await node.worker.run_aside(
-            partial(
-                write_links,
-                node.folder.path,
-                Links(links, node.state.tally.events.copy(), job=node.job.title),
-            )
-        )
+        await record_links(self._node.state, self._node.network.links, self._node.folder.path)
 
     async def _score(self) -> None:
         if self._test:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cednode.daemon.checkpoint import Tally
 from cednode.daemon.link import Link
-from cednode.daemon.measures import Durations
+from cednode.daemon.measures import Durations, RecentRounds
 from cednode.job import Job
 from cednode.peer.peer import Peer
 from cednode.results.figures import Figures
@@ -21,6 +21,7 @@ class NodeState:
     loss: float | None = None
     script: Figures = field(default_factory=Figures)
     round_times: Durations = field(default_factory=Durations)
+    recent: RecentRounds = field(default_factory=RecentRounds)
 
     def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
         peer = self.peer
@@ -37,6 +38,8 @@ class NodeState:
             share_done=self.script.share_done,
             figures=self.script.named,
             compute_seconds=self.tally.compute_seconds,
+            round_compute_seconds=self.recent.compute if self.recent.count else None,
+            round_wait_seconds=self.recent.wait if self.recent.count else None,
             neighbors=[
                 node_pb2.NeighborStatus(
                     node=name,
@@ -44,7 +47,7 @@ class NodeState:
                     awaited=name in awaited,
                     dropped=not peer.is_attached(name),
                     unreachable_seconds=link.unreachable_for(),
-                    rtt_seconds=link.measures.typical_rtt(),
+                    rtt_seconds=link.measures.recent_rtt,
                     wait_seconds=self.tally.waited_for.get(name, 0.0),
                     sent_bytes=link.measures.sent_bytes,
                     received_bytes=link.measures.received_bytes,

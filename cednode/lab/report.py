@@ -18,7 +18,7 @@ from cednode.lab.plots import Line
 from cednode.results import words
 from cednode.results.files import HISTORY, SUMMARY
 from cednode.results.history import Record, is_recorded, read_history
-from cednode.results.links import bottleneck, read_links
+from cednode.results.links import LinkRecord, bottleneck, milliseconds, read_links
 from cednode.results.summary import reported_figures
 from cednode.vectors import Vector
 
@@ -57,7 +57,7 @@ def _run(folder: Path) -> list[str]:
     links = {(node, other): link for node in known for other, link in known[node].links.items()}
     events = sorted((round, node, text) for node in known for round, text in known[node].events)
     rtts = {edge: link.rtt_seconds for edge, link in links.items() if link.rtt_seconds is not None}
-    measured = any(record.wait_seconds for record in last.values())
+    measured = bool(rtts) or any(record.wait_seconds for record in last.values())
 
     titles = [each.job for each in known.values() if each.job]
     facts = {"job": titles[0]} if titles else {}
@@ -67,11 +67,10 @@ def _run(folder: Path) -> list[str]:
         if summary["rounds"] == max(record.round for record in last.values()):
             facts |= {"method": summary["method"], **words.outcome(summary)}
     if measured:
-        work = {node: r.compute_seconds / r.round for node, r in last.items() if r.round}
-        facts["bottleneck"] = bottleneck(work, rtts, [e for e in links if links[e].is_loopback])
+        facts["bottleneck"] = _bottleneck(last, links)
 
     captions = {undirected(*edge): "" for edge in links}
-    captions |= {undirected(*edge): f"{1000 * rtt:.3g} ms" for edge, rtt in rtts.items()}
+    captions |= {undirected(*edge): milliseconds(rtt) for edge, rtt in rtts.items()}
     nodes = sorted({*histories, *(node for edge in links for node in edge)}, key=natural_order)
     with plots.figure(width=8, height=min(10, 1.2 + 0.2 * len(last))) as (sheet, (axes,)):
         parts = {
@@ -85,8 +84,9 @@ def _run(folder: Path) -> list[str]:
         [
             node,
             other,
-            f"{link.wait_seconds:.3g} s",
-            f"{1000 * rtts[node, other]:.3g} ms" if (node, other) in rtts else "",
+            _seconds(link.wait_seconds),
+            _seconds(link.outage_seconds) if link.outage_seconds else "",
+            milliseconds(rtts[node, other]) if (node, other) in rtts else "",
         ]
         for (node, other), link in by_wait
     ]
@@ -95,7 +95,7 @@ def _run(folder: Path) -> list[str]:
         _graph(
             nodes,
             captions,
-            "Edges show their round-trip time." if rtts and len(captions) <= 30 else "",
+            "Edges show their mean round trip." if rtts and len(captions) <= 30 else "",
         ),
         *_progress(histories, events),
         _section(
@@ -114,11 +114,35 @@ def _run(folder: Path) -> list[str]:
         _section(
             "Longest waits",
             "",
-            _table([["node", "waited for", "in all", "round trip"], *edge_rows]),
+            _table(
+                [
+                    ["node", "waited for", "in all", "with the link down", "mean round trip"],
+                    *edge_rows,
+                ]
+            ),
         )
         if measured
         else "",
     ]
+
+
+def _bottleneck(last: Mapping[str, Record], links: Mapping[Edge, LinkRecord]) -> str:
+    for (node, other), link in sorted(links.items(), key=lambda item: -item[1].outage_seconds)[:1]:
+        if link.outage_seconds > max(record.seconds for record in last.values()) / 2:
+            return (
+                f"no answer from {other}, for which {node} waited {_seconds(link.outage_seconds)}"
+            )
+    ran = {node: record for node, record in last.items() if record.round}
+    return bottleneck(
+        {node: record.compute_seconds / record.round for node, record in ran.items()},
+        {edge: link.rtt_seconds for edge, link in links.items() if link.rtt_seconds is not None},
+        [edge for edge, link in links.items() if link.is_loopback],
+        {node: record.wait_seconds / record.round for node, record in ran.items()},
+    )
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds < 100 else f"{seconds:,.0f} s"
 
 
 def _progress(

@@ -71,8 +71,9 @@ class Bridge(Generic[K]):
         """Ends the last step. Returns False if the node has since jumped to another round."""
         session = self.session
         if session.run and (rest := session.rest_of_round):
-            session.run.notice_caller_waits()
+            session.run.stopwatch.caller_waits()
             self._result(rest)
+            session.run.stopwatch.caller_goes_on()
             session.rest_of_round = None
             return session.run.catch_up()
         return True
@@ -81,17 +82,21 @@ class Bridge(Generic[K]):
         """With a lag, it leaves the rest of a round to the other thread."""
         session, run = self.session, self.session.run
         assert run
+        run.stopwatch.caller_waits()
         if not session.node.peer.is_local_step_next:
             self.wait(run.step(gradient))
         elif (rest := run.begin_step(gradient)) is not Rest.NONE:
             session.rest_of_round = _start(run.complete())
             if rest is Rest.BEFORE_CALLER:
                 self.catch_up()
+        run.stopwatch.caller_goes_on()
 
     def close(self, error: BaseException | None = None) -> None:
         if (stack := self._stack) and self.is_open:
             self._stack = None
             _open_bridges.remove(self)
+            if run := self.session.run:
+                run.stopwatch.caller_ends()
             if not isinstance(cause := error, Exception | None):
                 # Thrown into the event loop, KeyboardInterrupt or SystemExit would end it.
                 cause = Interrupted("the program was interrupted", signal.SIGINT)

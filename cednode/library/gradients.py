@@ -85,7 +85,10 @@ class LoopSession(Session[Loop]):
         self, gradient: Callable[[], Vector], rates: Sequence[float], loss: float | None
     ) -> None:
         if self.run:
-            await self.run.step(self.prepare_step(gradient, rates, loss))
+            prepared = self.prepare_step(gradient, rates, loss)
+            self.run.stopwatch.caller_waits()
+            await self.run.step(prepared)
+            self.run.stopwatch.caller_goes_on()
             return
         _check_rates(rates)
         self.node.network.raise_if_halted()

@@ -11,13 +11,15 @@ from cednode.results.files import LINKS, write_json
 
 FORMAT_VERSION = 1
 _STANDS_OUT = 1.5  # times the median
+_TURN = 0.02  # seconds that a node may keep a core from the others, beside its computing
 
 
 class LinkRecord(msgspec.Struct, frozen=True):
     weight: float
     wait_seconds: float = 0.0
-    rtt_seconds: float | None = None
+    rtt_seconds: float | None = None  # the mean over the run's time
     is_loopback: bool = False
+    outage_seconds: float = 0.0  # the waits in which the link was down
 
 
 class Links(msgspec.Struct):
@@ -44,32 +46,38 @@ def bottleneck(
     compute: Mapping[str, float],
     rtts: Mapping[tuple[str, str], float],
     loopback: Collection[Edge] = (),
+    waits: Mapping[str, float] | None = None,
 ) -> str:
-    """Takes each node's seconds of work a round, and round-trip times by the two ends.
+    """Takes each node's seconds of work and of waiting in a round, and round trips by their ends.
 
-    A round lasts as long as the slowest node's work, or as the slowest edge's one-way delay plus
-    the mean work of its ends, whichever is more. Waits cannot tell: all nodes end up waiting.
+    All nodes end up waiting for the bottleneck, so only the slowest node's waits tell anything: if
+    it mostly computes, it sets the pace. That holds whatever a lag hides of the links.
     """
     if not compute:
         return "not known yet"
-    by_edge: dict[tuple[str, str], float] = {}
+    by_edge: dict[Edge, float] = {}
     for (a, b), rtt in rtts.items():
         edge = undirected(a, b)
         by_edge[edge] = min(rtt, by_edge.get(edge, rtt))  # a busy end only ever adds to it
-    paces = {
-        e: (rtt + compute.get(e[0], 0) + compute.get(e[1], 0)) / 2 for e, rtt in by_edge.items()
-    }
-    node = max(compute, key=compute.__getitem__)
-    if paces and paces[edge := max(paces, key=paces.__getitem__)] > compute[node]:
-        if edge in loopback or edge[::-1] in loopback:  # its round trips are waits for a core
+    node, longest = max(compute, key=compute.__getitem__), max(by_edge.values(), default=0.0)
+    work = f"computes for {milliseconds(compute[node])} a round"
+    if by_edge and (waits or {}).get(node, longest / 2) > compute[node]:
+        edge = max(by_edge, key=by_edge.__getitem__)
+        # A loopback address may also be one end of a tunnel, with round trips of any length.
+        is_local = edge in loopback or edge[::-1] in loopback
+        if is_local and longest < sum(compute.values()) + _TURN * len(compute):
             return (
                 "this machine's processors, which the nodes share; the slowest, "
-                f"{node}, computes for {1000 * compute[node]:.3g} ms a round, and the rest is gRPC"
+                f"{node}, {work}, and the rest is gRPC"
             )
-        text = f"link {edge[0]}-{edge[1]}, with a round trip of {1000 * by_edge[edge]:.3g} ms"
-        return text + _unless_it_stands_out(list(by_edge.values()), "links")
-    text = f"node {node}, which computes for {1000 * compute[node]:.3g} ms a round"
-    return text + _unless_it_stands_out(list(compute.values()), "nodes")
+        if longest > compute[node]:
+            text = f"link {edge[0]}-{edge[1]}, with a round trip of {milliseconds(longest)}"
+            return text + _unless_it_stands_out(list(by_edge.values()), "links")
+    return f"node {node}, which {work}" + _unless_it_stands_out(list(compute.values()), "nodes")
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms" if seconds < 0.1 else f"{1000 * seconds:,.0f} ms"
 
 
 def _unless_it_stands_out(figures: list[float], others: str) -> str:

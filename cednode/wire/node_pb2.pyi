@@ -228,7 +228,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -248,6 +248,8 @@ class StatusReply(_message.Message):
     STEPS_FIELD_NUMBER: _ClassVar[int]
     SHARE_DONE_FIELD_NUMBER: _ClassVar[int]
     FIGURES_FIELD_NUMBER: _ClassVar[int]
+    ROUND_COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ROUND_WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -260,7 +262,9 @@ class StatusReply(_message.Message):
     steps: int
     share_done: float
     figures: _containers.ScalarMap[str, float]
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ...) -> None: ...
+    round_compute_seconds: float
+    round_wait_seconds: float
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
     __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped")

@@ -4,9 +4,12 @@ import json
 import sys
 import textwrap
 
+import pytest
+
 from tests.cluster import wait_for
 from tests.pytorch.nodes import launch
 from tests.support import cednode, summary
+from tests.test_bottlenecks import assert_the_slow_node_is_named
 
 SCRIPT = """
     import os, time, torch
@@ -64,3 +67,33 @@ def test_launch_tells_of_a_changed_rate_a_finished_run_and_what_to_lower(cluster
     assert output.count("began with the learning rates [0.1]") == output.count("had finished") == 1
     output, _ = launch(cluster, script, 30, out="wild", code=3)
     assert "lower the optimizer's learning rate" in output
+
+
+SLOW = """
+import time, torch, cednode.torch
+model = torch.nn.Linear(4, 1)
+{}
+for _ in peer.steps(10**6):
+    optimizer.zero_grad()
+    (model(torch.ones(4)) - peer.rank).square().sum().backward()
+    time.sleep(0.1 if peer.rank else 0.025)
+    optimizer.step()
+"""
+ATTACH = (
+    "peer = cednode.torch.attach(model, optimizer := torch.optim.SGD(model.parameters(), 0.01))"
+)
+CED_EF = "peer = optimizer = cednode.torch.CedEF(model, 0.01)"
+
+
+@pytest.mark.parametrize(
+    ("opening", "method"),
+    [
+        (ATTACH, {"local_steps": 1, "lag": 0}),
+        (ATTACH, {"local_steps": 3, "lag": 2}),
+        (ATTACH, {"local_steps": 3, "lag": 1, "overlap": 2}),
+        (CED_EF, {"local_steps": 2, "lag": 1}),
+    ],
+    ids=["attach", "lag", "overlap", "CedEF"],
+)
+def test_a_slow_script_is_named(cluster, opening, method):
+    assert_the_slow_node_is_named(cluster, SLOW.format(opening), method, "10ms")
