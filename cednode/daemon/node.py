@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import ExitStack, asynccontextmanager, closing
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from cednode.daemon.aftermath import diagnose, prepare_next_run
 from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
 from cednode.daemon.driver import Driver
 from cednode.daemon.folder import StateFolder
+from cednode.daemon.link_records import record_links
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
 from cednode.daemon.setting_up import UNTIMED, Timed, agree, telling_all
@@ -196,6 +197,9 @@ class Node:
                 log.warning("%s", failure)
             else:
                 reason = better = failure
+        if reason and driver and self.peer.is_in_rounds:
+            with suppress(BadInput):  # it must not hide why the node stops
+                await record_links(self.state, network.links, self.folder.path)
         await network.close(reason)
         return better if isinstance(better, CednodeError) else None
 

@@ -1,7 +1,6 @@
 """A node's rounds with their record and their model file, for a job's problem and a loop alike."""
 
 import logging
-import math
 import time
 from collections.abc import Callable, Mapping
 from enum import Enum
@@ -61,7 +60,6 @@ class Run(Generic[P]):
         is_early = type(action) is Release and action.is_early
         self.steps = self.node.peer.steps + self.node.peer.has_taken_all_steps
         if is_early:
-            self._driver.stopwatch.caller_waits_since = math.inf
             return Rest.BESIDE_CALLER
         is_over = type(action) is Idle and not self._recorder.is_due
         return Rest.NONE if is_over else Rest.BEFORE_CALLER
@@ -78,9 +76,6 @@ class Run(Generic[P]):
     async def save(self) -> None:
         if self._driver.is_at_rest and self._driver.saver.has_news:
             await self._driver.saver.save()
-
-    def notice_caller_waits(self) -> None:
-        self._driver.stopwatch.caller_waits_since = time.monotonic()
 
     def catch_up(self) -> bool:
         """After `complete`. False if the node has joined others, and taken over their round."""
