@@ -1,7 +1,6 @@
 """The one place where a user's file becomes text, however it was compressed and encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
 import logging
@@ -9,7 +8,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, cast
 
@@ -17,22 +16,22 @@ from cednode.errors import BadInput
 
 log = logging.getLogger(__name__)
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-_BY_ZEROS: dict[tuple[bool, ...], str] = {
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-}
-# The start of a character, before zero bytes or the file's end
-_TORN = re.compile(rb"(?:[\xc2-\xdf]|[\xe0-\xef][\x80-\xbf]?|[\xf0-\xf4][\x80-\xbf]{0,2})(?=\0|\Z)")
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
+# A table has too few words to tell one legacy encoding from another, so there is only one.
+_ENCODINGS = (
+    "ascii",
+    "utf-8",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32-le",
+    "utf-32-be",
+    "cp1252",
+    *_MARKED,
+)
+# Zero bytes, perhaps after half a character
+_POWER_CUT = re.compile(rb"(?:[\xc2-\xf4][\x80-\xbf]{0,2})?\0{4,}")
+# Delimiters, Ctrl-Z and a terminal's escapes
+_CONTROLS_AS_SPACES = bytes.maketrans(b"\x01\x1a\x1b\x1c\x1d\x1e\x1f", b" " * 7)
 
 
 @contextmanager
@@ -66,60 +65,52 @@ def open_text(
     with open_bytes(path) as raw:
         if most_bytes is not None and len(raw.read(most_bytes + 1)) > most_bytes:
             raise BadInput(f"{path}: larger than the limit of {most_bytes >> 20} MiB")
-        encoding = _detect_encoding(raw, path, encoding)
+        raw.seek(0)
+        found = _encoding_of(raw, path, encoding)
         raw.seek(0)
         try:
-            # What is wrong in that case is in lines that a power cut has torn.
-            yield io.TextIOWrapper(raw, encoding or "utf-8", "strict" if encoding else "replace")
+            # What detection has passed is wrong only where a power cut has torn it.
+            yield io.TextIOWrapper(
+                raw, found, "strict" if encoding or found in _MARKED else "replace"
+            )
         except UnicodeError:
-            raise BadInput(f"{path}: not valid {encoding} text; save it as UTF-8") from None
+            raise BadInput(f"{path}: not valid {found} text; save it as UTF-8") from None
 
 
-def _detect_encoding(raw: IO[bytes], path: Path, declared: str | None) -> str | None:
-    """None for UTF-8 with torn characters."""
-    raw.seek(0)
-    head = raw.read(4096)
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    if declared:
+def _encoding_of(raw: IO[bytes], path: Path, declared: str | None) -> str:
+    content = _without_damage(raw.read())
+    if content.isascii() and b"\0" not in content:  # spares a node chardet's 25 MiB of models
+        return declared or "utf-8"
+    import chardet
+
+    found = chardet.detect(
+        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+    )["encoding"]
+    if declared and found not in _MARKED:
         return declared
-    if xml := re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", head, re.IGNORECASE):
-        with suppress(LookupError):
-            "".encode(name := xml[1].decode())
-            return name
-    if wide := _wide_encoding(head, path):
-        return wide
-    raw.seek(0)
-    proper = False  # whether there is UTF-8 beyond ASCII
-    stray = 0  # the first line with a byte that is not UTF-8
-    is_torn = False
-    line = 1
-    while chunk := raw.read(1 << 20) + raw.readline():
-        if not chunk.isascii():
-            whole = _TORN.sub(b"", chunk)
-            text, is_torn = whole.decode(errors="surrogateescape"), is_torn or whole != chunk
-            proper = proper or bool(re.search("[\x80-\u024f\u2010-\u20ac]", text))
-            if not stray and (match := re.search("[\udc80-\udcff]", text)):
-                stray = line + text.count("\n", 0, match.start())
-        line += chunk.count(b"\n")
-    if not stray and (proper or not is_torn):
-        return None if is_torn else "utf-8"
-    if proper:
+    if found is None:
+        raise BadInput(f"{path}: not a text file; if it is one, save it as UTF-8")
+    if found == "cp1252":
+        _refuse_mixture(content, path)
+        log.warning("%s is not UTF-8; reading it as Windows-1252", path)
+    return found
+
+
+def _without_damage(content: bytes) -> bytes:
+    """A log would pass for binary with its control characters and a power cut's zero bytes."""
+    if b"\0\0\0\0" in content:
+        # In fours, so that UTF-16 and UTF-32 stay aligned
+        content = _POWER_CUT.sub(lambda cut: bytes(len(cut[0]) % 4), content)
+    return content.translate(_CONTROLS_AS_SPACES)
+
+
+def _refuse_mixture(content: bytes, path: Path) -> None:
+    """In a file joined from two encodings, each category would have two spellings."""
+    text = content.decode(errors="surrogateescape")
+    if re.search("[\x80-\u024f\u2010-\u20ac]", text) and (
+        stray := re.search("[\udc80-\udcff]", text)
+    ):
+        line = 1 + text.count("\n", 0, stray.start())
         raise BadInput(
-            f"{path}:{stray}: this line is not UTF-8, unlike others; save the file as UTF-8"
+            f"{path}:{line}: this line is not UTF-8, unlike others; save the file as UTF-8"
         )
-    log.warning("%s is not UTF-8; reading it as Windows-1252", path)
-    return "cp1252"
-
-
-def _wide_encoding(head: bytes, path: Path) -> str | None:
-    """In those, ASCII text has zero bytes at fixed places. A power cut leaves them in runs."""
-    if b"\0" not in head:
-        return None
-    places = [head[place::4].count(0) > len(head) / 8 for place in range(4)]
-    if encoding := _BY_ZEROS.get(tuple(places)):
-        return encoding
-    if re.search(rb"[\x01-\x08\x0e-\x19]", head) or len(re.findall(rb"\0+", head)) > 8:
-        raise BadInput(f"{path}: not a text file")
-    return None
