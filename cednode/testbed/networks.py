@@ -6,7 +6,6 @@ import re
 import statistics
 import unicodedata
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -15,7 +14,8 @@ import networkx as nx
 
 from cednode.errors import BadInput, listing, quoted
 from cednode.graph import MAX_NODES, Edge, Graph
-from cednode.text import open_bytes, open_text
+from cednode.testbed.graphml import declared_encoding, parse_graphml
+from cednode.text import open_text
 
 log = logging.getLogger(__name__)
 
@@ -72,11 +72,11 @@ def typical_latency(graph: Graph, latencies: Mapping[Edge, float]) -> float:
 
 
 def _read(path: Path) -> Any:
-    with open_text(path, _xml_encoding(path), MAX_BYTES) as file:
+    with open_text(path, declared_encoding(path), MAX_BYTES) as file:
         text = file.read().strip()
     try:
         if text.startswith("<"):
-            return nx.parse_graphml(re.sub(r"^<\?xml.*?\?>", "", text, count=1, flags=re.DOTALL))
+            return parse_graphml(text, str(path))
         if opening := re.search(r"(?m)^\s*graph\s*\[", text):
             # Files seldom declare that they have parallel edges, and NetworkX would refuse them.
             rest = re.sub(r"\bmultigraph\s+[01]", "", text[opening.end() :])
@@ -84,17 +84,6 @@ def _read(path: Path) -> Any:
     except (nx.NetworkXError, ParseError, *_NETWORKX_ON_BAD_INPUT) as error:
         raise BadInput(f"{path}: not a valid graph file: {error}") from None
     return _edge_list(text, path)
-
-
-def _xml_encoding(path: Path) -> str | None:
-    """The one that the file declares. Editors leave "UTF-8" there, however they save it."""
-    with open_bytes(path) as file, suppress(LookupError):
-        if declared := re.match(
-            rb"""(?i)<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", file.read(200)
-        ):
-            "".encode(name := declared[1].decode())
-            return name
-    return None
 
 
 def _edge_list(text: str, path: Path) -> Any:
