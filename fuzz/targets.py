@@ -137,7 +137,8 @@ def rows(data):
                 assert np.isfinite(objective.gradient(objective.initial(), None)).all()
                 predictor = Predictor.from_arrays(objective.export(objective.initial()))
                 purpose = Purpose("unused", objective.encoding.layout)
-                predictor.predict(read_table(FILE, spec.reading, purpose))
+                table = read_table(FILE, spec.reading, purpose)
+                assert len(predictor.predict(table)) == len(table) + len(table.unread)
 
 
 def parquet(data):
@@ -148,6 +149,7 @@ def parquet(data):
 
 def _parquet_seed():
     columns = {"a": [1.5, None], "b": [{"c": [1, 2]}, None], "t": ["x", "y"], "y": [True, False]}
+    columns = {"ragged": [[], [1]], "bytes": [b"\xff", None]} | columns
     parquet_files.write_table(pyarrow.table(columns), file := io.BytesIO(), compression="none")
     return file.getvalue()[4:-4]
 
@@ -212,6 +214,9 @@ def seeds(name):
             b"+1 1:0.5 3:-2e3 # note\n-1 qid:4 2:1\n",
             b"\xff\xfe1\x00",
             b'Title\n"a";b;id;y\n1,5;x;1;2\n?;"y z";2;3\nTotal;;;5\n',
+            b"Meter,7,\n#group,no,no\nday,a,y\n45500,1,2,\n,,\n45501,3,4,\n",
+            b"#fields\tip\ty\n#types\taddr\tenum\n10.1.2.3\ttcp\n10.1.2.4\tudp\n#close\n",
+            b"@relation r\n@attribute c {NA,'p q'}\n@attribute y {a,A}\n@data\nNA,a\n'p q',A % x\n",
             b"a,1e3,2024-01-02,yes\nb,5 %,2024-01-03,no\n",
             b"t,p,y;\n1.5\xc2\xb0C,v=3,0;\n\0\0\n2 \xc2\xb0C,v=4,1;2",
             b'{"a": [1, {"b": null}], "y": true}\nlog {"a": [NaN], "c": "x", "y": 2}\n{"a',
@@ -227,6 +232,9 @@ def seeds(name):
             b"edge [ source 0 target 1 ] ]",
             b'<graphml><key id="k" for="node" attr.name="lat" attr.type="double"/><graph>'
             b'<node id="a"><data key="k">1</data></node><edge source="a" target="b"/>'
+            b"</graph></graphml>",
+            b'<graphml><key id="k" attr.name="lat"><default>1</default></key><graph><node id="g">'
+            b'<graph><node id="a"/><node id="b"/></graph></node><edge source="a" target="b"/>'
             b"</graph></graphml>",
         ],
         "checkpoint": [FILE.read_bytes()[:-32]],

@@ -183,8 +183,8 @@ def test_an_mlp_learns_prices_with_no_parameter_given(tmp_path):
 
 def test_predict_names_lines_without_a_row_and_its_own_options(rows, caplog):
     model = train(rows, KINDS[1], rounds=1) / "n0"
-    rows.write_text("a,b,side\n1,2,left\n,,\n3,4,left\n")
-    assert len(cednode("predict", model, rows).stdout.split()) == 2
+    rows.write_text("a,b,side\n1,2,left\n\n,,\n3,4,left\n")
+    assert len(cednode("predict", model, rows).stdout.split()) == 3
     assert "line 3 starts no row" in caplog.text
     rows.write_text("a;b;side\n1.000;2;left\n")
     assert "set --decimal" in refusal("predict", model, rows)

@@ -13,8 +13,9 @@ from cednode.errors import listing
 from cednode.job import Job, load_file
 from cednode.lab.stability import looks_unstable
 from cednode.lab.theory import judge
-from cednode.problems.sources import read_training_file
-from cednode.problems.spec import ProblemSpec, path_for
+from cednode.problems.files import is_at_hand, source_for
+from cednode.problems.sources import read_training_file, require_own_files
+from cednode.problems.spec import ProblemSpec, entries_of, is_private, path_for
 from cednode.problems.supervised import Supervised
 from cednode.results import words
 from cednode.results.summary import Overview
@@ -80,16 +81,20 @@ def _data_is_at_hand(job: Job) -> bool:
     """Private files may well be on other devices. Those that are here are read all the same."""
     if (spec := job.problem) is None:
         return False
-    patterns = [
-        p for p in (spec.data, getattr(spec, "test", None), spec.start) if isinstance(p, Path)
+    given = (spec.data, getattr(spec, "test", None), spec.start)
+    entries = [
+        entry for each in given if isinstance(each, Path | tuple) for entry in entries_of(each)
     ]
-    files = {path_for(pattern, node): pattern for pattern in patterns for node in job.graph.nodes}
-    absent = [path for path, pattern in files.items() if path != pattern and not path.exists()]
-    if not absent:
+    nodes = job.graph.nodes
+    paths = [path_for(entry, node) for entry in filter(is_private, entries) for node in nodes]
+    if not (absent := [path for path in paths if not is_at_hand(path)]):
         return True
-    for path, pattern in files.items():
-        if pattern == spec.data and path not in absent and isinstance(spec, ProblemSpec):
-            table = read_training_file(spec, path)
-            click.echo(f"{path}: {len(table):,} rows, {table.form}", err=True)
+    if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path | tuple):
+        for source, node in {source_for(spec.data, node): node for node in nodes}.items():
+            if spec.is_split or is_at_hand(source):
+                if not spec.is_split:
+                    require_own_files(spec.data, node, nodes)
+                table = read_training_file(spec, source)
+                click.echo(f"{table.source}: {len(table):,} rows, {table.form}", err=True)
     log.warning("not on this machine, so the parameters are not known yet: %s", listing(absent, 3))
     return False

@@ -80,9 +80,9 @@ class Value:
             self.fail(f"unknown value {quoted(word)}; {suggest(word, options)}")
         return word
 
-    def flag(self) -> bool:
-        if (word := self.text("true or false").lower()) not in _FLAGS:
-            self.expected("true or false")
+    def flag(self, what: str = "true or false") -> bool:
+        if (word := self.text(what).lower()) not in _FLAGS:
+            self.expected(what)
         return _FLAGS[word]
 
     def number(self, what: str = "a number") -> float:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
-from cednode.errors import BadInput
+from cednode.errors import BadInput, listing
 from cednode.graph import Graph
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
 from cednode.job.method import (
@@ -23,7 +23,7 @@ from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS
-from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic
+from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, entries_of
 
 MAX_ROUNDS = 10**12
 DEFAULT_ROUNDS = 2000
@@ -133,7 +133,8 @@ class Job:
         problem, name = self.problem, Path(*self.path.absolute().parts[-2:])
         if problem is None:
             return f"{name}: a script"
-        data = f" on {problem.data.name}" if isinstance(problem.data, Path) else ""
+        paths = entries_of(problem.data) if isinstance(problem.data, Path | tuple) else ()
+        data = f" on {listing((path.name for path in paths), 3)}" if paths else ""
         return f"{name}: {problem.kind}{data}"
 
     def on_ports_from(self, port: int | None) -> "Job":

@@ -16,8 +16,10 @@ from cednode.problems.spec import (
     CustomSpec,
     ProblemSpec,
     Reading,
+    Source,
     Split,
     Synthetic,
+    is_private,
 )
 from cednode.problems.splits import SPLITS
 
@@ -27,9 +29,9 @@ _DEFAULT_HIDDEN = (64,)
 
 def read_problem(value: Value) -> ProblemSpec | CustomSpec:
     readers: Readers = {
-        "data": Value.path,
+        "data": _source,
         "synthetic": _synthetic,
-        "test": Value.path,
+        "test": _source,
         "samples": lambda field: field.whole(1),
         "split": _split,
         "standardize": Value.flag,
@@ -60,6 +62,8 @@ def _custom(kind: Value, fields: dict[str, Value], given: dict[str, Any]) -> Cus
         kind.expected("package.module:factory")
     for key in fields.keys() - {field.name for field in dataclass_fields(CustomSpec)}:
         fields[key].fail("an objective of your own gets only data, batch and options")
+    if isinstance(given.get("data"), tuple):
+        fields["data"].fail("an objective of your own gets one path; name a folder")
     return CustomSpec(kind.text(), given.pop("folder", kind.file.parent), **given)
 
 
@@ -78,6 +82,8 @@ def _built_in(
 
     if "synthetic" in fields and spec.classifies:
         fields["synthetic"].fail("synthetic data is for `kind: least-squares`")
+    if isinstance(spec.data, tuple) and len(set(map(is_private, spec.data))) > 1:
+        fields["data"].fail("put {node} in each path, for private files, or in none, to split them")
     if not spec.is_split:
         if "samples" in fields:
             fields["samples"].fail("only one file that is split among the nodes is sampled")
@@ -92,6 +98,18 @@ def _reading(fields: dict[str, Value]) -> Reading:
     others = {key: field for key, field in fields.items() if key != "missing"}
     by_column = tuple((key.text(), _names(texts)) for key, texts in fields["missing"].entries())
     return replace(_reading(others), missing_in=by_column)
+
+
+def _source(value: Value) -> Source:
+    if not (paths := tuple(item.path() for item in value.one_or_more())):
+        value.fail("the list names no file")
+    return paths if len(paths) > 1 else paths[0]
+
+
+def _header(value: Value) -> bool | int:
+    if value.text(what := "true, false or the header's line").isdecimal():
+        return value.whole(1, otherwise=", since lines count from 1; or true or false")
+    return value.flag(what)
 
 
 def _synthetic(value: Value) -> Synthetic:
@@ -149,7 +167,7 @@ READING: Readers = {
     "encoding": _encoding,
     "delimiter": _delimiter,
     "decimal": lambda field: field.choice((".", ",")),
-    "header": Value.flag,
+    "header": _header,
     "missing": _names,
     "label": lambda field: field.text("a column's name or position"),
     "columns": _names,

@@ -27,15 +27,18 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
     tree = _as_text(read_document(job.path))
     if isinstance(job.problem, CustomSpec):
         tree["problem"].setdefault("folder", ".")
+
+    def moved(path: object) -> object:
+        if isinstance(path, list):
+            return list(map(moved, path))
+        if not isinstance(path, str) or path.startswith(("/", "~/")):
+            return path
+        return os.path.relpath(job.path.parent.resolve() / path, folder.resolve())
+
     for key in _PATHS:
         section, name = _locate(tree, key)
-        path = section.get(name)
-        if (
-            isinstance(path, str)
-            and not path.startswith(("/", "~/"))
-            and not (key == "tls" and job.tls == "off")
-        ):
-            section[name] = os.path.relpath(job.path.parent.resolve() / path, folder.resolve())
+        if name in section and not (key == "tls" and job.tls == "off"):
+            section[name] = moved(section[name])
     for key, value in changes.items():
         section, name = _locate(tree, key)
         section[name] = value

@@ -10,7 +10,15 @@ from msgspec import Meta, Struct
 
 from cednode.problems.moments import Moments
 from cednode.problems.spec import MAX_FEATURES
-from cednode.problems.table import MAX_CLASSES, Categories, Columns, Table, class_key, same_unit
+from cednode.problems.table import (
+    MAX_CLASSES,
+    Categories,
+    Columns,
+    Table,
+    class_key,
+    exact_class_key,
+    same_unit,
+)
 from cednode.vectors import Vector
 
 MAX_CATEGORIES = 256
@@ -89,6 +97,7 @@ class Census(Struct, frozen=True):
     labels: ColumnCensus = ColumnCensus()  # only where they are standardized
     extremes: tuple[Count, Count] | None = None  # the fewest and the most rows at a node
     nodes: Count = 0  # that it has seen; 0 if one is of a release that does not count them
+    has_exact_classes: bool = False
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Census":
@@ -108,6 +117,7 @@ class Census(Struct, frozen=True):
                 columns=columns,
                 in_file=list(features.in_file),
                 nodes=1,
+                has_exact_classes=table.has_exact_classes,
             )
         moments = Moments.of(features) if standardize else Moments(len(table))
         return cls(
@@ -122,7 +132,9 @@ class Census(Struct, frozen=True):
 
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
-        spellings = {class_key(label): label for part in parts[::-1] for label in part.classes}
+        is_exact = any(part.has_exact_classes for part in parts)
+        key_of = exact_class_key if is_exact else class_key
+        spellings = {key_of(label): label for part in parts[::-1] for label in part.classes}
         counts = [count for part in parts for count in part.extremes or [part.moments.rows]]
         names = dict.fromkeys(name for part in parts for name in part.columns)
         return cls(
@@ -140,6 +152,7 @@ class Census(Struct, frozen=True):
             ColumnCensus.merge([part.labels for part in parts]),
             (min(counts), max(counts)),
             sum(part.nodes for part in parts) * all(part.nodes for part in parts),
+            is_exact,
         )
 
 

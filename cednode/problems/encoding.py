@@ -1,5 +1,6 @@
 """The map from a file's rows to the numbers that a model sees. It is the same at every node."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from cednode.problems.census import Census
 from cednode.problems.design import DenseDesign, Design, SparseDesign
 from cednode.problems.layout import Field, Layout
 from cednode.problems.spec import ProblemSpec
-from cednode.problems.table import Columns, Table
+from cednode.problems.table import Columns, Table, fold, plain
 from cednode.vectors import Vector
+
+log = logging.getLogger(__name__)
 
 _DENSE_CELLS = 1 << 21  # a matrix this small is faster dense, however sparse it is
 _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
@@ -38,7 +41,8 @@ class Encoding:
         if not self.layout.features:
             reasons = [f"{quoted(name)}: {why}" for name, why in self.layout.ignored.items()]
             advice = f" ({listing(reasons, 3)}); check problem.format and problem.categorical"
-            raise BadInput(f"{spec.data}: the rows have no features{advice * bool(reasons)}")
+            data = spec.data if not isinstance(spec.data, tuple) else listing(spec.data)
+            raise BadInput(f"{data}: the rows have no features{advice * bool(reasons)}")
 
     def design(self, table: Table) -> Design:
         lead, cells = self.lead, len(table) * self.width
@@ -80,6 +84,11 @@ def _require_agreement(census: Census) -> None:
             "problem.data names one file to split, but the nodes hold different files; "
             "give all of them the same one, or put {node} in the path of private files"
         )
+    alike = {plain(fold(label)): label for label in census.classes}
+    twins = [label for label in census.classes if alike[plain(fold(label))] != label]
+    if twins and not census.has_exact_classes:
+        other = alike[plain(fold(twins[0]))]
+        log.warning("%a and %a count as two classes; spell them alike", twins[0], other)
     if len(labels := census.label_column) > 1:
         if None in labels:
             raise BadInput(

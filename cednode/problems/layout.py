@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from cednode.errors import BadInput, listing, quoted
 from cednode.problems.sparse import SparseRows
-from cednode.problems.table import Categories, Columns, Table, class_key
+from cednode.problems.table import Categories, Columns, Table, class_key, fold, plain
 from cednode.vectors import Indices, Vector
 
 log = logging.getLogger(__name__)
@@ -78,8 +78,12 @@ class Layout(Struct, frozen=True):
         return matrix
 
     def class_positions(self, table: Table) -> Indices:
-        known = {class_key(label): place for place, label in enumerate(self.classes)}
-        own = np.array([known.get(class_key(label), -1) for label in table.classes], np.intp)
+        own = np.full(len(table.classes), -1, np.intp)
+        for key in (lambda label: class_key(plain(fold(label))), class_key, str):  # ever stricter
+            known = {key(label): place for place, label in enumerate(self.classes)}
+            own[:] = [
+                known.get(key(c), so_far) for c, so_far in zip(table.classes, own, strict=True)
+            ]
         positions = own[table.labels.astype(np.intp)]
         if positions.min() < 0:
             strange = table.classes[int(table.labels[positions.argmin()])]

@@ -66,13 +66,15 @@ class Predictor:
         return cls(description, layers)
 
     def predict(self, table: Table) -> list[str]:
-        """In the training file's own labels."""
+        """A line for each row, in the training file's own labels; empty if it was not read."""
         layout, (coef, intercept) = self.description.layout, self.layers[0]
         scores = layout.matrix(table).dot(coef.T) + intercept
         for coef, intercept in self.layers[1:]:
             scores = np.maximum(scores, 0) @ coef.T + intercept
         predictions = LOSSES[self.description.loss].predict(scores).tolist()
-        return [layout.classes[p] if layout.classes else repr(p) for p in predictions]
+        classes = [" ".join(label.splitlines()) for label in layout.classes]
+        lines = np.array([classes[p] if classes else repr(p) for p in predictions], object)
+        return list(np.insert(lines, list(table.unread), ""))
 
 
 def _names(depth: int) -> tuple[str, str]:

@@ -16,13 +16,14 @@ from cednode.errors import BadInput, listing, quoted
 from cednode.problems.census import Census, ColumnCensus
 from cednode.problems.custom import Context, Custom
 from cednode.problems.encoding import Encoding
+from cednode.problems.files import paths_at_hand, source_for
 from cednode.problems.linear import Linear
 from cednode.problems.mlp import Mlp
 from cednode.problems.model_file import load_model
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.sparse import SparseRows
-from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, path_for
+from cednode.problems.spec import CustomSpec, ProblemSpec, Source, Synthetic, path_for
 from cednode.problems.splits import split_rows
 from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
@@ -93,14 +94,14 @@ def load_as_stored(spec: Spec, load: Callable[[Spec], T], is_as_stored: Callable
     except BadInput as error:
         failure = error
     if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path):
-        with suppress(BadInput):
-            literal = load(replace(spec, reading=replace(spec.reading, is_literal=True)))
-            if is_as_stored(literal):
-                log.warning(
-                    "the run goes on with its data as it first read them; a new run would read "
-                    "units, times, missing values and formats better"
-                )
-                return literal
+        for reading in replace(spec.reading, is_early=True), replace(spec.reading, is_literal=True):
+            with suppress(BadInput):
+                if is_as_stored(earlier := load(replace(spec, reading=reading))):
+                    log.warning(
+                        "the run goes on with its data as it first read them; a new run would "
+                        "read headers, units, times, missing values and formats better"
+                    )
+                    return earlier
     if failure:
         raise failure
     return found
@@ -138,8 +139,28 @@ def _cold_shares(
             tables = [whole.take(shares[rank]) for rank in ranks.values()]
         tables = [replace(table, split_from=fingerprint.result()) for table in tables]
     else:
-        tables = [read_training_file(spec, path_for(spec.data, node)) for node in wanted]
+        for node in wanted:
+            require_own_files(spec.data, node, nodes)
+        tables = [read_training_file(spec, source_for(spec.data, node)) for node in wanted]
     return [Rows(spec, table, len(nodes), seed) for table in tables]
+
+
+def require_own_files(data: Source, node: str, nodes: Sequence[str]) -> None:
+    """With {node}*.csv, n1 would take the files of n10."""
+    own = paths_at_hand(source_for(data, node))
+    for other in (other for other in nodes if node in other and other != node):
+        if both := own & paths_at_hand(source_for(data, other)):
+            raise BadInput(
+                f"problem.data: {min(both)} matches for both {node} and {other}; "
+                "set the name apart, as in {node}_*.csv or {node}/*.csv"
+            )
+
+
+def _warn_of_leak(spec: ProblemSpec, test: Source, node: str) -> None:
+    if not isinstance(spec.data, Synthetic):
+        data, held_out = (paths_at_hand(source_for(each, node)) for each in (spec.data, test))
+        if data != held_out and (both := data & held_out):
+            log.warning("%s is in both problem.data and problem.test", listing(sorted(both), 3))
 
 
 def objective_without_rows(spec: ProblemSpec, census: Census, seed: int) -> Supervised:
@@ -153,8 +174,8 @@ def objective_without_rows(spec: ProblemSpec, census: Census, seed: int) -> Supe
     return Rows(spec, table, 1, seed).objective(census)
 
 
-def read_training_file(spec: ProblemSpec, path: Path) -> Table:
-    return read_table(path, spec.reading, Purpose("classes" if spec.classifies else "numbers"))
+def read_training_file(spec: ProblemSpec, source: Source) -> Table:
+    return read_table(source, spec.reading, Purpose("classes" if spec.classifies else "numbers"))
 
 
 def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str, Supervised]:
@@ -162,7 +183,9 @@ def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str,
     if not isinstance(objective, Supervised) or not (spec := objective.spec).test:
         return {}
     purpose = Purpose("classes" if spec.classifies else "numbers", objective.encoding.layout)
-    paths = {node: path_for(spec.test, node) for node in wanted}
+    paths = {node: source_for(spec.test, node) for node in wanted}
+    for node in {path: node for node, path in paths.items()}.values():
+        _warn_of_leak(spec, spec.test, node)
     tests = {
         path: objective.on(read_table(path, spec.reading, purpose))
         for path in dict.fromkeys(paths.values())

@@ -1,5 +1,6 @@
 """A compressed-row matrix with the few operations that training needs, to spare a node SciPy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,15 @@ class SparseRows:
         rows, columns = matrix.nonzero()
         starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
         return cls(starts, columns, matrix[rows, columns].astype(np.float64), matrix.shape[1])
+
+    @classmethod
+    def stack(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
+        return cls(
+            np.concatenate([[0], *(np.diff(part.starts) for part in parts)]).cumsum(),
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            max(part.width for part in parts),
+        )
 
     def __len__(self) -> int:
         return len(self.starts) - 1

@@ -8,6 +8,8 @@ from typing import Any
 NODE_PLACEHOLDER = "{node}"
 MAX_FEATURES = 100_000_000
 
+Source = Path | tuple[Path, ...]  # each a file, a folder or a pattern
+
 KINDS = ("least-squares", "logistic", "softmax", "mlp")
 
 
@@ -36,7 +38,7 @@ class Reading:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header: bool | None = None
+    header: bool | int | None = None  # whether there is one, or its line
     missing: tuple[str, ...] = ()
     missing_in: tuple[tuple[str, tuple[str, ...]], ...] = ()  # more such texts, by column
     # Columns, each by its name or its position
@@ -46,6 +48,15 @@ class Reading:
     categorical: tuple[str, ...] = ()
     # For a stored run that began when units, JSON and ARFF were text, and `missing` was by spelling
     is_literal: bool = False
+    # For one that began when addresses were dates, serial dates numbers, and any full row a header
+    is_early: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "is_early", self.is_early or self.is_literal)
+
+    @property
+    def header_line(self) -> int | None:
+        return None if isinstance(self.header, bool) else self.header
 
 
 @dataclass(frozen=True)
@@ -53,8 +64,8 @@ class ProblemSpec:
     """A built-in objective on rows."""
 
     kind: str
-    data: Path | Synthetic
-    test: Path | None = None
+    data: Source | Synthetic
+    test: Source | None = None
     reading: Reading = field(default_factory=Reading)
     samples: int | None = None
     split: Split = field(default_factory=Split)
@@ -74,8 +85,8 @@ class ProblemSpec:
 
     @property
     def is_split(self) -> bool:
-        """Whether all nodes take their rows from one file."""
-        return isinstance(self.data, Path) and NODE_PLACEHOLDER not in str(self.data)
+        """Whether all nodes take their rows from the same files."""
+        return not isinstance(self.data, Synthetic) and not is_private(self.data)
 
 
 @dataclass(frozen=True)
@@ -92,3 +103,11 @@ class CustomSpec:
 
 def path_for(pattern: Path, node: str) -> Path:
     return Path(str(pattern).replace(NODE_PLACEHOLDER, node))
+
+
+def entries_of(source: Source) -> tuple[Path, ...]:
+    return (source,) if isinstance(source, Path) else source
+
+
+def is_private(source: Source) -> bool:
+    return any(NODE_PLACEHOLDER in str(entry) for entry in entries_of(source))

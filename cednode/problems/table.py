@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 
@@ -20,10 +20,20 @@ MAX_CLASSES = 1000
 # A group that repeats possessively must be atomic too, or Python before 3.11.5 takes a part of it.
 NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?>[eE][+-]?+[0-9]++)?+"
 
+_TYPOGRAPHY = str.maketrans("‘’“”‐‑–−", "''\"\"----", "\xad\u200b\u200e\u200f\u2060\ufeff")
+
 
 def fold(text: str) -> str:
     """The form in which names and categories are compared: letter case and spacing do not count."""
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def plain(folded: str) -> str:
+    """Without what only looks different: full width, typographers' marks, invisible characters."""
+    if folded.isascii():
+        return folded
+    narrow = re.sub("[\uff00-\uffef]+", lambda run: unicodedata.normalize("NFKC", run[0]), folded)
+    return fold(narrow.translate(_TYPOGRAPHY))
 
 
 def same_unit(one: str, other: str) -> bool:
@@ -41,9 +51,17 @@ def class_key(label: str) -> tuple[float, str]:
     return (float(label), "") if re.fullmatch(NUMBER, label) else (np.inf, fold(label))
 
 
-def number_classes(labels: Sequence[str], source: str) -> tuple[Vector, tuple[str, ...]]:
+def exact_class_key(label: str) -> tuple[float, str]:
+    """For classes that a file declares to differ, such as a and A."""
+    number, folded = class_key(label)
+    return number, f"{folded}\0{label}"
+
+
+def number_classes(
+    labels: Sequence[str], source: str, key_of: Callable[[str], tuple[float, str]] = class_key
+) -> tuple[Vector, tuple[str, ...]]:
     """Each label's position among the classes, and the classes as first spelled."""
-    keys = {label: class_key(label) for label in dict.fromkeys(labels)}
+    keys = {label: key_of(label) for label in dict.fromkeys(labels)}
     spellings = {key: label for label, key in reversed(keys.items())}
     if len(spellings) > MAX_CLASSES:
         raise BadInput(
@@ -59,7 +77,7 @@ def number_classes(labels: Sequence[str], source: str) -> tuple[Vector, tuple[st
 class Categories:
     """A column of text."""
 
-    names: tuple[str, ...]  # folded and sorted; a missing cell is ""
+    names: tuple[str, ...]  # sorted, and folded unless declared apart; a missing cell is ""
     codes: Indices
     declared: bool = False  # by the job, and so used however many names it has
 
@@ -90,6 +108,9 @@ class Table:
     first_index: int = 0  # 1 unless the file is known to count from 0
     form: str = ""  # how the file was read, in words
     split_from: str = ""  # the fingerprint of the whole, if these rows are a share of one
+    has_exact_classes: bool = False  # whether their spelling tells them apart
+    # For each line that holds or hides a row and cannot be read, how many rows come before it
+    unread: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -1,22 +1,31 @@
 """ARFF, as Weka and OpenML write it: declared attributes, then dense or sparse rows."""
 
+import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from cednode.errors import BadInput, quoted
+from cednode.errors import BadInput, listing, quoted
 from cednode.problems.readers.lines import Lines
-from cednode.problems.readers.sheet import Grid, Row, Sheet, on_one_line
+from cednode.problems.readers.numbers import MISSING_TEXT
+from cednode.problems.readers.sheet import Declared, Grid, Row, Sheet, on_one_line
+from cednode.problems.spec import Reading
+from cednode.problems.table import class_key, fold, plain
+
+log = logging.getLogger(__name__)
 
 _QUOTED = r"""'(?>[^'\\]|\\.)*+'|"(?>[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
 _CELL = re.compile(rf"\s*+((?:\d++\s++)?(?:{_QUOTED})|[^,]*+)\s*+,")
+# A quote counts only where a cell or a name starts, unlike that of O'Brien.
+_QUOTE_OR_COMMENT = re.compile(rf"((?<![^\s,{{])(?:{_QUOTED}))|(?<![^\s'\"}}])%.*")
 _TYPES = ("numeric", "real", "integer", "string", "date", "{")
 
 
-def read_arff(lines: Lines) -> Sheet:
+def read_arff(lines: Lines, reading: Reading) -> Sheet:
     names: list[str] = []
-    zeros, nominal = [], []
+    nominal: dict[int, list[str]] = {}
     for text in _filled(lines):
         if text.lower().startswith("@data"):
             break
@@ -27,19 +36,39 @@ def read_arff(lines: Lines) -> Sheet:
                 f"{lines.source}:{lines.number}: {quoted(text)} declares no attribute that is "
                 "numeric, nominal, a string or a date"
             )
-        if is_nominal := match[2].startswith("{"):
-            nominal.append(len(names))
+        if match[2].startswith("{"):
+            nominal[len(names)] = list(map(_unquoted, _cells(match[2].strip("{}"))))
         names.append(_unquoted(match[1]))
-        # What a sparse row leaves out is the first of the declared values.
-        zeros.append(_unquoted(_cells(match[2].strip("{}"))[0]) if is_nominal else "0")
+    header = lines.number, names
+    # What a sparse row leaves out is the first of the declared values.
+    zeros = [nominal.get(place, ["0"])[0] for place in range(len(names))]
     grid, rows = Grid(lines.source, len(names)), _rows(lines, zeros)
     while piece := list(islice(rows, grid.rows_in_piece)):
         grid.add(piece)
-    return Sheet(lines.source, "ARFF", (0, names), *grid.finish(), categorical=nominal)
+    numbers, columns = grid.finish()
+    for place, values in nominal.items():
+        if others := set(columns[place].split("\n")) - {*values, "?", ""}:
+            log.warning(
+                "%s: attribute %s has values that it does not declare: %s",
+                *(lines.source, quoted(names[place]), listing(map(quoted, sorted(others)), 3)),
+            )
+    declared = {
+        place: Declared(True, frozenset() if reading.is_early else exact_values(values))
+        for place, values in nominal.items()
+    }
+    return Sheet(lines.source, "ARFF", header, numbers, columns, declared=declared)
+
+
+def exact_values(values: list[str]) -> frozenset[str]:
+    """Those that a CSV file could not hold, since they would be missing or merge."""
+    keys = {value: class_key(plain(fold(value))) for value in values if value not in ("", "?")}
+    counts = Counter(keys.values())
+    return frozenset(v for v, key in keys.items() if counts[key] > 1 or key[1] in MISSING_TEXT)
 
 
 def _filled(lines: Lines) -> Iterator[str]:
-    return (text for line in lines if (text := line.strip()) and not text.startswith("%"))
+    bare = (_QUOTE_OR_COMMENT.sub(r"\1", line) if "%" in line else line for line in lines)
+    return filter(None, map(str.strip, bare))
 
 
 def _rows(lines: Lines, zeros: list[str]) -> Iterator[Row]:
@@ -47,8 +76,6 @@ def _rows(lines: Lines, zeros: list[str]) -> Iterator[Row]:
         place = f"{lines.source}:{lines.number}"
         if re.search(r",\s*\{[^{},]*\}$", text):
             raise BadInput(f"{place}: this row has a weight, and those are not read")
-        if not re.search("['\"]", text):
-            text = re.sub(r"\s%.*", "", text)
         if text.startswith("{") and text.endswith("}"):
             cells = _sparse(text[1:-1], zeros, place)
         else:

@@ -10,7 +10,8 @@ import numpy as np
 from cednode.errors import BadInput, listing
 from cednode.problems.readers.header import is_worded
 from cednode.problems.readers.numbers import read_number, read_plain_numbers
-from cednode.problems.readers.sheet import Sheet
+from cednode.problems.readers.purpose import Purpose
+from cednode.problems.readers.sheet import NoRows, Sheet
 from cednode.problems.table import MAX_MAGNITUDE, fold
 from cednode.vectors import Vector
 
@@ -20,17 +21,17 @@ _TOTALS = ("total", "totals", "grand total", "sum")
 _LOOKED_AT = 20  # rows
 
 
-def body_of(sheet: Sheet, header: bool, is_quiet: bool = False) -> Sheet:
+def body_of(sheet: Sheet, header: bool, purpose: Purpose, is_quiet: bool = False) -> Sheet:
     if not header:
         sheet = _with_first_row(sheet)
     if not len(sheet.lines):
-        raise BadInput(f"{sheet.source}: the file has a header and no rows")
+        raise NoRows(f"{sheet.source}: the file has a header and no rows")
     if not sheet.delimiter:
         return sheet
     dropped = _repeated_headers(sheet) if header and not sheet.numbers else set()
     if header and _starts_with_units(sheet):
         dropped.add(0)
-    if _ends_with_total(sheet):
+    if _ends_with_total(sheet) or (not purpose.predicts and _ends_with_sums(sheet)):
         dropped.add(len(sheet.lines) - 1)
     if not dropped or len(dropped) == len(sheet.lines):
         return sheet
@@ -63,11 +64,26 @@ def _with_first_row(sheet: Sheet) -> Sheet:
 
 
 def _repeated_headers(sheet: Sheet) -> set[int]:
-    rows = set(range(len(sheet.lines)))
-    for name, column in zip(sheet.first[1], sheet.columns, strict=True):
+    """As where files were joined. If their columns differ in order, that is refused."""
+    header = sheet.first[1]
+    names, rows = set(header), list(range(len(sheet.lines)))
+    found: dict[int, list[str]] = {}
+    for column in sheet.columns:
         cells = column.split("\n") if rows else []
-        rows = {row for row in rows if cells[row] == name}
-    return rows
+        rows = [row for row in rows if cells[row] in names]
+        for row in rows:
+            found.setdefault(row, []).append(cells[row])
+    for row in rows:
+        if found[row] != header and sorted(found[row]) == sorted(header):
+            raise reordered(sheet.source, sheet.lines[row])
+    return {row for row in rows if found[row] == header}
+
+
+def reordered(source: str, line: int) -> BadInput:
+    return BadInput(
+        f"{source}:{line}: this header differs from the first; save each part as a file, "
+        "and name them all in problem.data"
+    )
 
 
 def _starts_with_units(sheet: Sheet) -> bool:
@@ -83,10 +99,12 @@ def _starts_with_units(sheet: Sheet) -> bool:
 
 
 def _ends_with_total(sheet: Sheet) -> bool:
-    """A row that says so, or that has nothing but its columns' sums, as AutoSum leaves it."""
     rest, _, name = sheet.columns[0].rpartition("\n")
-    if fold(name).rstrip(":") in _TOTALS and f"\n{name}\n" not in f"\n{rest}\n":
-        return True
+    return fold(name).rstrip(":") in _TOTALS and f"\n{name}\n" not in f"\n{rest}\n"
+
+
+def _ends_with_sums(sheet: Sheet) -> bool:
+    """A row that has nothing but its columns' sums, as AutoSum leaves it."""
     parsed = (values for values in sheet.numbers.values() if not math.isnan(values[-1]))
     texts = (column for place, column in enumerate(sheet.columns) if place not in sheet.numbers)
     return all(_is_sum(values[:-1], values[-1]) for values in parsed) and all(

@@ -5,48 +5,35 @@ import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Collection
 from functools import cached_property
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from cednode.errors import BadInput, quoted
-from cednode.problems.readers import numbers, units
+from cednode.problems.readers import numbers, times, units
+from cednode.problems.readers.frame import Frame
 from cednode.problems.readers.glitches import find_glitch
-from cednode.problems.readers.sheet import Sheet
 from cednode.problems.spec import Reading
-from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Categories, fold, same_unit
+from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Categories, fold, plain, same_unit
 from cednode.vectors import Indices, Vector
 
 log = logging.getLogger(__name__)
 
-_TIMESTAMP = re.compile(
-    r"(?:\d{1,4}[-/. ](?:\d{1,2}|[a-z]{3,9})[-/. ]\d{1,4}|[a-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d)"
-    r"(?:[ t:,].*)?"
-)
-_OTHER_TIMESTAMP = re.compile(
-    r"\d{1,2}(?:[:.]\d\d){0,2} ?[ap]\.?m\.?|\d{1,2}h ?\d\d(?:m.*)?|\d{1,2}(?:\.\d\d){2}[.,]\d+"
-    r"|\d{8}[t_ -]\d\d:?\d\d.*|\d{4}[-_]\d\d[-_]\d\d(?:[-_].*)?|\d{1,2}\.\d\d uhr|\d{4}年\d+月.*"
-    r"|[\w ,./\[]{0,30}[ :]\d\d:\d\d(?::\d\d)?\b.{0,20}|\d{1,2}[a-z]{3}\d{2,4}"
-)
-
-
-class Column(NamedTuple):
-    name: str
-    text: Callable[[], str]  # for a column with `numbers`, this reads the file again
-    numbers: Vector | None
+_NEAR_THE_TOP = 50  # rows
 
 
 class Cells:
     def __init__(
-        self, column: Column, sheet: Sheet, reading: Reading, file_marks: set[str]
+        self, name: str, frame: Frame, reading: Reading, known: Collection[str] = ()
     ) -> None:
-        self.name = column.name
-        self._column = column
-        self._sheet = sheet
+        """`known` are a model's categories or classes, which keep their spelling."""
+        self.name = name
+        self._column = frame.columns[name]
+        self._frame = frame
         self._reading = reading
-        self._file_marks = file_marks
+        self._known = set(known)
         codes = (numbers.read_number(text, ".") for text in reading.missing)
         self._missing_values = [] if reading.is_literal else [c for c in codes if c is not None]
 
@@ -67,6 +54,8 @@ class Cells:
         """Numbers if every cell is one. A few texts among numbers are mistakes, not categories."""
         if self._plain is not None:
             return self.numbers()
+        if not self._reading.is_early and times.are_addresses(self._sample(self._counts)):
+            return self.categories(declared=False)  # though 10.100.200.250 may pass for a number
         texts = [cell for cell, number in self._parsed.items() if number is None]
         if not texts:
             return self.numbers()
@@ -80,36 +69,43 @@ class Cells:
                 return self.numbers()
             log.warning(
                 "%s: column %s mixes numbers with text such as %s, so it is read as text",
-                self._sheet.source,
+                self._frame.source,
                 quoted(self.name),
                 quoted(texts[0]),
             )
         return self.categories(declared=False)
 
     def numbers(self) -> Vector:
-        if (plain := self._plain) is not None:
-            return self._checked(plain)
+        if self._plain is not None:
+            return self._checked(self._plain)
         if text := next((cell for cell, number in self._parsed.items() if number is None), None):
+            may_be_header = self._frame.delimiter and text in self._cells[:_NEAR_THE_TOP]
             self._refuse(
                 text,
                 "is not a number; correct it, or list it in problem.missing, "
-                "or the column in problem.categorical or problem.ignore",
+                "or the column in problem.categorical or problem.ignore"
+                + "; if this line is the header, set problem.header to its number"
+                * bool(may_be_header),
             )
         return self._checked(np.array([self._parsed[cell] for cell in self._cells], np.float64))
 
     def holds_timestamps(self, read: Categories) -> bool:
-        cells = read.names if self._reading.is_literal else [*self._counts]
-        sample = [fold(cell) for cell in cells[:: 1 + len(cells) // 200] if self._category(cell)]
-        kinds = [_TIMESTAMP] if self._reading.is_literal else [_TIMESTAMP, _OTHER_TIMESTAMP]
+        sample = self._sample(read.names if self._reading.is_literal else self._counts)
+        if not self._reading.is_early:
+            return times.are_timestamps(list(map(plain, sample)))
+        kinds = [times.TIMESTAMP] + [times.OTHER_TIMESTAMP] * (not self._reading.is_literal)
         return sum(any(k.fullmatch(cell) for k in kinds) for cell in sample) > 0.9 * len(sample)
+
+    def _sample(self, cells: Collection[str]) -> list[str]:
+        return [fold(cell) for cell in [*cells][:: 1 + len(cells) // 200] if self._category(cell)]
 
     def warn_of_glitch(self, values: Vector) -> None:
         if (row := find_glitch(values)) is not None:
             code = f"{values[row]:.17g}" if abs(values[row]) > 1e15 else f"{values[row]:.15g}"
             log.warning(
-                "%s:%d: %s in column %s is far from all other values; if it means that there is "
+                "%s: %s in column %s is far from all other values; if it means that there is "
                 "no reading, write `missing: {%s: %s}` in the problem",
-                *(self._sheet.source, self._sheet.lines[row], code, quoted(self.name)),
+                *(self._frame.place(row), code, quoted(self.name)),
                 *(json.dumps(self.name, ensure_ascii=False), code),
             )
 
@@ -117,15 +113,7 @@ class Cells:
         keys = {cell: self._category(cell) for cell in self._counts}
         names = sorted(set(keys.values()))
         place = {name: code for code, name in enumerate(names)}
-        spellings = {key: cell for cell, key in keys.items() if key}
-        if twin := next((c for c, key in keys.items() if key and spellings[key] != c), None):
-            log.warning(
-                "%s: in column %s, spellings such as %s and %s count as one category",
-                self._sheet.source,
-                quoted(self.name),
-                quoted(twin),
-                quoted(spellings[keys[twin]]),
-            )
+        self._warn_of_twins(keys, "category")
         codes = np.array([place[keys[cell]] for cell in self._cells], np.intp)
         return Categories(tuple(names), codes, declared)
 
@@ -135,19 +123,43 @@ class Cells:
         A missing one is empty.
         """
         place = {cell: code for code, cell in enumerate(self._counts)}
-        spelled = [self._plainly(cell) if self._category(cell) else "" for cell in place]
+        spelled = [self._label(cell) if self._category(cell) else "" for cell in place]
+        if not self._reading.is_early:
+            keys = {
+                cell: self._category(cell) for cell in spelled if not re.fullmatch(NUMBER, cell)
+            }
+            self._warn_of_twins(keys, "class")
+            first = {key: cell for cell, key in reversed(keys.items())}
+            spelled = [first[keys[cell]] if cell in keys else cell for cell in spelled]
         return spelled, np.fromiter(map(place.__getitem__, self._cells), np.intp)
 
-    def _plainly(self, cell: str) -> str:
+    def _warn_of_twins(self, keys: dict[str, str], what: str) -> None:
+        spellings = {key: cell for cell, key in keys.items() if key}
+        if twin := next((c for c, key in keys.items() if key and spellings[key] != c), None):
+            log.warning(
+                "%s: in column %s, spellings such as %s and %s count as one %s",
+                *(self._frame.source, quoted(self.name)),
+                *(quoted(twin), quoted(spellings[keys[twin]]), what),
+            )
+
+    def _label(self, cell: str) -> str:
+        if cell in self._column.declared.exact:
+            return cell
         number = numbers.read_number(cell, self._decimal, self._reading.missing)
-        plain = re.fullmatch(NUMBER, cell) and float(cell) == number
-        return cell if plain or number is None or not math.isfinite(number) else f"{number:.15g}"
+        is_plain = re.fullmatch(NUMBER, cell) and float(cell) == number
+        return cell if is_plain or number is None or not math.isfinite(number) else f"{number:.15g}"
 
     def _category(self, cell: str) -> str:
         folded = fold(cell)
-        if folded in numbers.MISSING_TEXT or folded in self._reading.missing:
+        if folded in self._reading.missing:
             return ""
         if self._missing_values and numbers.read_number(cell, ".") in self._missing_values:
+            return ""
+        if cell in self._known or cell in self._column.declared.exact:
+            return cell
+        if folded not in self._known and not self._reading.is_early:
+            folded = plain(folded)
+        if folded in numbers.MISSING_TEXT or folded in self._reading.missing:
             return ""
         return re.sub(r"(?<=^\d)\.0+$|(?<=\d\d)\.0+$", "", folded)  # pandas writes 3 as 3.0
 
@@ -184,7 +196,7 @@ class Cells:
             count for cell, count in self._counts.items() if not self._category(cell)
         )
         has_one_key = len({parts.key for parts in found.values()} - {""}) <= 1
-        is_timed = any(_OTHER_TIMESTAMP.fullmatch(fold(cell)) for cell in texts[:20])
+        is_timed = any(times.OTHER_TIMESTAMP.fullmatch(fold(cell)) for cell in texts[:20])
         is_measured = is_usual and has_one_key and not is_timed
         return found if is_measured and units.are_measurements([*found.values()]) else {}
 
@@ -207,11 +219,11 @@ class Cells:
     def _decimal_in(self, text: str) -> str:
         if self._reading.decimal:
             return self._reading.decimal
-        for marks in (numbers.proven_marks(text), self._file_marks):
+        for marks in (numbers.proven_marks(text), self._frame.marks):
             if len(marks) == 1:
                 return next(iter(marks))
         # Semicolons are the delimiter of the countries that write 1.234 for 1234.
-        for mark in ".," if self._sheet.delimiter == ";" else ",":
+        for mark in ".," if self._frame.delimiter == ";" else ",":
             if match := numbers.ambiguous_cell(text, mark):
                 cells = (c for c, parts in self._measured.items() if parts.number == match[0])
                 self._refuse(
@@ -229,5 +241,5 @@ class Cells:
         return values
 
     def _refuse(self, cell: str, why: str) -> NoReturn:
-        place = f"{self._sheet.source}:{self._sheet.lines[self._cells.index(cell)]}"
+        place = self._frame.place(self._cells.index(cell))
         raise BadInput(f"{place}: {quoted(cell)} in column {quoted(self.name)} {why}")

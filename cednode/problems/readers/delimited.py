@@ -1,15 +1,21 @@
-"""The grid of a CSV file: its delimiter, and which of its lines are rows of the table."""
+"""The grid of a CSV file: its delimiter, its width and its cells."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
+from operator import length_hint
 
 from cednode.errors import BadInput, quoted
+from cednode.problems.readers import preamble
 from cednode.problems.readers.bulk import BulkGrid
+from cednode.problems.readers.header import is_present, is_worded, known_names
 from cednode.problems.readers.lines import Lines
-from cednode.problems.readers.sheet import Row, Sheet, trimmed
+from cednode.problems.readers.purpose import Purpose
+from cednode.problems.readers.sheet import NoRows, Row, Sheet, trimmed
+from cednode.problems.readers.sieve import Sieve, ragged
 from cednode.problems.spec import Reading
 from cednode.problems.table import fold
 
@@ -17,10 +23,10 @@ from cednode.problems.table import fold
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 HEAD_ROWS = 1000  # they show which columns can be parsed in bulk
 
-_LOOKS_NUMERIC = re.compile(r"[-+−]?[0-9.,]*[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
-
-def read_delimited(lines: Lines, reading: Reading, in_bulk: bool) -> Sheet:
+def read_delimited(lines: Lines, reading: Reading, purpose: Purpose, in_bulk: bool) -> Sheet:
+    if reading.header_line:
+        lines.start_at(reading.header_line)
     source, sample, delimiter = lines.source, lines.sample, reading.delimiter
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;]*\n?', sample[0], re.IGNORECASE)):
         delimiter, sample = delimiter or declared[1], sample[1:]
@@ -29,15 +35,24 @@ def read_delimited(lines: Lines, reading: Reading, in_bulk: bool) -> Sheet:
         sample = list(_without_ends(sample))
     delimiter = delimiter or max(DELIMITERS, key=lambda d: _evenness(sample, d, source)[0])
     width = _evenness(sample, delimiter, source)[1]
+    head = _filled_rows(sample, delimiter, source, lines.number)
+    if not reading.is_early:
+        width = preamble.width_without_ends(head, width)
     grid = BulkGrid(source, width, delimiter, [*map(fold, reading.missing)])
 
     split = _rows(
         _without_ends(lines) if has_ends else lines, delimiter, source, lambda: lines.number
     )
-    rows = _table_rows(split, width, lines)
+    sieve = Sieve(lines, width, reading, _sparse_row_test(head, purpose))
+    rows = sieve.table_rows(split, _header(head, width, reading, purpose, source))
     if (first := next(rows, None)) is None:
-        raise BadInput(f"{source}: the file has no rows")
-    grid.add(list(islice(rows, HEAD_ROWS)))
+        raise NoRows(f"{source}: the file has no rows")
+    top = list(islice(rows, HEAD_ROWS))
+    if len(first[1]) < width:
+        if not reading.is_early:
+            preamble.require_row_names(first, top, source)
+        first = first[0], ["", *first[1]]
+    grid.add(top)
     in_bulk = in_bulk and not has_ends and not lines.is_at_end and grid.choose_columns()
     piece: list[Row] = []
     for row in rows:
@@ -50,6 +65,32 @@ def read_delimited(lines: Lines, reading: Reading, in_bulk: bool) -> Sheet:
     grid.add(piece)
     form = f"CSV with {DELIMITERS.get(delimiter, quoted(delimiter))}"
     return Sheet(source, form, first, *grid.finish(), delimiter, numbers=grid.numbers)
+
+
+def _header(
+    head: list[Row], width: int, reading: Reading, purpose: Purpose, source: str
+) -> Row | None:
+    """None where the table simply starts with its first full row."""
+    if not (line := reading.header_line):
+        if reading.is_early or reading.header is False:
+            return None
+        return preamble.find_header(head, width, known_names(reading, purpose.layout))
+    if not head or head[0][0] != line:
+        raise BadInput(f"{source}:{line}: problem.header names this line, and nothing is on it")
+    names = preamble.declared_names(cells := head[0][1]) or cells
+    names = names[1:] if names[0] == "#" and len(names) > width else names
+    if len(names) < width - 1 or any(names[width:]):
+        raise ragged((line, names), width, source)
+    return line, names
+
+
+def _sparse_row_test(head: list[Row], purpose: Purpose) -> Callable[[str], bool]:
+    """Tells by its first cell whether a row with no other is data, and not a note or a spacer."""
+    if not purpose.predicts:
+        return lambda _: False
+    firsts = [cells[0] for _, cells in head[1:] if any(cells[1:]) and is_present(cells[0])]
+    starts_with_text = 2 * sum(map(is_worded, firsts)) >= len(firsts)
+    return lambda cell: not is_worded(cell) or (starts_with_text and not cell.startswith("#"))
 
 
 def _end_with_semicolons(sample: list[str]) -> bool:
@@ -70,7 +111,7 @@ def _without_ends(lines: Iterable[str]) -> Iterator[str]:
 def _rows(
     lines: Iterable[str], delimiter: str, source: str, last_line: Callable[[], int] = lambda: 0
 ) -> Iterator[Row]:
-    """The rows that are not empty, with their cells trimmed and on one line."""
+    """The rows, with their cells trimmed and on one line."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -84,70 +125,30 @@ def _rows(
                 if any(line.count(delimiter) >= len(row) - 1 > 0 for line in swallowed[1:]):
                     raise BadInput(f"{source}:{number}: a quote opens here and swallows other rows")
                 cells = [cell.replace("\n", " ") for cell in cells]
-            if any(cells):
-                yield number, cells
+            yield number, cells or [""]
     except csv.Error as error:
         number = last_line() - (reader.line_num - before - 1)
         raise BadInput(f"{source}:{number}: {error}; is a quote left open?") from None
 
 
+def _filled_rows(sample: list[str], delimiter: str, source: str, before: int = 0) -> list[Row]:
+    lines, rows = iter(sample), list[Row]()
+    with suppress(BadInput):  # the real reading reports it, if this is the delimiter
+        for row in _rows(
+            lines, delimiter, source, lambda: before + len(sample) - length_hint(lines)
+        ):
+            if any(row[1]):
+                rows.append(row)
+    return rows
+
+
 def _evenness(sample: list[str], delimiter: str, source: str) -> tuple[float, int]:
     """The share of rows that a delimiter splits into the commonest number of cells, and that."""
     widths: Counter[int] = Counter()
-    try:
-        for _, cells in _rows(sample, delimiter, source):
-            widths[len(cells)] += not cells[0].startswith("#")
-    except BadInput:
-        pass  # the real reading reports it, if this is the delimiter
+    for _, cells in _filled_rows(sample, delimiter, source):
+        widths[len(cells)] += not cells[0].startswith("#")
     count, width = max(
         ((count, width) for width, count in widths.items() if width > 1), default=(0, 1)
     )
     # Most rows are enough. Beyond that, a title or a short header must not tip the choice.
     return min(0.6, count / max(1, widths.total())), width
-
-
-def _table_rows(rows: Iterator[Row], width: int, lines: Lines) -> Iterator[Row]:
-    """Passes on the rows of the table, and skips titles, comments, footnotes and a torn end."""
-    skipped: list[Row] = []
-    started = False
-    short_header: Row | None = None
-    footnote: Row | None = None
-    for number, cells in rows:
-        while len(cells) > width and not cells[-1]:
-            cells.pop()
-        if started and len(cells) == width and cells[-1] and not footnote:
-            yield number, cells
-            continue
-        has_number = any(_LOOKS_NUMERIC.fullmatch(cell) for cell in cells)
-        lone_text = width > 1 and not has_number and not any(cells[1:])
-        if cells[0].startswith("#") and (len(cells) != width or lone_text):
-            skipped.append((number, cells))
-        elif len(cells) == width and not (lone_text and (not started or footnote or width > 2)):
-            if footnote:
-                raise _ragged(footnote, width, lines.source)
-            if short_header and has_number:
-                skipped.remove(short_header)
-                yield short_header[0], ["", *short_header[1]]
-            started, short_header = True, None
-            yield number, cells
-        elif lone_text or not (started or has_number):
-            skipped.append((number, cells))
-            if started:
-                footnote = footnote or (number, cells)
-            elif len(cells) == width - 1 and not lone_text:
-                short_header = (number, cells)
-        elif started and len(cells) < width and lines.is_at_end:
-            lines.skip_torn(number, " ".join(cells))
-        else:
-            raise _ragged((number, cells), width, lines.source)
-    for number, cells in skipped:
-        lines.skip(number, " ".join(cells), "outside the table")
-
-
-def _ragged(row: Row, width: int, source: str) -> BadInput:
-    number, cells = row
-    found = len(cells) if len(cells) != width else 1
-    return BadInput(
-        f"{source}:{number}: this row has {found} cells, and the others have {width}: "
-        f"{quoted(' | '.join(cells))}"
-    )

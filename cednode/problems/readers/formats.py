@@ -7,7 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from cednode.errors import BadInput
+from cednode.problems.readers.purpose import Purpose
 from cednode.problems.readers.records import ASIDE, RECORD
+from cednode.problems.spec import Reading
 from cednode.text import open_bytes
 
 FORMATS = ("csv", "jsonl", "arff", "libsvm", "npz", "parquet")
@@ -70,14 +72,18 @@ def binary_format(path: Path) -> str | None:
     return None
 
 
-def text_format(path: Path, sample: Sequence[str], is_literal: bool) -> str:
-    if not is_literal and (kind := _structured_format(path, sample)):
+def text_format(path: Path, sample: Sequence[str], reading: Reading, purpose: Purpose) -> str:
+    if reading.header_line:
+        return "csv"
+    if not reading.is_literal and (kind := _structured_format(path, sample)):
         return kind
     if {".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes[-2:]}:
         return "csv"
     rows = [row for line in sample if (row := line.partition("#")[0].strip())]
     only_labels = not any(re.search(r"[\s,;|]", row) for row in rows)
-    return "libsvm" if only_labels or any(map(_LIBSVM_ROW.match, rows)) else "csv"
+    has_one_column = purpose.layout and len(purpose.layout.fields or ()) == 1
+    is_libsvm = (only_labels and not has_one_column) or any(map(_LIBSVM_ROW.match, rows))
+    return "libsvm" if is_libsvm else "csv"
 
 
 def _structured_format(path: Path, sample: Sequence[str]) -> str | None:

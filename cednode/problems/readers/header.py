@@ -12,7 +12,7 @@ from cednode.problems.readers.numbers import is_text, read_number
 from cednode.problems.readers.sheet import Sheet
 from cednode.problems.readers.units import has_known_unit
 from cednode.problems.spec import Reading
-from cednode.problems.table import fold
+from cednode.problems.table import fold, plain
 
 log = logging.getLogger(__name__)
 
@@ -24,13 +24,15 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
     if not sheet.delimiter:
         return True
     if reading.header is not None:
-        return reading.header
+        return bool(reading.header)
     line, cells = sheet.first
     names = _names(cells)
-    given = [reading.label or "", *reading.columns, *reading.ignore, *reading.categorical]
-    known = {fold(name) for name in (*given, *(layout.in_file if layout else ()))}
-    if any(name in known and is_worded(name) for name in names):
+    known = known_names(reading, layout)
+    if any(name in known for name in spelled_names(cells)):
         return True
+    categories = {c for field in (layout and layout.fields) or () for c in field.categories or ()}
+    if any(name in categories and is_worded(name) for name in names):
+        return False
     if not len(sheet.lines):
         return all(map(is_worded, names)) and not layout
     # pandas numbers the columns that have no names
@@ -56,8 +58,8 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
     # Over each column, the first cell is either like the cells below or not.
     text_over_numbers = number_over_numbers = repeated = unique = 0
     for name, column in zip(names, sheet.columns, strict=True):
-        below = [cell for cell in column.split("\n", _SAMPLE)[:_SAMPLE] if _is_present(cell)]
-        if not below or not _is_present(name, reading):
+        below = [cell for cell in column.split("\n", _SAMPLE)[:_SAMPLE] if is_present(cell)]
+        if not below or not is_present(name, reading):
             continue
         if 2 * sum(map(is_worded, below)) <= len(below):
             text_over_numbers += is_worded(name)
@@ -74,14 +76,28 @@ def has_header(sheet: Sheet, reading: Reading, layout: Layout | None) -> bool:
         return True
     raise BadInput(
         f"{sheet.source}:{line}: {quoted(' | '.join(cells))} could be a header or a row with a "
-        "mistake; set problem.header to true or false"
+        "mistake; set problem.header to true or false, or to the header's line"
     )
 
 
-def column_names(sheet: Sheet, header: bool) -> list[str]:
+def known_names(reading: Reading, layout: Layout | None) -> set[str]:
+    """Those that the job or the model gives to columns."""
+    given = [reading.label or "", *reading.columns, *reading.ignore, *reading.categorical]
+    names = (*given, *(layout.in_file if layout else ()))
+    return {plain(fold(name)) for name in names if is_worded(name)}
+
+
+def spelled_names(cells: list[str]) -> list[str]:
+    return list(map(plain, _names(cells)))
+
+
+def column_names(sheet: Sheet, header: bool, reading: Reading, layout: Layout | None) -> list[str]:
     """Folded and distinct. A column without a name is called by its position."""
     cells = sheet.first[1]
     names = _names(cells) if header else [""] * len(cells)
+    if not reading.is_early:
+        in_model = {plain(name): name for name in (layout.in_file if layout else ())}
+        names = [in_model.get(plain(name), plain(name)) for name in names]
     seen: Counter[str] = Counter()
     distinct: dict[str, None] = {}
     for place, name in enumerate(names):
@@ -102,6 +118,6 @@ def is_worded(cell: str) -> bool:
     return is_text(cell) and not has_known_unit(cell)
 
 
-def _is_present(cell: str, reading: Reading | None = None) -> bool:
+def is_present(cell: str, reading: Reading | None = None) -> bool:
     number = read_number(cell, ".", reading.missing if reading else ())
     return number is None or not math.isnan(number)

@@ -10,6 +10,7 @@ import numpy as np
 from cednode.errors import BadInput, quoted
 from cednode.problems.readers.lines import Lines
 from cednode.problems.readers.purpose import Purpose
+from cednode.problems.readers.sheet import NoRows
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import MAX_FEATURES
 from cednode.problems.table import MAX_MAGNITUDE, NUMBER, Table, number_classes
@@ -28,26 +29,34 @@ _Row = tuple[int, str, str]  # line number, label, entries
 def read_libsvm(lines: Lines, purpose: Purpose) -> Table:
     source = lines.source
     spelled: list[str] = []
-    pieces = []
-    for rows in _pieces(lines, may_lack_labels=purpose.labels == "unused"):
+    pieces, numbers = [], list[int]()
+    for rows in _pieces(lines, may_lack_labels=purpose.predicts):
+        if purpose.predicts:
+            numbers += [number for number, _, _ in rows]
         pieces.append(_convert(rows, source))
         if purpose.labels == "classes":
             spelled += [sys.intern(label) for _, label, _ in rows]
     if not pieces:
-        raise BadInput(f"{source}: the file has no rows")
+        raise NoRows(f"{source}: the file has no rows")
     labels, lengths, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
     labels, classes = number_classes(spelled, source) if spelled else (labels, ())
     starts = np.concatenate([[0], lengths.cumsum()])
     features = SparseRows(starts, columns, values, width=int(columns.max(initial=0)) + 1)
     first = int(columns.min(initial=1))
-    return Table(source, labels, features, classes, first, f"LIBSVM with indices from {first}")
+    unread = tuple(np.searchsorted(numbers, sorted(lines.lost_rows)).tolist()) if numbers else ()
+    form = f"LIBSVM with indices from {first}"
+    return Table(source, labels, features, classes, first, form, unread=unread)
 
 
 def _pieces(lines: Lines, may_lack_labels: bool) -> Iterator[list[_Row]]:
     rows: list[_Row] = []
     size = 0
+    # Without its label, a row of zeros is an empty line.
+    lacks_labels = may_lack_labels and any(re.match(r"\s*\w+:", line) for line in lines.sample)
     for number, line in enumerate(lines, start=1):
         if not (text := line.partition("#")[0].replace("−", "-").strip(" \t\n\xa0\ufeff\x1a")):
+            if lacks_labels and line.isspace() and number not in lines.lost_rows:
+                rows.append((number, "0", ""))
             continue
         if may_lack_labels and re.match(r"\w+:", text):
             text = f"0 {text}"

@@ -23,7 +23,8 @@ class Lines(Iterator[str]):
         self.number = 0  # of the line that came last
         self._file = file
         self._ahead = deque(islice(file, _SAMPLE))
-        self.sample = [line for line in self._ahead if "\0" not in line]
+        self.sample = self._sampled()
+        self.lost_rows: set[int] = set()  # the skipped lines that may have been rows
         self._skipped: dict[str, dict[int, str]] = {}  # by the reason and the line
 
     def __next__(self) -> str:
@@ -33,6 +34,17 @@ class Lines(Iterator[str]):
             self.skip_torn(self.number, line.replace("\0", ""))
             return "\n"
         return line
+
+    def start_at(self, number: int) -> None:
+        """Passes over the lines before that one, and takes the sample from there."""
+        while self.number < number - 1 and (self._ahead or self.peek_piece()):
+            self._ahead.popleft()
+            self.number += 1
+        self._ahead.extend(islice(self._file, _SAMPLE))
+        self.sample = self._sampled()
+
+    def _sampled(self) -> list[str]:
+        return ["\n" if "\0" in line else line for line in islice(self._ahead, _SAMPLE)]
 
     @property
     def is_at_end(self) -> bool:
@@ -67,6 +79,7 @@ class Lines(Iterator[str]):
         self._skipped.setdefault(reason, {})[number] = text
 
     def skip_torn(self, number: int, text: str) -> None:
+        self.lost_rows.add(number)
         self.skip(number, text, "cut off or with zero bytes, as after a power cut")
 
     def report(self) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cednode.errors import BadInput, listing
 from cednode.problems.readers.purpose import Purpose
+from cednode.problems.readers.sheet import NoRows
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import MAX_FEATURES
 from cednode.problems.table import MAX_MAGNITUDE, Table, number_classes
@@ -66,7 +67,7 @@ def read_npz(path: Path, purpose: Purpose) -> Table:
 
     features = _csr(arrays, path) if "indptr" in arrays else _dense(find(_FEATURES), path)
     if not len(features):
-        raise BadInput(f"{path}: the file has no rows")
+        raise NoRows(f"{path}: the file has no rows")
     first = int(str(arrays.get("first_index")) == "1" and features.columns.min(initial=1) > 0)
     if purpose.labels == "unused":
         return Table(str(path), np.zeros(len(features)), features, (), first, "a NumPy archive")

@@ -8,10 +8,11 @@ from typing import Any
 
 from cednode.errors import BadInput, quoted
 from cednode.problems.readers.lines import Lines
-from cednode.problems.readers.sheet import MAX_COLUMNS, Grid, Sheet, on_one_line
+from cednode.problems.readers.sheet import MAX_COLUMNS, Grid, NoRows, Sheet, on_one_line
 
 # After what a logger may have put first, such as a time or a topic
 RECORD = re.compile(r'([^{\["]*+)(\{\s*".*\}),?\s*')
+_OTHER_ROW = re.compile(r"\[.*\],?|\{\}|null")
 # A comment or a Markdown fence; no line of JSON starts so
 ASIDE = re.compile(r"\s*(?:#|//|/\*.*\*/\s*$|```)")
 
@@ -45,7 +46,7 @@ def read_records(lines: Lines) -> Sheet:
         for name, place in places.items():
             grid.add_cells(place, [cells.get(name, "") for _, cells in piece])
     if not places:
-        raise BadInput(f"{source}: the file has no rows")
+        raise NoRows(f"{source}: the file has no rows")
     numbers, columns = grid.finish()
     names = sorted(places, key=lambda name: name == last)
     form = "JSON" if is_document else "JSON Lines"
@@ -54,7 +55,7 @@ def read_records(lines: Lines) -> Sheet:
 
 def _is_document(sample: list[str]) -> bool:
     filled = [line.strip() for line in sample if line.strip() and not ASIDE.match(line)]
-    whole = sum(bool(RECORD.fullmatch(line) or re.fullmatch(r"\[.*\],?", line)) for line in filled)
+    whole = sum(bool(RECORD.fullmatch(line) or _OTHER_ROW.fullmatch(line)) for line in filled)
     return len(filled) < 2 or 2 * whole < len(filled) or filled[0][-1] in "[{"
 
 
@@ -71,11 +72,11 @@ def _of_lines(lines: Lines) -> Iterator[tuple[int, Any]]:
         if not (text := line.strip().removesuffix(",")):
             continue
         prefix, text = match.groups() if (match := RECORD.fullmatch(text)) else ("", text)
-        if not (started or text[0] in "{["):
+        if not (started or text[0] in "{[" or text == "null"):
             lines.skip(lines.number, line, "outside the table")
             continue
         try:
-            record, started = _decode(text), True
+            record, started = _decode(text) or {}, True
             yield lines.number, {"prefix": prefix} | record if prefix else record
         except (ValueError, RecursionError) as error:
             if text.count("{") == text.count("}") > 0 or not (started and lines.is_at_end):
@@ -96,13 +97,13 @@ def _of_document(lines: Lines) -> Iterator[tuple[int, Any]]:
 
 def _rows_in(document: Any) -> Iterable[Any]:
     if not isinstance(document, dict):
-        return document if _are(document, dict | list) else [document]
+        return _with_nulls(document) if _are_rows(document, dict | list) else [document]
     parts = list(document.values())
     names, rows = document.get("columns", []), document.get("data", [])
     if _are(names, str) and _are(rows, list) and {len(row) for row in rows} == {len(names)}:
         return [dict(zip(names, row, strict=True)) for row in rows]
-    if len(tables := [part for part in parts if _are(part, dict)]) == 1:
-        return tables[0]  # type: ignore[no-any-return]
+    if len(tables := [part for part in parts if _are_rows(part, dict)]) == 1:
+        return _with_nulls(tables[0])
     if _are(parts, list) and len({len(part) for part in parts}) == 1:
         return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
     if _are(parts, dict) and all(map(str.isdecimal, document)):
@@ -110,6 +111,14 @@ def _rows_in(document: Any) -> Iterable[Any]:
     if _are(parts, dict) and all(part.keys() == parts[0].keys() for part in parts):
         return [{name: part[row] for name, part in document.items()} for row in parts[0]]
     return [document]
+
+
+def _are_rows(values: Any, kind: Any) -> Any:
+    return isinstance(values, list) and _are([row for row in values if row is not None], kind)
+
+
+def _with_nulls(rows: list[Any]) -> list[Any]:
+    return [{} if row is None else row for row in rows]
 
 
 def _are(values: Any, kind: Any) -> Any:

@@ -16,6 +16,19 @@ Row = tuple[int, list[str]]  # line number, cells
 _PIECE_CELLS = 1 << 16
 
 
+class NoRows(BadInput):
+    """Among several files, such a one is skipped."""
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What a file itself says of a column."""
+
+    is_categorical: bool = False
+    exact: frozenset[str] = frozenset()  # values to take as spelled, such as NA, or a beside A
+    unreadable: str = ""  # why it has no cells
+
+
 @dataclass
 class Sheet:
     source: str
@@ -25,7 +38,8 @@ class Sheet:
     # Each column of those rows, with "\n" between cells: a string a cell would take tenfold memory.
     columns: list[str]
     delimiter: str = ""  # without one, the format itself names the columns
-    categorical: Sequence[int] = ()  # the places of those that the file declares so
+    declared: dict[int, Declared] = field(default_factory=dict)  # by place
+    skipped: Sequence[int] = ()  # the lines that may have been rows
     # By place, those that are numbers already. Of them, `columns` has only the first cells.
     numbers: dict[int, Vector] = field(default_factory=dict)
     as_text: Callable[[], "Sheet"] | None = None  # the same sheet with no `numbers`

@@ -1,113 +1,114 @@
-"""From a sheet to a table: which column is the label, and which are features."""
+"""From named columns to a table: which column is the label, and which are features."""
 
 import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from cednode.errors import BadInput, listing, quoted, suggest
 from cednode.problems.layout import Layout
-from cednode.problems.readers.body import body_of
-from cednode.problems.readers.cells import Cells, Column
-from cednode.problems.readers.header import column_names, has_header
-from cednode.problems.readers.numbers import proven_marks
+from cednode.problems.readers import times
+from cednode.problems.readers.cells import Cells
+from cednode.problems.readers.frame import Frame
 from cednode.problems.readers.purpose import Purpose
-from cednode.problems.readers.sheet import Sheet
 from cednode.problems.spec import Reading
-from cednode.problems.table import Categories, Columns, Table, fold, number_classes, same_unit
-from cednode.vectors import Indices, Vector
+from cednode.problems.table import (
+    Categories,
+    Columns,
+    Table,
+    class_key,
+    exact_class_key,
+    fold,
+    number_classes,
+    plain,
+    same_unit,
+)
+from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
 _ROW_NAMES = ("unnamed: 0", "id", "index", "rownames", "row.names", "__index_level_0__")
+_INFLUX = ["unnamed: 0", "result", "table"]
+_DATES = "it holds dates or times"
 
 
-def tabulate(whole: Sheet, reading: Reading, purpose: Purpose) -> Table:
-    reading = replace(reading, missing=tuple(map(fold, reading.missing)))
-    if not whole.columns:
-        raise BadInput(f"{whole.source}: the file has no rows")
-    header = has_header(whole, reading, purpose.layout)
-    names, sheet = column_names(whole, header), body_of(whole, header)
-    # Delimiters at the ends of lines make columns that hold nothing, not even a name.
-    while len(names) > 1 and names[-1].startswith("column ") and not sheet.columns[-1].strip():
-        if purpose.layout and not header and len(names) <= len(purpose.layout.in_file):
-            break
-        del names[-1], sheet.columns[-1]
-    if purpose.layout and purpose.layout.fields is not None:
-        names = _as_in_training(names, header, purpose.layout, sheet.source)
-    as_text = cache(lambda: body_of(sheet.as_text(), header, True) if sheet.as_text else sheet)
-    marks = _decimal_marks(sheet, reading)
-    if marks is None:
-        sheet = replace(sheet, columns=as_text().columns[: len(names)], numbers={})
-        marks = _decimal_marks(sheet, reading)
-    known = purpose.layout.in_file if purpose.layout and purpose.layout.in_file else names
+def tabulate(frame: Frame, reading: Reading, purpose: Purpose) -> Table:
+    names, layout = list(frame.columns), purpose.layout
     missing_in = {
-        _find("missing", given, known, sheet.source): tuple(map(fold, texts))
+        _find("missing", given, (layout and layout.in_file) or names, frame.source): tuple(
+            map(fold, texts)
+        )
         for given, texts in reading.missing_in
     }
-    places = {name: place for place, name in enumerate(names)}
+    known = {field.name: field.categories for field in (layout and layout.fields) or ()}
+    known |= {layout.label: layout.classes} if layout else {}
 
     def cells(name: str) -> Cells:
-        numbers = sheet.numbers.get(place := places[name])
-        text = lambda: (sheet if numbers is None else as_text()).columns[place]  # noqa: E731
+        if why := frame.columns[name].declared.unreadable:
+            raise BadInput(f"{frame.source}: {why}, so it can be neither the label nor a feature")
         own = replace(reading, missing=reading.missing + missing_in.get(name, ()))
-        return Cells(Column(name, text, numbers), sheet, own, marks or set())
+        return Cells(name, frame, own, known.get(name) or ())
 
-    if layout := purpose.layout:
-        features = _as_laid_out(layout, names, cells, sheet.source)
+    if layout:
+        features = _as_laid_out(layout, names, cells, frame.source)
     else:
-        features = _as_found(sheet, reading, names, cells)
-    form = sheet.form
-    if sheet.delimiter:
-        form += ", decimal commas" * ((reading.decimal or "".join(marks or ())) == ",")
-        form += f" and a header on line {sheet.first[0]}" if header else " and no header"
-    table = Table(sheet.source, np.zeros(len(sheet.lines)), features, form=form)
-    if purpose.labels == "unused":
-        if gaps := (sheet.lines[1:][np.diff(sheet.lines) > 1] - 1).tolist():
-            log.warning(
-                "%s: line %s starts no row, and gets no prediction", sheet.source, listing(gaps, 5)
-            )
+        features = _as_found(frame, reading, cells)
+    labels = np.zeros(len(frame.lines))
+    table = Table(frame.source, labels, features, form=frame.form, unread=frame.unread)
+    if purpose.predicts:
         return table
     if (label := features.label) not in names:
-        raise BadInput(f"{sheet.source} has no column {quoted(label)}, the training data's label")
-    return _labelled(table, cells(label), purpose, sheet.lines)
+        raise BadInput(f"{frame.source} has no column {quoted(label)}, the training data's label")
+    return _labelled(table, cells(label), purpose, frame)
 
 
-def _decimal_marks(sheet: Sheet, reading: Reading) -> set[str] | None:
-    """Those that the file proves. None if they could make its `numbers` wrong."""
-    marks = {mark for column in sheet.columns for mark in proven_marks(column)}
-    if not sheet.delimiter:
-        return marks | {"."}
-    may_have_commas = sheet.delimiter == ";" or any("," in column for column in sheet.columns)
-    is_sure = reading.decimal == "." or (
-        not reading.decimal and (marks == {"."} or not may_have_commas)
-    )
-    return marks if is_sure or not sheet.numbers else None
-
-
-def _as_found(
-    sheet: Sheet, reading: Reading, names: list[str], cells: Callable[[str], Cells]
-) -> Columns:
-    label, wanted, declared = _choose(names, reading, sheet.source)
-    declared |= {names[place] for place in sheet.categorical if place < len(names)}
+def _as_found(frame: Frame, reading: Reading, cells: Callable[[str], Cells]) -> Columns:
+    names = list(frame.columns)
+    label, wanted, declared = _choose(names, reading, frame.source)
+    declared |= {name for name in names if frame.columns[name].declared.is_categorical}
     values: dict[str, Vector | Categories] = {}
     ignored, units = {}, {}
+    unreadable = {name: frame.columns[name].declared.unreadable for name in wanted}
+    is_influx = names[:3] == _INFLUX and not reading.is_early
     for name in wanted:
+        is_asked_for = bool(reading.columns) or name in declared
+        if unreadable[name] and not is_asked_for and not all(unreadable.values()):
+            log.warning("%s: %s, so it is left out", frame.source, unreadable[name])
+            ignored[name] = unreadable[name]
+            continue
         column = cells(name)
         read = column.categories(True) if name in declared else column.infer()
-        if _numbers_the_rows(name, read) and not reading.columns and name not in declared:
+        if not is_asked_for and _numbers_the_rows(name, read):
             ignored[name] = "it names the rows"
-        elif not isinstance(read, Categories):
+        elif not is_asked_for and is_influx and name in _INFLUX:
+            ignored[name] = "it numbers the parts of an InfluxDB export"
+        elif isinstance(read, Categories):
+            if not read.declared and column.holds_timestamps(read):
+                ignored[name] = _DATES
+            else:
+                values[name] = read
+        elif not (is_asked_for or reading.is_early) and _counts_time(name, read, frame.source):
+            ignored[name] = _DATES
+        else:
             values[name], units[name] = read, column.find_unit()
             column.warn_of_glitch(read)
-        elif not read.declared and column.holds_timestamps(read):
-            ignored[name] = "it holds dates or times"
-        else:
-            values[name] = read
     return Columns(values, tuple(names), label, ignored, units)
+
+
+def _counts_time(name: str, values: Vector, source: str) -> bool:
+    if is_sure := times.are_counted_dates(name, values):
+        log.warning(
+            "%s: column %s holds dates as numbers, so it is left out; problem.columns can name it",
+            *(source, quoted(name)),
+        )
+    elif times.may_be_counted_dates(name, values):
+        log.warning(
+            "%s: column %s may hold dates as numbers; if so, list it in problem.ignore",
+            *(source, quoted(name)),
+        )
+    return is_sure
 
 
 def _as_laid_out(
@@ -140,6 +141,8 @@ def _numbers_the_rows(name: str, column: Vector | Categories) -> bool:
 def _find(key: str, given: str, names: Sequence[str], source: str) -> str:
     if fold(given) in names:
         return fold(given)
+    if plain(fold(given)) in names:
+        return plain(fold(given))
     if not re.fullmatch(r"-?[0-9]{1,9}", given):
         raise BadInput(
             f"problem.{key}: {source} has no column {quoted(given)}; {suggest(given, names)}"
@@ -152,11 +155,19 @@ def _find(key: str, given: str, names: Sequence[str], source: str) -> str:
     return names[int(given)]
 
 
+def _find_all(key: str, given: str, names: Sequence[str], source: str) -> list[str]:
+    """The name of a list or a struct stands for all the columns that it is spread over."""
+    parts = [name for name in names if name.startswith(f"{fold(given)}.")]
+    if parts and fold(given) not in names and not given.isdecimal():
+        return parts
+    return [_find(key, given, names, source)]
+
+
 def _choose(names: list[str], reading: Reading, source: str) -> tuple[str, list[str], set[str]]:
     """The label, the feature columns, and those of them that the job calls categorical."""
 
     columns, ignore, declared = (
-        {_find(key, given, names, source) for given in getattr(reading, key)}
+        {name for given in getattr(reading, key) for name in _find_all(key, given, names, source)}
         for key in ("columns", "ignore", "categorical")
     )
     usable = [name for name in names if name not in ignore]
@@ -169,26 +180,17 @@ def _choose(names: list[str], reading: Reading, source: str) -> tuple[str, list[
     return label, [n for n in usable if n != label and (n in columns or not columns)], declared
 
 
-def _as_in_training(names: list[str], header: bool, layout: Layout, source: str) -> list[str]:
-    """Where either file has no header, columns match by position, with or without the label."""
-    if header and not layout.label.startswith("column "):
-        return names
-    used = [field.name for field in layout.fields or ()]
-    for expected in (layout.in_file, [n for n in layout.in_file if n != layout.label], used):
-        if len(expected) == len(names):
-            return list(expected)
-    raise BadInput(
-        f"{source} has {len(names)} columns, and the training data has {len(layout.in_file)} "
-        "with the label; they can be matched by name only if both files have a header"
-    )
-
-
-def _labelled(table: Table, cells: Cells, purpose: Purpose, lines: Indices) -> Table:
+def _labelled(table: Table, cells: Cells, purpose: Purpose, frame: Frame) -> Table:
     classes: tuple[str, ...] = ()
     if purpose.labels == "classes":
         spelled, codes = cells.labels()
         kept = np.flatnonzero(np.array(list(map(bool, spelled)))[codes])
-        positions, classes = number_classes(list(filter(None, spelled)), table.source)
+        exact = frame.columns[cells.name].declared.exact
+        is_exact = len(set(map(class_key, exact))) < len(exact)
+        table = replace(table, has_exact_classes=is_exact)
+        # The spellings in a test file are matched with the training data's later.
+        key_of = exact_class_key if is_exact or purpose.layout else class_key
+        positions, classes = number_classes(list(filter(None, spelled)), table.source, key_of)
         labels = positions[(np.cumsum(list(map(bool, spelled))) - 1)[codes[kept]]]
     else:
         if isinstance(numbers := cells.infer(), Categories):
@@ -203,7 +205,8 @@ def _labelled(table: Table, cells: Cells, purpose: Purpose, lines: Indices) -> T
     if not len(kept):
         raise BadInput(f"{table.source}: the label, column {quoted(cells.name)}, is empty")
     if len(kept) < len(table):
-        where = listing(np.delete(lines, kept).tolist(), most=5)
+        rows = np.delete(np.arange(len(table)), kept).tolist()
+        where = listing(map(frame.place, rows) if frame.files[1:] else frame.lines[rows], most=5)
         log.warning("%s: skipping rows without a label, on line %s", table.source, where)
         table = table.take(kept)
     return replace(table, labels=labels, classes=classes)

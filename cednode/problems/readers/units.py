@@ -35,6 +35,11 @@ def has_known_unit(cell: str) -> bool:
     return bool(found and (found.key or _KNOWN.fullmatch(found.unit)))
 
 
+def is_unit(cell: str) -> bool:
+    """As in a second line of a header."""
+    return bool(_KNOWN.fullmatch(cell)) or cell.startswith(("[", "("))
+
+
 def are_measurements(cells: list[Measured]) -> bool:
     """Of a column's different cells. Seats like 12A and 14D are none."""
     units = {cell.unit for cell in cells} - {""}

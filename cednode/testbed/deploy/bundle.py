@@ -12,9 +12,18 @@ from cednode.daemon.tls import authority_file, node_files, read_identity
 from cednode.errors import BadInput, listing
 from cednode.job import Address, Job, Topology
 from cednode.job.rewrite import describe_topology, rewrite_job, to_yaml
+from cednode.problems.files import find_files, is_at_hand, is_pattern, source_for
 from cednode.problems.readers import Purpose, read_table
-from cednode.problems.sources import Rows
-from cednode.problems.spec import NODE_PLACEHOLDER, CustomSpec, ProblemSpec, path_for
+from cednode.problems.sources import Rows, require_own_files
+from cednode.problems.spec import (
+    NODE_PLACEHOLDER,
+    CustomSpec,
+    ProblemSpec,
+    Source,
+    entries_of,
+    is_private,
+    path_for,
+)
 from cednode.problems.supervised import Supervised
 from cednode.problems.writers import reading_keys, write_table
 from cednode.results.summary import Overview
@@ -126,14 +135,19 @@ class Bundles:
     def _copy_problem(self, spec: ProblemSpec | CustomSpec) -> None:
         if isinstance(spec, ProblemSpec) and spec.is_split:
             self._deal_rows(spec)
+        elif isinstance(spec, ProblemSpec):
+            self._copy_rows(spec)
         else:
             self._copy("data", spec.data)
-            self._copy("test", getattr(spec, "test", None))
         self._copy("start", spec.start)
         if isinstance(spec, CustomSpec):
             self._copy_code(spec)
         starts = (content[:4] for files in self.data.values() for content in files.values())
-        if b"PAR1" in starts or any(path.endswith(".parquet") for path in self._paths.values()):
+        sources = [
+            s for s in (spec.data, getattr(spec, "test", None)) if isinstance(s, Path | tuple)
+        ]
+        suffixes = (entry.suffix for source in sources for entry in entries_of(source))
+        if b"PAR1" in starts or ".parquet" in suffixes:
             self.requirements.append("pyarrow")
 
     def _deal_rows(self, spec: ProblemSpec) -> None:
@@ -143,13 +157,41 @@ class Bundles:
             layout, tables = agent.objective.encoding.layout, {"data": agent.share.table}
             if spec.test:
                 purpose = Purpose("classes" if spec.classifies else "numbers", layout)
-                tables["test"] = read_table(path_for(spec.test, agent.node), spec.reading, purpose)
+                tables["test"] = read_table(
+                    source_for(spec.test, agent.node), spec.reading, purpose
+                )
             for key, table in tables.items():
                 suffix, content = write_table(table, layout)
                 self._paths[key] = f"{key}/{NODE_PLACEHOLDER}{suffix}"
                 self.data[agent.node][f"{key}/{agent.node}{suffix}"] = content
         keys = reading_keys(layout) | {"split": None, "samples": None}
         self._changes |= {f"problem.{key}": value for key, value in keys.items()}
+
+    def _copy_rows(self, spec: ProblemSpec) -> None:
+        nodes = self.job.graph.nodes
+        for key, source in {"data": spec.data, "test": spec.test}.items():
+            if not isinstance(source, Path | tuple):
+                continue
+            for node in nodes if key == "data" else ():
+                require_own_files(source, node, nodes)
+            paths = [path_for(source, node) for node in nodes] if isinstance(source, Path) else []
+            if paths and not any(is_pattern(path) or path.is_dir() for path in paths):
+                self._copy(key, source)
+            else:
+                self._copy_parts(key, source)
+
+    def _copy_parts(self, key: str, source: Source) -> None:
+        """Into a folder that gives the same rows in the same order."""
+        self._paths[key] = f"{key}/{NODE_PLACEHOLDER}"
+        absent = []
+        for node, files in self.data.items():
+            if not is_at_hand(own := source_for(source, node)) and is_private(source):
+                absent.append(node)
+                continue
+            for number, (path, partitions) in enumerate(find_files(own)):
+                name = Path(key, node, str(number), *partitions, path.name.lstrip("._") or "rows")
+                files[str(name)] = self._contents(path, "")[""]
+        self._warn_of_absent(key, absent)
 
     def _copy(self, key: str, pattern: object) -> None:
         if not isinstance(pattern, Path):
@@ -162,6 +204,9 @@ class Bundles:
                 absent.append(node)
             else:
                 files |= self._contents(path, f"{key}/{node}{suffix}")
+        self._warn_of_absent(key, absent)
+
+    def _warn_of_absent(self, key: str, absent: list[str]) -> None:
         if absent:
             log.warning(
                 "problem.%s is not on this machine for %s; put it in each one's folder as %s",
