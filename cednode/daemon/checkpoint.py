@@ -15,6 +15,7 @@ from cednode.errors import BadInput, Diverged
 from cednode.peer.gradients import Health
 from cednode.peer.ledger import Ledger
 from cednode.results.files import replacing
+from cednode.results.losses import Losses
 from cednode.vectors import Vector
 
 # All have one layout, but each adds what an older reader would skip: 2 the rule for default
@@ -51,6 +52,7 @@ class Tally(msgspec.Struct):
     round_trips: dict[str, TimeAverage] = {}  # by neighbor
     events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
     health: Health = msgspec.field(default_factory=Health)
+    losses: Losses = Losses()  # that a script has reported
 
 
 class Header(msgspec.Struct):

@@ -22,6 +22,7 @@ from cednode.results.history import (
     sketch,
     write_history,
 )
+from cednode.results.losses import describe_rise
 from cednode.results.summary import watched_scores
 
 log = logging.getLogger(__name__)
@@ -104,6 +105,12 @@ class Recorder:
         )
         if len(node.peer.covers) < len(node.job.graph.nodes):
             log.warning("it covers %s", words.coverage(node.peer.covers, node.job.graph.nodes))
+        if rise := describe_rise([node.state.tally.losses]):
+            log.warning(
+                "this node's reported loss %s. Unless the other nodes' have fallen by as much, "
+                "the model is worse than at the start; try a lower learning rate",
+                rise,
+            )
 
     async def _rewind(self) -> None:
         """Drops the lines of rounds that will be done again."""

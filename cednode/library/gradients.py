@@ -76,9 +76,7 @@ class LoopSession(Session[Loop]):
         assert self.run
         _check_rates(rates)
         self.require_another_round()
-        self.node.state.script.steps = self.steps + 1
-        if loss is not None:
-            self.report({"loss": loss})
+        self._show_step(loss)
         return self.run.prepared.prepare_step(self.node.peer.round, gradient, rates)
 
     async def step(
@@ -92,6 +90,7 @@ class LoopSession(Session[Loop]):
             return
         _check_rates(rates)
         self.node.network.raise_if_halted()
+        self._show_step(loss)
         if self._timed.note_step() == self.node.job.timed_steps:
             await self.begin()
 
@@ -117,6 +116,11 @@ class LoopSession(Session[Loop]):
         if self._lr is None and node.job.method.gives_step:
             self._lr = run.prepared.learner.method.base_rate
         return run
+
+    def _show_step(self, loss: float | None) -> None:
+        self.node.state.script.steps = self.steps + 1
+        if loss is not None:
+            self.report({"loss": loss})
 
     async def _wind_down(self, run: Run[Loop]) -> None:
         if self.had_model and self.steps == self.resumed_at:

@@ -69,6 +69,7 @@ class Session(ABC, Generic[S]):
         state, named = self.node.state, {name: float(value) for name, value in figures.items()}
         if (loss := named.pop("loss", None)) is not None:
             state.loss = self._reported.loss = loss if math.isfinite(loss) else None
+            state.tally.losses = state.tally.losses.after(loss, state.script.steps or 0)
         if named:
             state.script.update(named)
 

@@ -101,6 +101,8 @@ def outcome(summary: Summary) -> dict[str, str]:
             f"{size(wire)}, {wire / full:.1%} of the {size(full)} that these rounds would take "
             f"uncompressed (fp16), both with framing; {size(payload)} is payload"
         )
+    if "warning" in summary:
+        rows["warning"] = summary["warning"]
     return rows
 
 

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cednode.daemon.checkpoint import read_header
+from cednode.daemon.checkpoint import read_checkpoint, read_header
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.server import require_free
 from cednode.daemon.tls import load_identity
@@ -21,6 +21,7 @@ from cednode.problems.sources import load_as_stored
 from cednode.problems.spec import CustomSpec
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
+from cednode.results.losses import describe_rise
 from cednode.results.summary import (
     NodeResult,
     Overview,
@@ -53,7 +54,7 @@ def overview_of(job: Job, out: Path) -> Overview:
     stored: dict[int, str] = {}
     for rank, path in paths.items():
         with suppress(BadInput):  # `saved_rounds` words what is wrong
-            stored |= {rank: read_header(path).data} if path.exists() else {}
+            stored |= {rank: read_checkpoint(path).header.data} if path.exists() else {}
     if not stored:
         return Overview(job)
     return load_as_stored(
@@ -101,6 +102,12 @@ class Launch:
         summary = summarize_run(self.job, results)
         if reported := reported_figures([result.last for result in results.values()]):
             summary["reported"] = reported
+        saved = filter(Path.exists, (self.out / node / CHECKPOINT for node in results))
+        if rise := describe_rise([read_header(path).tally.losses for path in saved]):
+            summary["warning"] = (
+                f"the reported loss {rise}, as a mean over the nodes, so the model may be worse "
+                "than at the start; try a lower learning rate"
+            )
         return self._save(summary)
 
     def _run(

@@ -97,3 +97,32 @@ CED_EF = "peer = optimizer = cednode.torch.CedEF(model, 0.01)"
 )
 def test_a_slow_script_is_named(cluster, opening, method):
     assert_the_slow_node_is_named(cluster, SLOW.format(opening), method, "10ms")
+
+
+UPHILL = """
+import torch, cednode.torch
+model = torch.nn.Linear(1, 1, bias=False)
+torch.nn.init.zeros_(model.weight)
+def closure():
+    optimizer.zero_grad()
+    (-(loss := (model.weight - 3).square().sum())).backward()
+    return loss
+{}
+for _ in peer.steps(100):
+    {}
+peer.close()
+"""
+
+
+@pytest.mark.parametrize(
+    ("opening", "step"),
+    [
+        (ATTACH, "loss = closure(); optimizer.step(); peer.report(loss=loss)"),
+        (ATTACH, "optimizer.step(closure)"),
+        (CED_EF, "optimizer.step(closure)"),
+    ],
+    ids=["report", "closure", "CedEF"],
+)
+def test_launch_tells_of_a_loss_that_has_risen(cluster, opening, step):
+    output, _ = launch(cluster, UPHILL.format(opening, step))
+    assert "the reported loss has risen from 9" in output
