@@ -1,16 +1,21 @@
 # These expect a `node` label on each target. A node that finishes exits, and raises none of them.
+# A script finishes with its loop, before the job's `rounds`.
 groups:
   - name: cednode
     rules:
       - alert: CednodeStalled
-        expr: changes(cednode_round[2m]) == 0 and cednode_round < cednode_rounds
+        expr: >
+          changes(cednode_round[2m]) == 0 and cednode_round < cednode_rounds
+          unless cednode_finished == 1
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "Node {{ $labels.node }} has finished no round for minutes."
 
       - alert: CednodeNeighborDown
-        expr: cednode_peer_up == 0 and ignoring (peer) cednode_round < cednode_rounds
+        expr: >
+          cednode_peer_up == 0 and ignoring (peer) cednode_round < cednode_rounds
+          unless ignoring (peer) cednode_finished == 1
         for: 30s
         labels: {severity: warning}
         annotations:

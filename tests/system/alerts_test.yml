@@ -12,6 +12,10 @@ tests:
       - {series: 'cednode_peer_up{node="healthy", peer="blinks"}', values: 1x18 0 1x21}
       - {series: 'cednode_peer_up{node="stuck", peer="gone"}', values: 1x8 0x32}
       - {series: 'cednode_peer_up{node="finished", peer="left"}', values: 0x40}
+      - {series: 'cednode_round{node="script"}', values: 70x40}
+      - {series: 'cednode_rounds{node="script"}', values: 1000000000000x40}
+      - {series: 'cednode_finished{node="script"}', values: 1x40}
+      - {series: 'cednode_peer_up{node="script", peer="left"}', values: 0x40}
       - {series: 'cednode_loss{node="healthy"}', values: 0.01 0.5x39}
       - {series: 'cednode_loss{node="wild"}', values: 1x12 2 4 8 16 32 64 128 256 512}
     alert_rule_test:
