@@ -3,10 +3,12 @@
 import re
 import signal
 import sys
+from unittest.mock import patch
 
 import pytest
 
-from cednode.results.history import read_history
+from cednode.lab import plots
+from cednode.results.history import Record, read_history, write_history
 from cednode.results.links import bottleneck, read_links
 from tests.support import cednode
 
@@ -74,3 +76,14 @@ def test_the_processors_are_blamed_only_for_round_trips_that_they_can_cause():
     work, waits, edge = {"a": 0.001, "b": 0.001}, {"a": 0.2, "b": 0.2}, ("a", "b")
     assert "processors" in bottleneck(work, {edge: 0.005}, [edge], waits)
     assert bottleneck(work, {edge: 0.4}, [edge], waits) == "link a-b, with a round trip of 400 ms"
+
+
+def test_the_curves_of_a_stopped_run_end_where_all_nodes_have_been(tmp_path):
+    for node, rounds, loss in (("a", 5, 1.0), ("b", 7, 3.0)):
+        (tmp_path / node).mkdir()
+        records = [Record(k, loss, k, 0, 0, k, k, k, k, [0.0]) for k in range(rounds + 1)]
+        write_history(tmp_path / node / "history.jsonl", records)
+    with patch.object(plots, "draw_lines", wraps=plots.draw_lines) as drawing:
+        cednode("report", tmp_path)
+    (losses,) = drawing.call_args_list[0].args[1]
+    assert list(losses.y) == [2.0] * 6

@@ -7,19 +7,27 @@ import click
 
 from cednode.cli.display import progress, show, show_table
 from cednode.cli.goals import describe_goal, read_goal, target_option, within_option
-from cednode.cli.options import compressions, job_argument, listed, open_job, out_option
+from cednode.cli.options import (
+    compressions,
+    job_argument,
+    listed,
+    open_job,
+    out_option,
+    port_option,
+)
 from cednode.job import units
 from cednode.job.method import read_count
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.compare import contestants
 from cednode.lab.plots import require_matplotlib
-from cednode.lab.sweep import Cell, sweep
+from cednode.lab.sweep import sweep
 from cednode.results.files import make_folder
 
 
 @click.command("sweep")
 @job_argument
 @out_option
+@port_option
 @click.option("--latency", metavar="0ms,20ms,...", help="For all edges. [default: the topology's]")
 @click.option(
     "--bandwidth", metavar="1Mbit,none,...", help="For all edges. [default: the topology's]"
@@ -34,6 +42,7 @@ from cednode.results.files import make_folder
 def command(
     job_file: Path,
     out: Path,
+    port: int | None,
     latency: str | None,
     bandwidth: str | None,
     keep: str | None,
@@ -49,6 +58,8 @@ def command(
     """
     require_matplotlib()
     job = open_job(job_file)
+    if port:
+        job = replace(job, topology=replace(job.topology.on_ports_from(port), movable=False))
     latencies: list[float | None] = [
         units.link_delay(value) for value in listed("latency", latency)
     ]
@@ -68,7 +79,7 @@ def command(
     make_folder(out)
     show({"goal": describe_goal(goal, job.rounds).replace("the least", "the")})
     with progress(len(settings) * len(latencies) * len(bandwidths), "run") as update:
-        cells = sweep(
+        results = sweep(
             bench,
             settings,
             latencies,
@@ -78,20 +89,7 @@ def command(
             lambda done: update(done, None),
             auto,
         )
-    show_table(
-        [
-            [
-                "compression",
-                "latency",
-                "bandwidth",
-                "rounds",
-                "seconds",
-                "predicted",
-                *["chosen"] * bool(auto),
-            ],
-            *map(_row, cells),
-        ]
-    )
+    show_table(results.table())
     show({"results": f"{out / 'sweep.png'} and sweep.json, beside a folder for each run"})
 
 
@@ -105,10 +103,3 @@ def _with_each(key: str, option: str | None, settings: list[Setting]) -> list[Se
         for setting in settings
         for change in changes or [{}]
     ]
-
-
-def _row(cell: Cell) -> list[str]:
-    figures = ["not reached", "", ""]
-    if cell.rounds:
-        figures = [f"{cell.rounds:,}", f"{cell.seconds:.3g}", f"{cell.predicted_seconds:.3g}"]
-    return [cell.compression, cell.latency, cell.bandwidth, *figures, *filter(None, [cell.chosen])]

@@ -1,5 +1,6 @@
-"""One self-contained HTML page for a run or a comparison."""
+"""One self-contained HTML page for a run, a comparison or a sweep."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
@@ -9,18 +10,21 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from cednode.errors import BadInput
+from cednode.errors import BadInput, listing
 from cednode.graph import Edge, undirected
 from cednode.graph.weighted import natural_order
 from cednode.lab import plots
 from cednode.lab.compare import COMPARISON, Comparison
 from cednode.lab.plots import Line
+from cednode.lab.sweep_results import SWEEP, Sweep
 from cednode.results import words
-from cednode.results.files import HISTORY, SUMMARY
-from cednode.results.history import Record, is_recorded, read_history
+from cednode.results.files import HISTORY, SUMMARY, reading
+from cednode.results.history import Record, is_recorded, read_lines
 from cednode.results.links import LinkRecord, bottleneck, milliseconds, read_links
 from cednode.results.summary import reported_figures
 from cednode.vectors import Vector
+
+log = logging.getLogger(__name__)
 
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8">
@@ -39,19 +43,21 @@ def render_report(folder: Path) -> str:
     plots.require_matplotlib()
     if not folder.is_dir():
         raise BadInput(f"{folder}: no such folder")
-    try:
-        body = _comparison(folder) if (folder / COMPARISON).exists() else _run(folder)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise BadInput(f"{folder}: its results cannot be read: {error}") from None
+    if (path := folder / COMPARISON).exists():
+        with reading(path, "run `cednode compare` again"):
+            body = _comparison(msgspec.json.decode(path.read_bytes(), type=Comparison))
+    elif (path := folder / SWEEP).exists():
+        with reading(path, "run `cednode sweep` again"):
+            body = _sweep(msgspec.json.decode(path.read_bytes(), type=Sweep))
+    else:
+        with reading(folder, f"look at each node's {HISTORY}"):
+            body = _run(folder)
     title = escape(folder.resolve().name)
     return "\n".join([_HEAD, f"<title>cednode: {title}</title><h1>{title}</h1>", *body, "</html>"])
 
 
 def _run(folder: Path) -> list[str]:
-    found = {path.parent.name: read_history(path) for path in folder.glob(f"*/{HISTORY}")}
-    histories = {node: found[node] for node in sorted(found, key=natural_order) if found[node]}
-    if not histories:
-        raise BadInput(f"{folder} holds no run: there is no <node>/{HISTORY} and no {COMPARISON}")
+    histories, damage = _histories(folder)
     last = {node: history[-1] for node, history in histories.items()}
     known = {node: read_links(folder / node) for node in histories}
     links = {(node, other): link for node in known for other, link in known[node].links.items()}
@@ -63,9 +69,12 @@ def _run(folder: Path) -> list[str]:
     facts = {"job": titles[0]} if titles else {}
     facts |= {"nodes": f"{len(histories):,}", "rounds": f"{max(r.round for r in last.values()):,}"}
     if (folder / SUMMARY).exists():
-        summary = msgspec.json.decode((folder / SUMMARY).read_bytes(), type=dict)
-        if summary["rounds"] == max(record.round for record in last.values()):
-            facts |= {"method": summary["method"], **words.outcome(summary)}
+        with reading(folder / SUMMARY, "delete it to do without"):
+            summary = msgspec.json.decode((folder / SUMMARY).read_bytes(), type=dict)
+            if summary["rounds"] == max(record.round for record in last.values()):
+                facts |= {"method": summary["method"], **words.outcome(summary)}
+    if damage:
+        facts["left out"] = damage
     if measured:
         facts["bottleneck"] = _bottleneck(last, links)
 
@@ -79,17 +88,6 @@ def _run(folder: Path) -> list[str]:
         }
         plots.draw_bars(axes, list(last), parts, "seconds")
         times = plots.as_svg(sheet)
-    by_wait = sorted(links.items(), key=lambda item: -item[1].wait_seconds)[:20]
-    edge_rows = [
-        [
-            node,
-            other,
-            _seconds(link.wait_seconds),
-            _seconds(link.outage_seconds) if link.outage_seconds else "",
-            milliseconds(rtts[node, other]) if (node, other) in rtts else "",
-        ]
-        for (node, other), link in by_wait
-    ]
     return [
         _table([[name, text] for name, text in facts.items()], header=False),
         _graph(
@@ -111,19 +109,36 @@ def _run(folder: Path) -> list[str]:
         if events
         else "",
         _section("Time", "" if measured else "A simulated node never waits.", times),
-        _section(
-            "Longest waits",
-            "",
-            _table(
-                [
-                    ["node", "waited for", "in all", "with the link down", "mean round trip"],
-                    *edge_rows,
-                ]
-            ),
-        )
-        if measured
-        else "",
+        _waits(links) if measured else "",
     ]
+
+
+def _histories(folder: Path) -> tuple[dict[str, list[Record]], str]:
+    """Also what is wrong with them."""
+    found = {path.parent.name: read_lines(path) for path in folder.glob(f"*/{HISTORY}")}
+    histories, faults = {}, []
+    for node in sorted(found, key=natural_order):
+        if records := list(filter(None, lines := found[node])):
+            histories[node] = records
+        if not records or len(records) < len(lines):
+            what = f"is damaged in {len(lines) - len(records):,} of its {len(lines):,} lines"
+            faults.append(f"{node}/{HISTORY} {what if lines else 'is empty'}")
+    damage = listing(faults)
+    if not histories:
+        lack = f"there is no <node>/{HISTORY}, {COMPARISON} or {SWEEP}"
+        raise BadInput(f"{folder} holds no run: {damage or lack}")
+    if damage:
+        log.warning("%s; the report does without", damage)
+    return histories, damage
+
+
+def _waits(links: Mapping[Edge, LinkRecord]) -> str:
+    rows = [["node", "waited for", "in all", "mean round trip", ""]]
+    for (node, other), link in sorted(links.items(), key=lambda item: -item[1].wait_seconds)[:20]:
+        rtt = "" if link.rtt_seconds is None else milliseconds(link.rtt_seconds)
+        outage = f"{_seconds(link.outage_seconds)} with the link down" * bool(link.outage_seconds)
+        rows.append([node, other, _seconds(link.wait_seconds), rtt, outage])
+    return _section("Longest waits", "", _table(rows))
 
 
 def _bottleneck(last: Mapping[str, Record], links: Mapping[Edge, LinkRecord]) -> str:
@@ -152,6 +167,8 @@ def _progress(
     # Nodes that were away lack some rounds, and each has a few of its own.
     counts = Counter(round for records in by_round for round in records)
     rounds = sorted(k for k, count in counts.items() if is_recorded(k) or 2 * count > len(by_round))
+    if not events:  # a run that was stopped has rounds that only some nodes have reached
+        rounds = [k for k in rounds if k <= min(map(max, by_round))] or rounds
     rows = [[records[round] for records in by_round if round in records] for round in rounds]
 
     def column(name: str, reduce: Callable[[Vector], Any]) -> Vector:
@@ -199,8 +216,21 @@ def _figures(rounds: Sequence[int], rows: Sequence[Sequence[Record]]) -> list[st
     ]
 
 
-def _comparison(folder: Path) -> list[str]:
-    comparison = msgspec.json.decode((folder / COMPARISON).read_bytes(), type=Comparison)
+def _sweep(sweep: Sweep) -> list[str]:
+    with sweep.chart() as sheet:
+        chart = plots.as_svg(sheet)
+    folders = ["folder", *(cell.folder or "" for cell in sweep.cells)]
+    return [
+        _section("Time", "Of real processes on one machine, over emulated links.", chart),
+        _section(
+            "Runs",
+            "`cednode report` shows each one's folder too.",
+            _table([[*row, name] for row, name in zip(sweep.table(), folders, strict=True)]),
+        ),
+    ]
+
+
+def _comparison(comparison: Comparison) -> list[str]:
     best = comparison.best_loss
 
     def lines(measure: str, floor: float) -> dict[str, list[Line]]:

@@ -6,8 +6,6 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
-import msgspec
-
 from cednode.graph import undirected
 from cednode.graph.links import LinkModel
 from cednode.job import Job, Topology, load_job
@@ -24,21 +22,10 @@ from cednode.lab.bench import Bench, Setting
 from cednode.lab.clock import predict_run
 from cednode.lab.curves import describe_setting
 from cednode.lab.simulate import Simulation
+from cednode.lab.sweep_results import AS_GIVEN, SWEEP, Cell, Sweep
 from cednode.results.files import make_folder, replacing, write_json
 from cednode.results.summary import Overview, mean_model
 from cednode.testbed.launch import Launch, spare_ports
-
-
-class Cell(msgspec.Struct):
-    compression: str
-    latency: str
-    bandwidth: str
-    rounds: int | None = None  # None: the job's rounds do not reach the target
-    seconds: float | None = None
-    predicted_seconds: float | None = None
-    loss: float | None = None
-    folder: str | None = None
-    chosen: str | None = None  # what `auto` came to
 
 
 def sweep(
@@ -50,13 +37,13 @@ def sweep(
     out: Path,
     progress: Callable[[int], None],
     auto: frozenset[str] = frozenset(),
-) -> list[Cell]:
+) -> Sweep:
     """None leaves the topology's own value. The keys in `auto` are chosen for each cell's links.
 
     Timing never changes a result, so one simulation says in which round each real run will be at
     the target, and the real runs go exactly that far.
     """
-    cells = []
+    results = Sweep(target=target, cells=[])
     simulated: dict[str, tuple[int | None, float]] = {}
     for asked, bandwidth, latency in product(settings, bandwidths, latencies):
         topology = _with_links(bench.job.topology, latency=latency, bandwidth=bandwidth)
@@ -64,8 +51,8 @@ def sweep(
         if auto:
             label = "auto" if len(settings) == 1 else f"auto from {label}"
         link = (
-            "as given" if latency is None else spell_delay(latency),
-            "as given" if bandwidth is None else spell_bandwidth(bandwidth),
+            AS_GIVEN if latency is None else spell_delay(latency),
+            AS_GIVEN if bandwidth is None else spell_bandwidth(bandwidth),
         )
         folder = out / "_".join([label, *link]).replace(" ", "-")
         if auto and (folder / "job.yaml").exists():  # timed again, the choice might differ
@@ -83,11 +70,12 @@ def sweep(
             cell.folder = folder.name
             cell.predicted_seconds = predict_run(job, rounds, length, compute, model_bytes)
             cell.seconds, cell.loss = _launch(bench.job, setting, topology, rounds, folder)
-        cells.append(cell)
-        progress(len(cells))
-    write_json(out / "sweep.json", {"version": 1, "target": target, "cells": cells})
-    _plot(cells, target, out / "sweep.png")
-    return cells
+        results.cells.append(cell)
+        write_json(out / SWEEP, results)  # so that a sweep that is stopped has a report too
+        progress(len(results.cells))
+    with results.chart() as sheet:
+        plots.save_png(sheet, out / "sweep.png")
+    return results
 
 
 def rounds_to(job: Job, target: float) -> tuple[int | None, float]:
@@ -119,8 +107,10 @@ def _launch(
     job: Job, setting: Setting, topology: Topology, rounds: int, folder: Path
 ) -> tuple[float, float]:
     """Leaves a job file in the folder, and a run that `cednode report` can show."""
+    if not all(host.address.is_loopback for host in topology.hosts.values()):
+        topology = replace(topology.on_ports_from(DEFAULT_PORT), movable=True)
     changes = {
-        "topology": describe_topology(topology.on_ports_from(DEFAULT_PORT)),
+        "topology": describe_topology(topology),
         "method": describe_method(setting.method),
         "compression": describe_compression_section(setting.compression),
         "rounds": rounds,
@@ -129,39 +119,6 @@ def _launch(
     with replacing(folder / "job.yaml") as file:
         file.write(rewrite_job(job, folder, changes).encode())
     own = load_job(folder / "job.yaml")
-    port = spare_ports(replace(own, topology=replace(own.topology, movable=True)))
+    port = spare_ports(replace(own, topology=topology))
     summary = Launch(own, folder, lambda *_: None, port).daemons(Overview(own))
     return summary["seconds"], summary["loss"]
-
-
-def _plot(cells: Sequence[Cell], target: float, path: Path) -> None:
-    latencies, bandwidths, levels = (
-        list(dict.fromkeys(getattr(cell, axis) for cell in cells))
-        for axis in ("latency", "bandwidth", "compression")
-    )
-    seconds = {(c.compression, c.latency, c.bandwidth): c.seconds for c in cells}
-    # With one latency, the bandwidths go along the axis; else each has a panel.
-    panels = bandwidths if len(latencies) > 1 else latencies
-    ticks, along, across = (
-        (latencies, "latency", "bandwidth")
-        if len(latencies) > 1
-        else (bandwidths, "bandwidth", "latency")
-    )
-    most = max((cell.seconds or 0 for cell in cells), default=0) or 1
-    with plots.figure(len(panels), width=5 if len(panels) == 1 else 4.2) as (sheet, row):
-        for axes, panel in zip(row, panels, strict=True):
-            places = [(tick, panel) if along == "latency" else (panel, tick) for tick in ticks]
-            lines = [
-                plots.Line(
-                    level,
-                    range(len(ticks)),
-                    [seconds[level, *place] for place in places],
-                    marker="o",
-                )
-                for level in levels
-            ]
-            plots.draw_lines(axes, lines, along, "seconds", log_y=False)
-            axes.set_xticks(range(len(ticks)), ticks)
-            axes.set(title=f"{across}: {panel}", ylim=(0, 1.08 * most))
-        sheet.suptitle(f"Time to a loss of {target:.5g}")
-        plots.save_png(sheet, path)

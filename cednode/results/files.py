@@ -29,6 +29,17 @@ def writing(path: Path) -> Iterator[None]:
         raise BadInput(f"cannot write {path}: {error.strerror or error}") from None
 
 
+@contextmanager
+def reading(path: Path, remedy: str) -> Iterator[None]:
+    """Turns a failure to read `path`, or to make sense of it, into a message for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read: {error.strerror or error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise BadInput(f"{path}: cannot be read, as it is damaged ({error}); {remedy}") from None
+
+
 def make_folder(path: Path) -> None:
     with writing(path):
         missing = [folder for folder in (path, *path.parents) if not folder.exists()]

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from cednode.dice import Dice
-from cednode.results.files import replacing, writing
+from cednode.results.files import reading, replacing, writing
 from cednode.vectors import Vector
 
 FORMAT_VERSION = 1
@@ -53,13 +53,20 @@ def is_recorded(round: int) -> bool:
 
 def read_history(path: Path) -> list[Record]:
     """The whole lines. A power cut may have torn the last ones."""
-    records = []
-    for line in path.read_bytes().splitlines() if path.exists() else []:
-        try:
-            records.append(msgspec.json.decode(line, type=Record))
-        except (msgspec.DecodeError, UnicodeError):
-            continue
-    return records
+    return list(filter(None, read_lines(path)))
+
+
+def read_lines(path: Path) -> list[Record | None]:
+    """None stands for a damaged one."""
+    with reading(path, "delete it to do without"):
+        return list(map(_parse, path.read_bytes().splitlines() if path.exists() else []))
+
+
+def _parse(line: bytes) -> Record | None:
+    try:
+        return msgspec.json.decode(line, type=Record)
+    except (msgspec.DecodeError, UnicodeError):
+        return None
 
 
 def write_history(path: Path, records: list[Record]) -> None:

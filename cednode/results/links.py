@@ -5,9 +5,8 @@ from pathlib import Path
 
 import msgspec
 
-from cednode.errors import BadInput
 from cednode.graph import Edge, undirected
-from cednode.results.files import LINKS, write_json
+from cednode.results.files import LINKS, reading, write_json
 
 FORMAT_VERSION = 1
 _STANDS_OUT = 1.5  # times the median
@@ -34,12 +33,8 @@ def write_links(folder: Path, links: Links) -> None:
 
 
 def read_links(folder: Path) -> Links:
-    try:
-        return msgspec.json.decode((folder / LINKS).read_bytes(), type=Links)
-    except FileNotFoundError:
-        return Links({})
-    except (OSError, msgspec.DecodeError, UnicodeError) as error:
-        raise BadInput(f"{folder / LINKS}: cannot be read: {error}") from None
+    with reading(path := folder / LINKS, "delete it to do without"):
+        return msgspec.json.decode(path.read_bytes(), type=Links) if path.exists() else Links({})
 
 
 def bottleneck(
