@@ -78,11 +78,13 @@ def open_text(
 
 
 def _encoding_of(raw: IO[bytes], path: Path, declared: str | None) -> str:
-    content = _without_damage(raw.read())
-    if content.isascii() and b"\0" not in content:  # spares a node chardet's 25 MiB of models
-        return declared or "utf-8"
+    pieces = iter(lambda: raw.read(1 << 20), b"")
+    if all(piece.isascii() and b"\0" not in piece for piece in pieces):
+        return declared or "utf-8"  # and the node is spared chardet's 25 MiB of models
     import chardet
 
+    raw.seek(0)
+    content = _without_damage(raw.read())
     found = chardet.detect(
         content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
     )["encoding"]

@@ -66,7 +66,7 @@ def test_the_summary_describes_the_mean_model(tmp_path):
     [
         ({"problem": {"kind": "logistic", "data": "absent"}}, "absent: no such file"),
         ({"problem": {"kind": "logistic", "data": "bad"}}, "bad:2: '2:?' is not index:value"),
-        ({"problem": {"kind": "logistic", "data": "."}}, "cannot be read: Is a directory"),
+        ({"problem": {"kind": "logistic", "data": "empty"}}, "empty: the folder has no files"),
         ({"round": 5}, "job.yaml:10: unknown key 'round'; did you mean 'rounds'?"),
         ({"compression": {"keep": 0}}, "job.yaml:2: compression.keep: expected a whole number"),
     ],
@@ -75,6 +75,7 @@ def test_bad_input_gets_one_line_and_overwrites_nothing(tmp_path, command, chang
     cednode("simulate", write_job(tmp_path, rounds=2), "--out", out := tmp_path / "out")
     before = {path: path.read_bytes() for path in out.rglob("*.*")}
     (tmp_path / "bad").write_text("1 1:1\n1 2:?\n")
+    (tmp_path / "empty").mkdir()
     options = [] if command == "check" else ["--out", out]
     assert message in refusal(command, write_job(tmp_path, **changes), *options)
     assert {path: path.read_bytes() for path in out.rglob("*.*")} == before

@@ -7,6 +7,7 @@ import pyarrow
 import pytest
 
 from cednode.errors import BadInput
+from cednode.problems.layout import Field, Layout
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.sources import load_as_stored, load_shares
 from cednode.problems.spec import Reading
@@ -104,12 +105,18 @@ def test_dates_as_numbers(tmp_path, caplog, name, first, is_used, warning):
     assert list(parse(tmp_path, text, columns=(name,)).features.values) == [name.lower()]
 
 
-@pytest.mark.parametrize("twin", ["ｈａｌｌ", "ha\u200bll", "hall\u200e"])
+@pytest.mark.parametrize("twin", ["ｈａｌｌ", "ha\u200bll", "hall\u200e", "\x1b[32mhall\x1b[0m"])
 def test_lookalike_spellings_are_one_with_a_warning(tmp_path, caplog, twin):
     table = parse(tmp_path, f"room,y\nhall,hall\n{twin},{twin}\nbarn,barn\n", header=True)
     assert contents(table) == [["hall", "hall", "barn"]] * 2
     assert "count as one category" in caplog.text
     assert "count as one class" in caplog.text
+
+
+@pytest.mark.parametrize("twin", ["<b>hall</b>&nbsp;", "**hall**", "'hall'", "hall."])
+def test_a_category_in_markup_gets_a_warning(tmp_path, caplog, twin):
+    parse(tmp_path, f"room,y\nhall,0\n{twin},1\nbarn,0\n")
+    assert "and 'hall' count as two categories" in caplog.text
 
 
 ARFF = "@relation r\n@attribute c {x,X,NA}\n@attribute y {a,A,NA}\n@data\n"
@@ -189,3 +196,10 @@ def test_a_stored_run_keeps_its_reading_and_its_model_its_spellings(tmp_path):
     assert layout.feature_names() == ["date", "room=hall", "room=ｈａｌｌ"]
     table = read_table(path, Reading(), Purpose("unused", layout))
     assert contents(replace(table, classes=("",)))[1][:2] == ["ｈａｌｌ", "hall"]
+
+
+def test_a_stored_model_that_merged_declared_values_still_does(tmp_path):
+    (path := tmp_path / "rows.arff").write_text(ARFF + "".join(ARFF_ROWS))
+    layout = Layout(2, fields=[Field("c", ["x", ""])], in_file=["c", "y"], label="y")
+    table = read_table(path, Reading(), Purpose("unused", layout))
+    assert layout.matrix(table).to_dense().tolist() == [[1, 0], [1, 0], [0, 1]]

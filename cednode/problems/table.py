@@ -30,8 +30,9 @@ def fold(text: str) -> str:
 
 def plain(folded: str) -> str:
     """Without what only looks different: full width, typographers' marks, invisible characters."""
-    if folded.isascii():
+    if folded.isascii() and "\x1b" not in folded:
         return folded
+    folded = re.sub(r"\x1b\[[0-9;]*m", "", folded)  # a terminal's colors
     narrow = re.sub("[\uff00-\uffef]+", lambda run: unicodedata.normalize("NFKC", run[0]), folded)
     return fold(narrow.translate(_TYPOGRAPHY))
 

@@ -21,6 +21,7 @@ from cednode.vectors import Indices, Vector
 
 log = logging.getLogger(__name__)
 
+_MARKUP = re.compile(r"</?\w{1,9}/?>|&nbsp;|\*\*|^['\"`]|['\"`.]$")  # or stray punctuation
 _NEAR_THE_TOP = 50  # rows
 
 
@@ -28,12 +29,12 @@ class Cells:
     def __init__(
         self, name: str, frame: Frame, reading: Reading, known: Collection[str] = ()
     ) -> None:
-        """`known` are a model's categories or classes, which keep their spelling."""
+        """`known` are a model's categories or classes. They, or the file's, keep their spelling."""
         self.name = name
         self._column = frame.columns[name]
         self._frame = frame
         self._reading = reading
-        self._known = set(known)
+        self._known = set(known) or self._column.declared.exact
         codes = (numbers.read_number(text, ".") for text in reading.missing)
         self._missing_values = [] if reading.is_literal else [c for c in codes if c is not None]
 
@@ -114,6 +115,7 @@ class Cells:
         names = sorted(set(keys.values()))
         place = {name: code for code, name in enumerate(names)}
         self._warn_of_twins(keys, "category")
+        self._warn_of_markup(place)
         codes = np.array([place[keys[cell]] for cell in self._cells], np.intp)
         return Categories(tuple(names), codes, declared)
 
@@ -142,6 +144,15 @@ class Cells:
                 *(quoted(twin), quoted(spellings[keys[twin]]), what),
             )
 
+    def _warn_of_markup(self, names: Collection[str]) -> None:
+        for name in filter(_MARKUP.search, names):
+            if (bare := _MARKUP.sub("", name).strip()) and bare in names:
+                log.warning(
+                    "%s: in column %s, %s and %s count as two categories",
+                    *(self._frame.source, quoted(self.name), quoted(name), quoted(bare)),
+                )
+                return
+
     def _label(self, cell: str) -> str:
         if cell in self._column.declared.exact:
             return cell
@@ -155,7 +166,7 @@ class Cells:
             return ""
         if self._missing_values and numbers.read_number(cell, ".") in self._missing_values:
             return ""
-        if cell in self._known or cell in self._column.declared.exact:
+        if cell in self._known:
             return cell
         if folded not in self._known and not self._reading.is_early:
             folded = plain(folded)
