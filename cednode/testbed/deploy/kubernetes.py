@@ -3,6 +3,7 @@
 from base64 import b64encode
 from typing import Any
 
+from cednode.daemon.metrics_server import HEALTH_PATH
 from cednode.testbed.deploy.bundle import (
     METRICS_PORT,
     PORT,
@@ -12,7 +13,7 @@ from cednode.testbed.deploy.bundle import (
     in_containers,
     script_environment,
 )
-from cednode.testbed.deploy.output import dump, image_context, under
+from cednode.testbed.deploy.output import dump, image_context, is_program, under
 
 NEXT = (
     "Build image/, push it as {image}, and run `kubectl apply -f nodes/` in a namespace of its "
@@ -99,7 +100,10 @@ def _objects(
         }
 
     keys = {f"file-{number}": path for number, path in enumerate(secret)}
-    items = [{"key": key, "path": path} for key, path in keys.items()]
+    items = [
+        {"key": key, "path": path, **({"mode": 0o550} if is_program(secret[path]) else {})}
+        for key, path in keys.items()
+    ]
     pod = {
         **_POD,
         "terminationGracePeriodSeconds": 60,
@@ -162,7 +166,7 @@ def _node(node: str, image: str, arguments: list[str], is_script: bool) -> Objec
     return container | {
         "startupProbe": {"tcpSocket": {"port": PORT}, "periodSeconds": 2, "failureThreshold": 150},
         "livenessProbe": {
-            "httpGet": {"path": "/metrics", "port": METRICS_PORT},
+            "httpGet": {"path": HEALTH_PATH, "port": METRICS_PORT},
             "timeoutSeconds": 10,
             "failureThreshold": 6,
         },

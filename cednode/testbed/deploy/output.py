@@ -29,10 +29,15 @@ def write_files(out: Path, files: Files) -> None:
             make_folder((path := out / name).parent)
             with replacing(path) as file:
                 file.write(content)
-            path.chmod(0o755 if content.startswith(b"#!") else 0o644)
+            path.chmod(0o755 if is_program(content) else 0o644)
             for folder in Path(name).parents[:-1]:
                 if folder != Path("nodes"):
                     (out / folder).chmod(0o755)
+
+
+def is_program(content: bytes) -> bool:
+    """A script that names its interpreter, or a Linux binary."""
+    return content.startswith((b"#!", b"\x7fELF"))
 
 
 def under(folder: str, files: Files) -> Files:
