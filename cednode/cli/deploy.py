@@ -10,6 +10,7 @@ from cednode.errors import BadInput, listing
 from cednode.testbed.deploy import compose, kubernetes, systemd
 from cednode.testbed.deploy.bundle import Bundles
 from cednode.testbed.deploy.output import write_files
+from cednode.testbed.deploy.packages import listed_packages
 from cednode.testbed.deploy.script import Script
 
 
@@ -41,7 +42,8 @@ from cednode.testbed.deploy.script import Script
     "--requirements",
     type=PATH,
     metavar="FILE",
-    help="The script's packages. [default: a requirements.txt beside it, or what it imports]",
+    help="The packages of a script or an objective. [default: a requirements.txt beside the "
+    "script, or what it uses]",
 )
 @click.argument("script", metavar="[-- COMMAND...]", nargs=-1)
 def command(
@@ -62,15 +64,17 @@ def command(
     folder, and else with new ones in DIR/certs.
 
     With a COMMAND, such as `-- python train.py`, each node is that program. It gets the files that
-    the command names, and the modules beside them that they import.
+    the command names, the scripts that those start, and the modules beside them that they import.
     """
     if out.is_dir() and any(out.iterdir()) and not force:
         raise BadInput(f"{out} is not empty; --force writes into it")
     job = open_job(job_file)
-    if not script and (more_files or requirements):
-        raise BadInput("--file and --requirements are for a script: add `-- python train.py`")
+    if more_files and not script:
+        raise BadInput("--file is for a script: add `-- python train.py`")
     program = Script(script, more_files, requirements) if script else None
     bundles = Bundles(job, out, not no_tls, program)
+    if requirements and not program:
+        bundles.requirements += listed_packages(requirements)
     if kind == "compose":
         files, advice = compose.compose_files(bundles, image), compose.NEXT
     elif kind == "systemd":

@@ -13,7 +13,8 @@ from cednode.testbed.deploy.bundle import (
     in_containers,
     script_environment,
 )
-from cednode.testbed.deploy.output import dump, image_context, is_program, under
+from cednode.testbed.deploy.code import is_program
+from cednode.testbed.deploy.output import dump, image_context, under
 
 NEXT = (
     "Build image/, push it as {image}, and run `kubectl apply -f nodes/` in a namespace of its "

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_EXECUTABLE = "/opt/cednode/bin/cednode"
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
+_USUAL_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 NEXT = "On each device, install cednode, copy its folder in nodes/, and run install.sh as root."
 
 _UNIT = """\
@@ -123,7 +124,10 @@ def systemd_files(bundles: Bundles, executable: str) -> Files:
 def _unit(bundles: Bundles, node: str, name: str, executable: str) -> str:
     state, settings = f"/var/lib/cednode/{name}", ""
     if bundles.script:
-        variables = " ".join(map("=".join, script_environment(state).items()))
+        # So that a shell script's `python` is the one that has the packages.
+        path = f"{Path(executable).parent}:{_USUAL_PATH}"
+        environment = script_environment(state) | {"PATH": path}
+        variables = " ".join(_word(f"{key}={value}") for key, value in environment.items())
         settings = f"Environment={variables}\nKillMode=mixed\n"  # `keep` has the script save first
     arguments = bundles.arguments(node, f"/etc/cednode/{name}", state)
     words = [executable, "keep" if bundles.script else "run", *arguments]
