@@ -1,10 +1,7 @@
 # `docker compose up` trains on four nodes. The dashboard is at http://localhost:3000.
 x-node: &node
-  build:
-    context: .
-    dockerfile: deploy/Dockerfile
-    args:
-      BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
+  image: ${COMPOSE_PROJECT_NAME:-cednode}-node
+  pull_policy: never
   stop_grace_period: 1m
   read_only: true
   cap_drop: [ALL]
@@ -15,7 +12,15 @@ x-node: &node
   entrypoint: [sh, -c, "exec python3 -m cednode keep /job/job.yaml --node $$NODE --out /state"]
 
 services:
-  node-a: {<<: *node, environment: {NODE: a}, volumes: ["./deploy:/job:ro", "state-a:/state"]}
+  node-a:
+    <<: *node
+    environment: {NODE: a}
+    volumes: ["./deploy:/job:ro", "state-a:/state"]
+    build:  # for all nodes; docker-compose 1.29 needs it in the first service
+      context: .
+      dockerfile: deploy/Dockerfile
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
   node-b: {<<: *node, environment: {NODE: b}, volumes: ["./deploy:/job:ro", "state-b:/state"]}
   node-c: {<<: *node, environment: {NODE: c}, volumes: ["./deploy:/job:ro", "state-c:/state"]}
   node-d: {<<: *node, environment: {NODE: d}, volumes: ["./deploy:/job:ro", "state-d:/state"]}

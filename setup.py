@@ -7,7 +7,10 @@ from setuptools.command.build_py import build_py
 
 
 class BuildWithAssets(build_py):
-    """Copies deploy/ into the package. A link would not survive a zip file, or every clone."""
+    """Copies into the package what `cednode deploy` hands on: deploy/, and the kernel's sources.
+
+    A link would not survive a zip file, or every clone.
+    """
 
     def run(self) -> None:
         super().run()
@@ -17,6 +20,9 @@ class BuildWithAssets(build_py):
                 target = assets / source.relative_to("deploy")
                 self.mkpath(str(target.parent))
                 self.copy_file(str(source), str(target))
+        for source in Path("cednode/kernel").glob("*.[ch]"):
+            self.mkpath(str(Path(self.build_lib, source.parent)))
+            self.copy_file(str(source), str(Path(self.build_lib, source)))
 
 
 setup(cmdclass={"build_py": BuildWithAssets})

@@ -3,6 +3,8 @@
 import base64
 import shutil
 import stat
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from cednode.daemon.tls import load_identity
 from cednode.job import load_job
 from tests.support import cednode, models, refusal, write_job, write_libsvm
 
+CHECKOUT = Path(__file__).resolve().parents[1]
 ODD = {
     "nodes": {
         "Zürich": {"address": "zurich.example:7001", "metrics": "0.0.0.0:9100", "delay": "2ms"},
@@ -112,3 +115,30 @@ def test_a_kubernetes_secret_holds_a_nodes_folder_unless_its_data_is_large(tmp_p
         == (size == 10)
         != (out / "copy-data.sh").exists()
     )
+
+
+def test_compose_builds_one_image_whose_tag_follows_its_contents(tmp_path):
+    (tmp_path / "needs.txt").write_text("scipy")
+    job, tags = write_job(tmp_path), []
+    for name, more in {"a": [], "b": [], "c": ["--requirements", tmp_path / "needs.txt"]}.items():
+        cednode("deploy", "compose", job, "--out", tmp_path / name, "--no-tls", *more)
+        tags.append(only_image(tmp_path / name))
+    assert tags[0] == tags[1] != tags[2]
+    assert only_image(CHECKOUT)
+
+
+def only_image(folder):
+    services = yaml.safe_load((folder / "docker-compose.yml").read_text())["services"]
+    first, *others = (service for name, service in services.items() if name.startswith("node"))
+    assert "build" in first
+    assert {(other.get("image"), "build" in other) for other in others} == {(first["image"], False)}
+    return first["image"]
+
+
+def test_the_image_compiles_the_kernel_as_the_package_does(tmp_path):
+    cednode("deploy", "compose", write_job(tmp_path), "--out", tmp_path / "out", "--no-tls")
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
+    (kernel,) = project["tool"]["setuptools"]["ext-modules"]
+    image = tmp_path / "out/image"
+    assert all((image / name).exists() for name in kernel["sources"] + kernel["depends"])
+    assert " ".join(kernel["extra-compile-args"]) in (image / "Dockerfile").read_text()

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import yaml
 
 from tests.cluster import children_of, wait_for
 from tests.support import assert_as_simulated, cednode, models, write_job
@@ -58,7 +59,9 @@ class Project:
         return self
 
     def __exit__(self, *_):
-        self.compose("down --volumes --timeout 1 --rmi local")
+        image = yaml.safe_load(self.compose("config"))["services"][self.nodes[0]]["image"]
+        self.compose("down --volumes --timeout 1")
+        shell(f"docker rmi --force {image}")
 
     def compose(self, arguments):
         settings = {
@@ -95,8 +98,9 @@ class Project:
     def disturb(self):
         """Kills one node and cuts another off."""
         wait_for(lambda: len(self.query("cednode_round > 20")) == len(self.nodes))
-        killed, isolated = map(self.container, self.nodes[1:3])
-        shell(f"docker kill {killed} && docker start {killed}")
+        isolated = self.container(self.nodes[2])
+        self.compose(f"kill {self.nodes[1]}")
+        self.compose(f"start {self.nodes[1]}")
         shell(f"docker network disconnect {self.name}_default {isolated}")
         time.sleep(10)
         shell(f"docker network connect --alias {self.nodes[2]} {self.name}_default {isolated}")
@@ -133,6 +137,9 @@ def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
         wait_for(lambda: len(project.query("cednode_saved_round > 0")) == 4)
         export = "cednode export /job/job.yaml --node a --out /state --to /state/now.npz"
         assert "as of round" in project.compose(f"exec -T node-a {export}")
+        assert "using the compiled kernel" in project.compose("logs node-a")
+        project.compose("exec -T node-a sh -c '! command -v cc'")
+        assert len({project.inspect(node)["Config"]["Image"] for node in project.nodes}) == 1
         assert project.inspect("node-a")["Config"]["User"] == "10001:10001"
         (published,) = project.inspect("prometheus")["HostConfig"]["PortBindings"]["9090/tcp"]
         assert published["HostIp"] == "127.0.0.1"
@@ -155,7 +162,7 @@ def test_a_generated_testbed_with_tls_survives_a_kill_and_a_partition(cluster, w
         project.disturb()
         project.collect(cluster.out)
         log = project.compose("logs node-n1")
-    assert "with TLS" in log
+    assert "with TLS; using the compiled kernel" in log
     assert "resuming at round" in log
     assert_as_simulated(job, cluster.out)
 
@@ -163,7 +170,9 @@ def test_a_generated_testbed_with_tls_survives_a_kill_and_a_partition(cluster, w
 def test_a_generated_testbed_trains_a_script_through_a_kill(cluster, wheels, monkeypatch):
     monkeypatch.chdir(cluster.folder)
     job = cluster.job(problem=None, rounds=3000, checkpoint_every="1s")
-    script = write_project(cluster.folder, ["n0", "n1", "n2"])
+    write_project(cluster.folder, ["n0", "n1", "n2"])
+    (cluster.folder / "run.sh").write_text("#!/bin/sh\nexec python train.py settings.json\n")
+    script = "--file", "data/{node}.txt", "--file", "settings.json", "--", "./run.sh"
     cednode("deploy", "compose", job, "--out", folder := cluster.folder / "testbed", *script)
     shutil.copytree(wheels, folder / "image/deploy/wheels", dirs_exist_ok=True)
     with Project(folder, cluster.ports[0]) as project:

@@ -10,6 +10,7 @@ import pytest
 from tests.system.hosts import shell
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+KERNEL_SOURCES = [path.relative_to(CHECKOUT) for path in CHECKOUT.glob("cednode/kernel/*.[ch]")]
 
 
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git", "zip"])
@@ -32,6 +33,7 @@ def test_the_demo_runs_when_installed(tmp_path, source):
     )
     shell(f"cd {tmp_path} && {cednode} deploy compose a/job.yaml --out testbed")
     assert (tmp_path / "testbed/monitoring/grafana/dashboards/cednode.json").exists()
+    assert all((tmp_path / "testbed/image" / name).exists() for name in KERNEL_SOURCES)
     assert bool(list(tmp_path.glob("env/**/cednode/kernel/*.so"))) == (source != "git")
     assert "torch" not in shell(f"{pip} list")
 

@@ -11,6 +11,7 @@ import yaml
 import cednode
 from cednode.results.files import make_folder, replacing, writing
 from cednode.testbed.deploy.bundle import Files
+from cednode.testbed.deploy.code import is_program
 
 # A build copies the repository's deploy/ into the package. A checkout reads it in place.
 _PACKAGED = Path(__file__).parent / "assets"
@@ -33,11 +34,6 @@ def write_files(out: Path, files: Files) -> None:
             for folder in Path(name).parents[:-1]:
                 if folder != Path("nodes"):
                     (out / folder).chmod(0o755)
-
-
-def is_program(content: bytes) -> bool:
-    """A script that names its interpreter, or a Linux binary."""
-    return content.startswith((b"#!", b"\x7fELF"))
 
 
 def under(folder: str, files: Files) -> Files:
@@ -65,7 +61,8 @@ def image_context(more: Sequence[str] = ()) -> Files:
     package = Path(cednode.__file__).parent
     needs = [need for need in requires("cednode") or () if "extra ==" not in need]
     listed = json.dumps([*needs, *more], ensure_ascii=False)
-    files = {f"cednode/{p.relative_to(package)}": p.read_bytes() for p in package.rglob("*.py")}
+    sources = sorted([*package.rglob("*.py"), *package.glob("kernel/*.[ch]")])
+    files = {f"cednode/{path.relative_to(package)}": path.read_bytes() for path in sources}
     return under(
         "image",
         files
