@@ -224,7 +224,7 @@ def _sweep(sweep: Sweep) -> list[str]:
         _section("Time", "Of real processes on one machine, over emulated links.", chart),
         _section(
             "Runs",
-            "`cednode report` shows each one's folder too.",
+            "Each run's folder can have a report of its own.",
             _table([[*row, name] for row, name in zip(sweep.table(), folders, strict=True)]),
         ),
     ]
