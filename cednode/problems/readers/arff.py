@@ -26,7 +26,7 @@ _TYPES = ("numeric", "real", "integer", "string", "date", "{")
 def read_arff(lines: Lines, reading: Reading) -> Sheet:
     names: list[str] = []
     nominal: dict[int, list[str]] = {}
-    for text in _filled(lines):
+    for text in _filled(lines, reading):
         if text.lower().startswith("@data"):
             break
         if text.lower().startswith(("@relation", "@input", "@output")):
@@ -42,7 +42,7 @@ def read_arff(lines: Lines, reading: Reading) -> Sheet:
     header = lines.number, names
     # What a sparse row leaves out is the first of the declared values.
     zeros = [nominal.get(place, ["0"])[0] for place in range(len(names))]
-    grid, rows = Grid(lines.source, len(names)), _rows(lines, zeros)
+    grid, rows = Grid(lines.source, len(names)), _rows(lines, zeros, reading)
     while piece := list(islice(rows, grid.rows_in_piece)):
         grid.add(piece)
     numbers, columns = grid.finish()
@@ -66,13 +66,17 @@ def exact_values(values: list[str]) -> frozenset[str]:
     return frozenset(v for v, key in keys.items() if counts[key] > 1 or key[1] in MISSING_TEXT)
 
 
-def _filled(lines: Lines) -> Iterator[str]:
-    bare = (_QUOTE_OR_COMMENT.sub(r"\1", line) if "%" in line else line for line in lines)
-    return filter(None, map(str.strip, bare))
+def _filled(lines: Lines, reading: Reading) -> Iterator[str]:
+    for line in lines:
+        keeps_comment = reading.is_early and re.match("[^%]*['\"]", line)
+        if "%" in line and not keeps_comment:
+            line = _QUOTE_OR_COMMENT.sub(r"\1", line)
+        if text := line.strip():
+            yield text
 
 
-def _rows(lines: Lines, zeros: list[str]) -> Iterator[Row]:
-    for text in _filled(lines):
+def _rows(lines: Lines, zeros: list[str], reading: Reading) -> Iterator[Row]:
+    for text in _filled(lines, reading):
         place = f"{lines.source}:{lines.number}"
         if re.search(r",\s*\{[^{},]*\}$", text):
             raise BadInput(f"{place}: this row has a weight, and those are not read")
