@@ -60,7 +60,13 @@ ATTACHED = {"method": {"local_steps": 2, "lag": 1, "timed_steps": 1}, "rounds": 
 ANCHORED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 2, "momentum": 0.5}}
 WHITENED = ATTACHED | {"method": ATTACHED["method"] | {"gain": 4, "whiten": True}}
 ON_MEAN = ATTACHED | {"method": ATTACHED["method"] | {"mean_gain": 4, "momentum": 0.5}}
-SCRIPTS = {"attach": ATTACHED, "anchor": ANCHORED, "whiten": WHITENED, "mean": ON_MEAN}
+SCRIPTS = {
+    "attach": ATTACHED,
+    "anchor": ANCHORED,
+    "whiten": WHITENED,
+    "mean": ON_MEAN,
+    "untrained": ATTACHED,
+}
 ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, SCRIPTS, {"boost": BOOSTED})
 
 
@@ -72,8 +78,9 @@ def run(name, folder, rounds, port):
     write_libsvm(folder / "rows", np.vstack([np.eye(SIZE), 2 * np.eye(SIZE)]), np.arange(2 * SIZE))
     write_libsvm(folder / "classes", np.vstack([np.eye(SIZE)] * 2), np.arange(2 * SIZE) % 2)
     if name in SCRIPTS:
+        script = _attach_with_untrained if name == "untrained" else _attach
         with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda node: _attach(path, node, folder / name, rounds), NODES))
+            list(pool.map(lambda node: script(path, node, folder / name, rounds), NODES))
     elif name == "loop":
         asyncio.run(_loops(path, folder / name))
     elif name == "optimizer":
@@ -125,6 +132,28 @@ def _attach(job, node, out, steps):
             optimizer.step()
             scheduler.step()
             model[0].data.clamp_(max=2)
+
+
+def _attach_with_untrained(job, node, out, steps):
+    """Each node makes other tensors, and all of them shape the weights that it ends with."""
+    import torch
+
+    from cednode.torch import attach
+
+    rank, model = NODES.index(node), torch.nn.Module()
+    model.b, model.a = (torch.nn.Parameter(torch.zeros(SIZE // 2)) for _ in range(2))
+    model.frozen = torch.nn.Parameter(torch.full((SIZE // 2,), 1.0 + rank), requires_grad=False)
+    model.register_buffer("level", torch.tensor(3.0 * rank))
+    model.register_buffer("count", torch.tensor(0))
+    optimizer = torch.optim.SGD([model.a, model.b], 1 / 16, momentum=0.5)
+    compiled = torch.compile(model, backend="eager")
+    with attach(compiled, optimizer, job=job, node=node, out=out) as peer:
+        for _ in peer.steps(steps):
+            model.count += 1
+            model.level += (1 + rank) / 8
+            model.a.grad = model.a.detach() - model.frozen - model.count % 2
+            model.b.grad = model.b.detach() - model.level
+            optimizer.step()
 
 
 def resume(stored, name, folder, port):

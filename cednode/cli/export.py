@@ -12,7 +12,14 @@ from cednode.job import load_job
 @job_argument
 @click.option("--node", required=True, metavar="ID", help="Whose model.")
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="The --out of the run.")
-@click.option("--to", "target", type=PATH, required=True, metavar="FILE", help="Such as now.npz.")
+@click.option(
+    "--to",
+    "target",
+    type=PATH,
+    required=True,
+    metavar="FILE",
+    help="Such as now.npz, or a script's now.safetensors.",
+)
 def command(job_file: Path, node: str, out: Path, target: Path) -> None:
     """Write a model from a node's last checkpoint, while it runs or after it has stopped."""
     round = export_model(load_job(job_file), node, out, target)

@@ -20,9 +20,10 @@ from cednode.vectors import Vector
 
 # All have one layout, but each adds what an older reader would skip: 2 the rule for default
 # parameters, 3 the plan, with its local steps and lag, 4 an attached optimizer's state and a
-# schedule's boost, 5 that optimizer's anchor, 6 its whitening, and 7 the gain on the nodes' mean.
-# peer/legacy.py makes up for what is missing.
-FORMAT_VERSION = 7
+# schedule's boost, 5 that optimizer's anchor, 6 its whitening, 7 the gain on the nodes' mean, and
+# 8 a script's tensors by name, and the tally's outages, round trips and losses. peer/legacy.py and
+# torch/legacy.py make up for what is missing.
+FORMAT_VERSION = 8
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"

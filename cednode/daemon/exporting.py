@@ -15,7 +15,7 @@ from cednode.problems.model_file import load_model
 from cednode.problems.sources import objective_without_rows
 from cednode.problems.spec import ProblemSpec
 from cednode.results.files import CHECKPOINT, DIVERGENCE, MODEL, make_folder
-from cednode.results.model import save_model
+from cednode.results.model import SAFETENSORS, save_model, save_safetensors
 from cednode.results.tensors import named_tensors
 from cednode.vectors import Vector
 
@@ -47,7 +47,12 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
             name for name, is_in in zip(job.graph.nodes, arrays["covered"], strict=True) if is_in
         ]
     make_folder(target.parent)
-    save_model(target, x, extras, covers)
+    if target.suffix.lower() == SAFETENSORS:
+        save_safetensors(target, {"x": x, **extras})
+    else:
+        save_model(target, x, extras, covers)
+        if target.suffix.lower() != ".npz":
+            log.warning("%s is in NumPy's .npz format, whatever its name says", target)
     return header.ledger.round
 
 

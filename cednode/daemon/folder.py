@@ -13,7 +13,15 @@ from cednode.daemon.fallbacks import Fallbacks, Snapshot
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.peer.handshake import describe_differences
-from cednode.results.files import CHECKPOINT, DIVERGENCE, LOCK, make_folder, sync_folder, writing
+from cednode.results.files import (
+    CHECKPOINT,
+    DIVERGENCE,
+    LOCK,
+    MODEL,
+    make_folder,
+    sync_folder,
+    writing,
+)
 
 SCRIPT = "script."  # starts the keys of a script's choices
 _START_ANEW = "go back to that, or give all nodes a new --out folder"
@@ -87,6 +95,11 @@ class StateFolder:
         header = (good := read_checkpoint(self.fallbacks.good_file)).header
         fits = header.node == self.node and _problem(header.settings) == _problem(job.settings())
         return good if fits and header.ledger.round < job.rounds else None
+
+    def begin_generation(self) -> None:
+        """The last one's checkpoint stays until there is a new one, but its model is not final."""
+        self.fallbacks = Fallbacks(self.checkpoint)
+        self._remove(self.path / MODEL)
 
     def replace_checkpoint(
         self, write: Callable[[], None], snapshot: Snapshot, confirmed: bool

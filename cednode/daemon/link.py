@@ -21,6 +21,7 @@ from cednode.job import Address
 from cednode.peer import framing
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Frame, Hello, Message, Ping, Pong, Stop
+from cednode.peer.handshake import OtherGeneration
 from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 from cednode.peer.pipe import Pipe
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 
 # What grpc.aio raises when a stream breaks under a read or a write.
 BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
+_PASSING = (Outdated, OtherGeneration)  # the next stream may do
 _CLOSED = "it closed the stream"
 
 
@@ -210,7 +212,7 @@ class Link:
             trouble = f"its state is gone: {error}"
         elif isinstance(error, grpc.aio.AioRpcError):
             trouble = (error.details() or error.code().name).rpartition("last error: ")[2]
-        elif isinstance(error, (*BROKEN, OSError, EOFError, Outdated, Refusal, Diverged)):
+        elif isinstance(error, (*BROKEN, OSError, EOFError, *_PASSING, Refusal, Diverged)):
             trouble = str(error) or "no answer"
         else:
             raise error
@@ -219,7 +221,7 @@ class Link:
         if isinstance(error, CednodeError) and (is_at_fault or error.fault):
             self.informed = True
             self._owner.halt(error)
-        elif isinstance(error, Outdated):
+        elif isinstance(error, _PASSING):
             log.debug("link to %s: %s", self.neighbor, trouble)
         elif self.connected or (trouble != self.trouble and not isinstance(error, BROKEN)):
             log.warning("link to %s: %s", self.neighbor, trouble)

@@ -12,21 +12,25 @@ import numpy as np
 from cednode import kernel
 from cednode.daemon import forks
 from cednode.daemon.aftermath import diagnose, prepare_next_run
-from cednode.daemon.checkpoint import KEPT, Checkpoint, Tally
+from cednode.daemon.checkpoint import KEPT, Checkpoint, Header, Tally
 from cednode.daemon.driver import Driver
 from cednode.daemon.folder import StateFolder
 from cednode.daemon.link_records import record_links
 from cednode.daemon.network import Network
 from cednode.daemon.saver import Saver
-from cednode.daemon.setting_up import UNTIMED, Timed, agree, telling_all
+from cednode.daemon.setting_up import UNTIMED, Timed, agree, agree_on_census, telling_all
 from cednode.daemon.state import NodeState
 from cednode.daemon.supervision import supervised, warn_aloud
 from cednode.daemon.tls import Identity, load_identity
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, CednodeError, Diverged, FaultKind
 from cednode.job import Job
+from cednode.peer import setup
 from cednode.peer.peer import Peer
-from cednode.peer.preparation import GoodState, P, Preparation, Restart
+from cednode.peer.preparation import Ended, GoodState, P, Preparation, Restart
+from cednode.problems.census import Census
+from cednode.problems.manifest import Manifest
+from cednode.problems.moments import Moments
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
@@ -36,17 +40,21 @@ _EVENTS_KEPT = 200
 
 @asynccontextmanager
 async def open_node(
-    job: Job, name: str, out: Path, choices: Mapping[str, str] | None = None
+    job: Job, name: str, out: Path, choices: Mapping[str, str] | None = None, follows: bool = False
 ) -> AsyncIterator["Node"]:
     """Listens and dials. On the way out it saves, and tells the neighbors why it stops.
 
-    `choices` are as for `StateFolder.load`.
+    `choices` are as for `StateFolder.load`. With `follows`, the run in the folder has ended, and
+    this is its next generation.
     """
     host = job.topology.host(name)
     identity = load_identity(job, name)
     with ExitStack() as stack:
         folder = stack.enter_context(closing(StateFolder(out, name)))
-        node = Node(job, folder, folder.load(job, choices or {}), identity)
+        stored = folder.load(job, choices or {})
+        ended = stored.header if stored and follows else None
+        node = Node(job, folder, None if follows else stored, identity, ended)
+        del stored  # it holds a whole state
         stack.callback(node.worker.close)
         stack.enter_context(forks.in_children(node.network.disown_sockets))
         metrics = None
@@ -71,21 +79,36 @@ async def open_node(
 
 class Node:
     def __init__(
-        self, job: Job, folder: StateFolder, restored: Checkpoint | None, identity: Identity | None
+        self,
+        job: Job,
+        folder: StateFolder,
+        restored: Checkpoint | None,
+        identity: Identity | None,
+        ended: Header | None = None,
     ) -> None:
         self.job = job
         self.folder = folder
         self.name = folder.node
+        self._restart, tally = Restart(folder.restarts), Tally()
+        if restored:
+            tally = restored.header.tally
+        elif ended:
+            ledger, tally = ended.ledger, ended.tally
+            restarts = setup.result(setup.Survey, ledger.agreed).restarts
+            self._restart = Restart(restarts, ended=Ended(ledger.round, ledger.agreed))
+            folder.begin_generation()
         confirmed = folder.fallbacks.confirmed
         self.peer = Peer(
             job,
             self.name,
             restored.header.ledger if restored else None,
             saved=confirmed.round if confirmed else None,
-            restarts=folder.restarts,
+            restarts=self._restart.number,
             on_event=self._note_event,
+            generation=self._restart.generation,
         )
-        self.state = NodeState(job, self.peer, restored.header.tally if restored else Tally())
+        self.peer.count_earlier_messages(ended.ledger.messages if ended else 0)
+        self.state = NodeState(job, self.peer, tally)
         self.network = Network(job, self.peer, self.state.tally, identity, self.state.status)
         self.worker = Worker()
         # Each holds a whole state, so both are let go at the end of set-up.
@@ -95,7 +118,7 @@ class Node:
     @property
     def restart(self) -> Restart:
         if not self._good or "x" not in self._good.arrays:
-            return Restart(self.folder.restarts)
+            return self._restart
         header, x = self._good.header, self._good.arrays["x"]
         ledger = header.ledger
         return Restart(self.folder.restarts, GoodState(ledger.round, x, ledger.agreed, header.data))
@@ -113,6 +136,12 @@ class Node:
     def restored_arrays(self) -> dict[str, Vector]:
         """The caller's part of the checkpoint, until set-up ends."""
         return self._restored.kept if self._restored else {}
+
+    async def agree_on_tensors(self, own: Manifest | None) -> Manifest | None:
+        """None if they go by position."""
+        with telling_all(self.network):
+            await agree_on_census(Census(Moments(0), tensors=own), self.network, self.worker)
+        return setup.manifest_in(self.peer.agreed)
 
     async def agree_on_start(self, preparation: Preparation[Any]) -> Vector:
         """As much of set-up as a loop needs to time its steps."""
@@ -149,7 +178,7 @@ class Node:
             self._restore(arrays, restored)
             log.info("resuming at round %s", f"{peer.round:,}")
         peer.done(peer.next_action(), prepared.learner)
-        if peer.first_round and not restored:
+        if peer.first_round and not (restored or peer.generation):
             self._take_over_from_good(kept, data)
         elif unused := self.folder.set_good_aside():
             log.warning(

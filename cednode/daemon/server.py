@@ -23,6 +23,7 @@ from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
 from cednode.job import Address, Job
 from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import Hello
+from cednode.peer.handshake import OtherGeneration
 from cednode.peer.membership import Outdated
 from cednode.peer.peer import Peer
 from cednode.wire import node_pb2
@@ -111,7 +112,7 @@ class Server:
         own = link.hello()
         try:
             tasks = link.open(context, own, theirs, greet=True, connection=connection)
-        except (Refusal, Diverged, StaleNeighbor, Outdated, Malformed) as error:
+        except (Refusal, Diverged, StaleNeighbor, Outdated, OtherGeneration, Malformed) as error:
             # With this hello the caller finds the same fault. It hangs up once it has.
             try:
                 with suppress(*BROKEN, TimeoutError):

@@ -13,6 +13,7 @@ from cednode.peer import setup
 from cednode.peer.actions import Begin, Measure, Merge, Send, Summarize, Wait
 from cednode.peer.preparation import Preparation
 from cednode.peer.timing import Timing
+from cednode.problems.census import Census
 from cednode.results.timing import time_work
 
 
@@ -34,20 +35,35 @@ async def agree(
 ) -> None:
     """Returns with the peer at `Begin`, or at `Measure` if a loop has yet to time its steps."""
     peer = network.peer
-    while not isinstance(action := peer.next_action(), Begin):
+    while not isinstance(action := await _next_question(network, worker), Begin):
+        if isinstance(action, Summarize):
+            result = await worker.run_aside(partial(preparation.summarize, action.agreed))
+        elif timed is None:
+            return
+        else:
+            parts = [timed.shown]
+            if preparation.job.auto:
+                is_wanted = partial(setup.is_timing_next, peer.agreed)
+                work = partial(time_work, preparation, peer.agreed, timed.steps)
+                parts += [await time_links(network, is_wanted), await worker.run_aside(work)]
+            result = setup.encode(Timing.merge(parts))
+        peer.done(action, result)
+
+
+async def agree_on_census(own: Census, network: Network, worker: Worker) -> None:
+    """The first stage alone, for a script whose model is laid out by its result."""
+    action = await _next_question(network, worker)
+    if isinstance(action, Summarize) and not action.agreed:
+        network.peer.done(action, setup.encode(own))
+        await _next_question(network, worker)
+
+
+async def _next_question(network: Network, worker: Worker) -> Summarize | Measure | Begin:
+    """Does all that needs no preparation."""
+    peer = network.peer
+    while not isinstance(action := peer.next_action(), Summarize | Measure | Begin):
         result = None
         match action:
-            case Summarize(agreed):
-                result = await worker.run_aside(partial(preparation.summarize, agreed))
-            case Measure():
-                if timed is None:
-                    return
-                parts = [timed.shown]
-                if preparation.job.auto:
-                    is_wanted = partial(setup.is_timing_next, peer.agreed)
-                    work = partial(time_work, preparation, peer.agreed, timed.steps)
-                    parts += [await time_links(network, is_wanted), await worker.run_aside(work)]
-                result = setup.encode(Timing.merge(parts))
             case Merge(stage, summaries):
                 result = await worker.run_aside(partial(setup.merge, stage, summaries))
             case Send():
@@ -55,6 +71,7 @@ async def agree(
             case Wait(_, is_over):
                 await network.until(is_over)
         peer.done(action, result)
+    return action
 
 
 @contextmanager

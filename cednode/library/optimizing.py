@@ -4,8 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-
-import numpy as np
+from typing import Protocol
 
 from cednode.daemon.driver import Move
 from cednode.daemon.node import Node
@@ -14,9 +13,12 @@ from cednode.daemon.setting_up import Timed
 from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods.pieces import Piece, Pieces
+from cednode.peer import setup
 from cednode.peer.attached import Attached, AttachedPreparation, Layout
+from cednode.peer.averaging import Beside
 from cednode.peer.timing import Timing
 from cednode.peer.unevenness import Unevenness, sketch
+from cednode.problems.manifest import Manifest
 from cednode.vectors import Vector, norm
 
 log = logging.getLogger(__name__)
@@ -27,20 +29,29 @@ _EDITS = "edits"
 _LOAD = 0.5  # an edit of this share of the weights' length is a load
 
 
+class Script(Protocol):
+    """A framework's side of the session."""
+
+    def manifest(self, node: Node) -> Manifest | None:
+        """Its tensors, for set-up."""
+
+    def arrange(self, node: Node, agreed: Manifest | None) -> tuple[Vector, Layout]:
+        """Its own start, in the order that all nodes have."""
+
+    def pack(self) -> Packed:
+        """Its state as of its last step, for a checkpoint."""
+
+
 class OptimizerSession(Session[Attached]):
     """Its timed steps do move the weights. The first round sends them along with its own."""
 
-    def __init__(
-        self, node: Node, start: Vector, layout: Layout, pack: Callable[[], Packed]
-    ) -> None:
-        """`pack` gives the script's state as of its last step, for a checkpoint."""
-        preparation = AttachedPreparation(node.job, node.name, start, layout, node.restart)
-        super().__init__(node, preparation)
+    def __init__(self, node: Node, script: Script) -> None:
+        super().__init__(node, None)
         self.batches = 0  # in this node's data loader
-        self.beside: Vector = np.empty(0, start.dtype)  # to be averaged along with the weights
+        self.make_beside: Callable[[], Beside | None] = lambda: None  # to average with the weights
         self._start: Vector | None = None
         self._is_resumed, self._restored = node.is_resuming, node.restored_arrays
-        self._trail, self._pack = preparation.trail, pack
+        self._script = script
         self._timed = TimedSteps()
         self._lengths: list[tuple[float, float]] = []  # by piece: of its gradients and its steps
         self._sketches: dict[int, Vector] = {}  # by timed step
@@ -73,8 +84,9 @@ class OptimizerSession(Session[Attached]):
         return restored
 
     async def join(self) -> None:
-        node, preparation = self.node, self._preparation
-        assert isinstance(preparation, AttachedPreparation)
+        node = self.node
+        self._preparation = preparation = await self._prepare()
+        self._trail = preparation.trail
         if not node.is_resuming:
             self._start = await node.agree_on_start(preparation)
             self._trail.w[:] = self._start[: self._trail.w.size]
@@ -96,13 +108,17 @@ class OptimizerSession(Session[Attached]):
 
     def before_step(self, pieces: Pieces) -> bool:
         """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
-        self.node.network.raise_if_halted()
         self.require_another_round()
+        has_changed = self.bring_in(pieces)
+        if self.run:
+            self.run.notice_move()
+        return has_changed
+
+    def bring_in(self, pieces: Pieces) -> bool:
+        """The same, where no step follows."""
+        self.node.network.raise_if_halted()
         self._notice_edits(pieces)
-        if not self.run:
-            return False
-        self.run.notice_move()
-        return self.run.prepared.moves.go_on(pieces)
+        return self.run.prepared.moves.go_on(pieces) if self.run else False
 
     def note_gradient(self, number: int, gradient: Vector) -> None:
         """In a timed step."""
@@ -160,7 +176,21 @@ class OptimizerSession(Session[Attached]):
         moves.hold()
         while not self.has_ended:
             await run.step(Move(moves.rest))
-        moves.beside, moves.is_outrun = self.beside, ending.is_outrun
+        moves.is_outrun = ending.is_outrun
+        if self.node.job.finish == "average" and (beside := self.make_beside()):
+            self.node.peer.pool(beside)
+
+    async def _prepare(self) -> AttachedPreparation:
+        node, script, restart = self.node, self._script, self.node.restart
+        if node.is_resuming:
+            agreed = setup.manifest_in(node.peer.agreed)
+        else:
+            own = await node.worker.run_aside(partial(script.manifest, node))
+            agreed = await node.agree_on_tensors(own)
+        if restart.good and _entries(setup.manifest_in(restart.good.agreed)) != _entries(agreed):
+            restart = restart._replace(good=None)  # its numbers would mean something else
+        start, layout = await node.worker.run_aside(partial(script.arrange, node, agreed))
+        return AttachedPreparation(node.job, node.name, start, layout, restart)
 
     def _notice_edits(self, pieces: Pieces) -> None:
         if self.run:
@@ -175,5 +205,11 @@ class OptimizerSession(Session[Attached]):
             )
 
     def _packed(self) -> Packed:
+        if self._restored:  # the script has not got it back yet
+            return self._restored
         edits = self._trail.edits
-        return {**self._pack(), **({} if edits is None else {_EDITS: edits})}
+        return {**self._script.pack(), **({} if edits is None else {_EDITS: edits})}
+
+
+def _entries(manifest: Manifest | None) -> object:
+    return manifest and manifest.entries

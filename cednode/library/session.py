@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import multiprocessing
 import os
 import signal
 from abc import ABC, abstractmethod
@@ -48,14 +49,14 @@ class Place(NamedTuple):
 
 
 class Session(ABC, Generic[S]):
-    def __init__(self, node: Node, preparation: ScriptPreparation[S]) -> None:
+    def __init__(self, node: Node, preparation: ScriptPreparation[S] | None) -> None:
         self.node = node
         self.run: Run[S] | None = None  # once set-up has ended
         self.rest_of_round: Future[None] | None = None  # while it runs beside the caller
         self.overrun: RunOver | None = None
         self.describe: Callable[[Vector], Arrays] = lambda beside: {}  # as for `Run.finish`
         self._reported = Reported()
-        self._preparation: ScriptPreparation[S] | None = preparation
+        self._preparation = preparation
 
     @abstractmethod
     async def join(self) -> None:
@@ -138,8 +139,13 @@ async def open_session(
     make: Callable[[Node], K],
     choices: Mapping[str, object],
     is_attached: bool = False,
+    follows: bool = False,
 ) -> AsyncIterator[K]:
-    """If the script's `choices` have changed after a divergence, it starts from a good model."""
+    """If the script's `choices` have changed after a divergence, it starts from a good model.
+
+    `follows` is as for `open_node`.
+    """
+    _require_no_starting_worker()
     try:
         job = load_job(Path(place.setting("job")))
         job = job.on_ports_from(int(os.environ.get("CEDNODE_PORT") or 0))
@@ -148,6 +154,7 @@ async def open_session(
             place.setting("node"),
             Path(place.setting("out")),
             {SCRIPT + name: str(choice) for name, choice in choices.items()},
+            follows,
         ) as node:
             session, overrun = make(node), None
             del make  # it holds a copy of the model
@@ -167,3 +174,12 @@ async def open_session(
     except BaseException as error:
         report_error(error)
         raise
+
+
+def _require_no_starting_worker() -> None:
+    """Unless it is forked, a worker first imports the main script, and so would join once more."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise BadInput(
+            "a worker process, such as a DataLoader's, is running the script again, as all do from "
+            'Python 3.14 on; put its training under `if __name__ == "__main__":`'
+        )

@@ -52,7 +52,6 @@ class Moves(Local):
     ) -> None:
         """With the `shapes` of the script's tensors, each round's move is whitened."""
         self.trail = trail
-        self.beside: Vector = np.empty(0, method.x.dtype)  # to be averaged along with the model
         self.is_outrun = False  # whether others have trained on since this node's last step
         self._method, self._anchor = method, anchor
         self._count, self._looks_ahead, self._gain, self._delta = count, looks_ahead, gain, delta
@@ -68,8 +67,7 @@ class Moves(Local):
     def result(self, is_at_end: bool) -> Vector:
         if self.is_outrun:
             self._anchor.renew()
-        weights = self._start() if self.is_outrun else self.point
-        return np.concatenate([weights, self.beside]) if self.beside.size else weights
+        return self._start() if self.is_outrun else self.point
 
     def common_result(self, result: Vector) -> Vector | None:
         return self._anchor.common_near(result) if self.trail.edits is None else None

@@ -7,12 +7,17 @@ the mean gives it to a tree neighbor that has lost it.
 
 On a complete graph, each node may offer a model that it has from the messages alone. If all offers
 are the same, that stands for the mean, and only the entries after it are averaged.
+
+A script's buffers travel beside the model, but only those that some node has changed. So the nodes
+also pass on what each declares of them. That set too only grows, and a sum counts for one alone.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
 from cednode.errors import Malformed
 from cednode.graph import Graph, undirected
@@ -22,6 +27,18 @@ from cednode.peer.setup import digest
 from cednode.vectors import Vector, blocks
 
 Tree = Mapping[str, Sequence[str]]  # each node's children; a node comes before them
+
+_DECLARED_BYTES = 4 << 20
+
+
+class Beside(Protocol):
+    """What is averaged along with the model."""
+
+    def declare(self, heard: Collection[str]) -> Iterable[str]:
+        """This node's word on what it has changed, and on what others have."""
+
+    def entries(self, declared: Collection[str], is_root: bool) -> Vector:
+        """As many at every node, in the model's type."""
 
 
 def tree_around(node: str, graph: Graph, in_use: Mapping[str, Iterable[str]]) -> Tree:
@@ -63,11 +80,16 @@ class _Stream:
 
 
 class Averaging:
-    def __init__(self, graph: Graph, node: str, ledger: Ledger) -> None:
+    def __init__(self, graph: Graph, node: str, ledger: Ledger, may_declare: bool = False) -> None:
         self._graph, self._node, self._ledger = graph, node, ledger
+        self._may_declare = may_declare
         self._numbers = {undirected(*edge): number for number, edge in enumerate(graph.edges)}
         self._streams: dict[str, _Stream] = {}
-        self._model: Vector | None = None
+        self.beside: Beside | None = None
+        self._weights: Vector | None = None
+        self._heard_declared: set[str] = set()
+        self._own_declared: tuple[str, ...] | None = None  # until more is heard
+        self._joined: tuple[object, Vector] | None = None  # `_model`, and what it was made for
         self._common: Vector | None = None
         self._offer = ""  # its digest
         self._skipped: int | None = 0  # the entries that need no average, once that is known
@@ -82,12 +104,28 @@ class Averaging:
 
     def begin(self, model: Vector) -> None:
         """Call once the last round is on the disk, so that a crash cannot change the model."""
-        self._model = model
+        self._weights = model
+        for stream in self._streams.values():
+            self._notice_declared(stream.heard)
 
     @property
     def frame_bytes(self) -> int:
         model_bytes = 0 if self._model is None else self._model.nbytes
-        return max(model_bytes, 5 * len(self._numbers))
+        return max(model_bytes, 5 * len(self._numbers) + _DECLARED_BYTES * self._may_declare)
+
+    @property
+    def _model(self) -> Vector | None:
+        """With what is beside it."""
+        if self._weights is None or self.beside is None:
+            return self._weights
+        shape = self._declared(), self._parent() is None
+        if self._joined is None or self._joined[0] != shape:
+            more = self.beside.entries(*shape)
+            self._joined = (
+                shape,
+                np.concatenate([self._weights, more]) if more.size else self._weights,
+            )
+        return self._joined[1]
 
     def awaited(self) -> list[str]:
         """The neighbors without whom this node cannot know the mean."""
@@ -119,7 +157,8 @@ class Averaging:
         if self._model is None:
             return None
         stream = self._streams[neighbor]
-        closing = Closing(self._ledger.round, self._unused(), self.is_saved, self._offer)
+        round, declared = self._ledger.round, self._declared()
+        closing = Closing(round, self._unused(), self.is_saved, self._offer, declared)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
             return closing
@@ -140,13 +179,18 @@ class Averaging:
         if isinstance(frame, Closing):
             if not all(number < len(self._numbers) for number in frame.unused):
                 raise Malformed("it names an edge that the graph does not have")
-            stream.heard = Closing(frame.round, tuple(frame.unused), frame.has_mean, frame.offer)
+            stream.heard = replace(
+                frame, unused=tuple(frame.unused), declared=tuple(frame.declared)
+            )
+            self._notice_declared(stream.heard)
             stream.sum, stream.has_mean = None, stream.has_mean or frame.has_mean
             self._heard_unused.update(frame.unused)
             self._ledger.accounts[neighbor].mean_of = frame.round if frame.has_mean else None
             return
         if not (stream.told and stream.heard and stream.heard.round == stream.told.round):
             raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
+        if stream.heard.declared != self._declared():
+            return  # its sender will hear of the rest, and send it again
         assert self._model is not None
         values = self._from_bytes(frame.values)
         skipped = self._model.size - values.size
@@ -175,7 +219,22 @@ class Averaging:
         assert self._model is not None
         if self._common is not None and len(values) < self._model.nbytes:
             values = _to_bytes(self._common) + values
+        self._ledger.declared = self._declared()
         self._ledger.mean = self._ledger.mean or values
+
+    def _notice_declared(self, closing: Closing | None) -> None:
+        """One of another round is from before the run was extended."""
+        if closing and self._weights is not None and closing.round == self._ledger.round:
+            self._heard_declared.update(closing.declared)
+            self._own_declared = None
+
+    def _declared(self) -> tuple[str, ...]:
+        if self._ledger.mean or self.beside is None:
+            return self._ledger.declared
+        if self._own_declared is None:
+            self._heard_declared.update([*self.beside.declare(self._heard_declared)])
+            self._own_declared = tuple(sorted(self._heard_declared))
+        return self._own_declared
 
     def _unused(self) -> tuple[int, ...]:
         dropped = self._graph.neighbors[self._node].keys() - self._ledger.accounts.keys()
@@ -198,8 +257,8 @@ class Averaging:
         return next((n for n in self._graph.neighbors[node] if node in tree.get(n, ())), None)
 
     def _agrees(self, stream: _Stream) -> bool:
-        heard, own = stream.heard, (self._ledger.round, self._unused())
-        return heard is not None and (heard.round, heard.unused) == own
+        heard, own = stream.heard, (self._ledger.round, self._unused(), self._declared())
+        return heard is not None and (heard.round, heard.unused, heard.declared) == own
 
     def _sum_from(self, child: str) -> Vector | None:
         stream = self._streams.get(child)

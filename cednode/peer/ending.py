@@ -21,6 +21,7 @@ class Ending(Trailer):
         self._hops, self._lag = hops, lag
         self._ages = np.zeros(3)
         self._age, self._own_age, self._has_stepped = self._ages.reshape(3, 1)
+        self.have_neighbors_ended = False
 
     @property
     def have_all_ended(self) -> bool:
@@ -43,6 +44,7 @@ class Ending(Trailer):
         self._age[0] = int.from_bytes(trailer, "little")
 
     def read(self, round: int, trailers: Sequence[bytes]) -> None:
+        self.have_neighbors_ended = len(trailers) > 1 and all(map(any, trailers[1:]))
         for trailer in trailers:
             self._age[0] = min(self._age[0], int.from_bytes(trailer, "little") + self._lag)
 

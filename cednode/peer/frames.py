@@ -26,6 +26,7 @@ class Hello(Struct, frozen=True):
     restarts: int = 0
     first_round: int = 0
     in_rounds: bool = False
+    generation: int = 0
 
 
 class Summary(Struct, frozen=True):
@@ -74,6 +75,7 @@ class Closing(Struct, frozen=True):
     unused: Sequence[int]
     has_mean: bool
     offer: str = ""
+    declared: Sequence[str] = ()
 
 
 class Sum(Struct, frozen=True):

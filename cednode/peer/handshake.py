@@ -9,6 +9,10 @@ from cednode.peer.exchange import StaleNeighbor
 from cednode.peer.frames import PROTOCOL_VERSION, Hello
 
 
+class OtherGeneration(Exception):
+    """One end has set up the next generation of the run, and the other is still ending the last."""
+
+
 def require_same_job(own: Hello, theirs: Hello) -> None:
     node, neighbor = own.node, own.to
     if theirs.protocol != PROTOCOL_VERSION:
@@ -38,6 +42,17 @@ def require_same_restart(own: Hello, theirs: Hello, stages: int, evicts: bool, r
         "run the same command again to do the same",
         fault=Fault(FaultKind.BLOW_UP, round),
     )
+
+
+def require_same_generation(own: Hello, theirs: Hello, stages: int) -> None:
+    if own.generation < theirs.generation and own.agreed < stages:
+        raise Refusal(
+            f"the script of neighbor {theirs.node} has begun to train more parameters than at "
+            f"`attach`, so it is too late for {own.node} to join with no state of the run"
+        )
+    if own.generation != theirs.generation:
+        ahead, behind = (own, theirs) if own.generation > theirs.generation else (theirs, own)
+        raise OtherGeneration(f"{ahead.node} trains more parameters than {behind.node} does so far")
 
 
 def from_first_round(hello: Hello, first: int) -> Hello:

@@ -26,6 +26,7 @@ class Ledger(Struct):
     step: int = 0  # the local steps of `round` that are done
     lag: int = 0
     mean: bytes = b""  # of all models, once the run has ended
+    declared: tuple[str, ...] = ()  # says what that mean holds beside the model
 
     @property
     def rounds_begun(self) -> int:
@@ -43,7 +44,7 @@ class Ledger(Struct):
 
     def drop_mean(self) -> None:
         """For a run that goes on."""
-        self.mean = b""
+        self.mean, self.declared = b"", ()
         for account in self.accounts.values():
             account.mean_of = None
 

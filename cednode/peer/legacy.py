@@ -31,7 +31,11 @@ def with_rule_name(survey: object) -> object:
 
 
 def ready_checksums(
-    agreed: Sequence[bytes], rule: str, is_restart: bool, has_new_defaults: bool
+    agreed: Sequence[bytes],
+    rule: str,
+    is_restart: bool,
+    has_new_defaults: bool,
+    has_untrained: bool,
 ) -> list[int]:
     """This node's, and then those of older releases that would run the same set-up otherwise.
 
@@ -39,7 +43,7 @@ def ready_checksums(
     also adds a word to the checksum, which that release then cannot match.
     """
     words = [b"brisk"] * (rule == "brisk") + [b"restart"] * is_restart
-    words += [b"plan"] * has_new_defaults
+    words += [b"plan"] * has_new_defaults + [b"untrained"] * has_untrained
     checksum = reduce(lambda crc, body: crc32(body, crc), agreed, 0)
     return [crc32(b"".join(words[:count]), checksum) for count in range(len(words), -1, -1)]
 

@@ -14,7 +14,7 @@ from cednode.job.method import MAX_LAG
 from cednode.peer import legacy, setup
 from cednode.peer.actions import Action, Begin, Idle, Script
 from cednode.peer.agreement import Agreement
-from cednode.peer.averaging import Averaging
+from cednode.peer.averaging import Averaging, Beside
 from cednode.peer.elastic import ElasticLearner
 from cednode.peer.exchange import Exchange, StaleNeighbor
 from cednode.peer.frames import (
@@ -34,11 +34,17 @@ from cednode.peer.frames import (
     Summary,
 )
 from cednode.peer.framing import ENVELOPE_BYTES
-from cednode.peer.handshake import from_first_round, require_same_job, require_same_restart
+from cednode.peer.handshake import (
+    from_first_round,
+    require_same_generation,
+    require_same_job,
+    require_same_restart,
+)
 from cednode.peer.learner import Learner
 from cednode.peer.ledger import Account, Ledger
 from cednode.peer.membership import Membership, Outdated
 from cednode.peer.rounds import NeighborFinished, finish_run, play_step
+from cednode.problems.manifest import Role
 from cednode.vectors import Vector
 
 _ANOTHER_PAST = "the two ends remember different runs"
@@ -54,8 +60,9 @@ class Peer:
         saved: int | None = None,
         restarts: int = 0,
         on_event: Callable[[int, str], None] = lambda round, text: None,
+        generation: int = 0,
     ) -> None:
-        """`saved` is as for `Exchange`. `restarts` is what this node will bring to set-up.
+        """`saved` is as for `Exchange`. This node will bring `restarts` and `generation` to set-up.
 
         `on_event` hears of each edge that is dropped or joins.
         """
@@ -65,7 +72,7 @@ class Peer:
         accounts = {name: Account() for name in graph.first_neighbors(node)}
         self.ledger = ledger or Ledger(accounts, lag=lag)
         self.ledger.drop_unapplied()
-        self.restarts = restarts
+        self.restarts, self.generation = restarts, generation
         self.first_round = 0
         self._stages = setup.count_stages(job)
         check = partial(setup.check, stages=self._stages)
@@ -76,7 +83,9 @@ class Peer:
             membership = self.membership = Membership(graph, node, self.exchange, job.rounds)
             self.exchange.on_conflict = lambda name, _: membership.drop(name, _ANOTHER_PAST)
             membership.on_event = lambda text: on_event(self.round, text)
-        self._averaging = Averaging(graph, node, self.ledger) if job.finish == "average" else None
+        self._averaging: Averaging | None = None
+        if job.finish == "average":
+            self._averaging = Averaging(graph, node, self.ledger, may_declare=job.is_attached)
         self._settings = job.settings()
         self._ready: Ready | None = None
         self._ready_of_older: list[Ready] = []
@@ -136,15 +145,22 @@ class Peer:
             self.membership.begin(learner)
             self._join_bytes = learner.method.phi.nbytes
         agreed = self.ledger.agreed
+        manifest = setup.manifest_in(agreed)
         checksums = legacy.ready_checksums(
             agreed,
             setup.result(setup.Survey, agreed).rule,
             bool(self.first_round),
             setup.result(setup.Start, agreed).has_new_defaults,
+            bool(manifest and manifest.having(Role.FROZEN, Role.BUFFER, Role.CACHE)),
         )
         self._ready, *self._ready_of_older = map(Ready, checksums)
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
+
+    def pool(self, beside: Beside) -> None:
+        """Call before the rounds end. With `finish: average`, the mean then holds that too."""
+        if self._averaging:
+            self._averaging.beside = beside
 
     # Where the run stands
 
@@ -321,6 +337,7 @@ class Peer:
             restarts=self.restarts,
             first_round=self.first_round,
             in_rounds=self.is_in_rounds,
+            generation=self.generation,
         )
 
     def connect(self, own: Hello, theirs: Hello) -> None:
@@ -328,6 +345,9 @@ class Peer:
         neighbor = own.to
         require_same_job(own, theirs)
         require_same_restart(own, theirs, self._stages, bool(self.membership), self.round)
+        if theirs.generation > own.generation:  # so it has all that it needs of this one
+            self._given_up.add(neighbor)
+        require_same_generation(own, theirs, self._stages)
         self._follow_set_up(theirs.first_round)
         own, theirs = (from_first_round(hello, self.first_round) for hello in (own, theirs))
         if self.membership:
@@ -409,7 +429,8 @@ class Peer:
         first_round = neighbors_first_round
         if len(self.ledger.agreed) > setup.STAGES.index(setup.Survey):
             survey = setup.result(setup.Survey, self.ledger.agreed)
-            self.restarts, first_round = survey.restarts, survey.first_round
+            self.restarts, self.generation = survey.restarts, survey.generation
+            first_round = survey.first_round
         if first_round and not self.first_round:
             self.first_round = first_round
             if not self.ledger.own.end:

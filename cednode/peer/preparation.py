@@ -38,11 +38,23 @@ class GoodState(NamedTuple):
     data: str
 
 
-class Restart(NamedTuple):
-    """What a node brings to set-up from the run that diverged in its folder."""
+class Ended(NamedTuple):
+    """Of the generation that a run follows."""
 
-    number: int = 0  # of restarts so far, this one included
+    round: int
+    agreed: Sequence[bytes]
+
+
+class Restart(NamedTuple):
+    """What a node brings to set-up from the run that diverged or ended in its folder."""
+
+    number: int = 0  # of restarts after a divergence so far, this one included
     good: GoodState | None = None
+    ended: Ended | None = None
+
+    @property
+    def generation(self) -> int:
+        return setup.result(Survey, self.ended.agreed).generation + 1 if self.ended else 0
 
 
 NO_RESTART = Restart()
@@ -167,10 +179,10 @@ class Preparation(ABC, Generic[P]):
     def _survey(self, agreed: Sequence[bytes]) -> Survey:
         survey = Survey.of(self.job.graph, self.node, self._own_start(agreed))
         survey = replace(self._describe(survey, agreed), restarts=self._restart.number)
+        if ended := self._restart.ended:
+            return _going_on(replace(survey, generation=self._restart.generation), ended)
         if (good := self._restart.good) and good.round and self._good_model(agreed) is not None:
-            plan = setup.plan_in(good.agreed)
-            step = plan.cadence.steps_before(good.round) if plan else None
-            return replace(survey, first_round=good.round, good_model_at=self.node, first_step=step)
+            return _going_on(replace(survey, good_model_at=self.node), good)
         return survey
 
     def _start(self, agreed: Sequence[bytes]) -> Start:
@@ -180,10 +192,11 @@ class Preparation(ABC, Generic[P]):
                 f"the nodes' models differ: {' at one node, '.join(survey.shapes)} at another"
             )
         is_root = self.node == job.graph.root
-        if survey.first_round:
+        if survey.good_model_at:
             model = self._good_model(agreed) if self.node == survey.good_model_at else None
         else:
-            may_differ = job.graph.late and own.nbytes <= setup.MAX_MODEL_BYTES
+            may_be_absent = job.graph.late or (survey.generation and job.on_peer_loss == "evict")
+            may_differ = may_be_absent and own.nbytes <= setup.MAX_MODEL_BYTES
             model = own if is_root and (may_differ or len(survey.starts) > 1) else None
         if job.has_late_plan or not is_root:
             return Start.of(model)
@@ -209,6 +222,12 @@ class Preparation(ABC, Generic[P]):
     def _plan(self, job: Job, survey: Survey, size: int, timing: Timing) -> Plan:
         """For a plan that has waited for `timing`."""
         return make_plan(job, survey, size, self._given(), CURRENT_DEFAULTS)
+
+
+def _going_on(survey: Survey, earlier: GoodState | Ended) -> Survey:
+    plan = setup.plan_in(earlier.agreed)
+    step = plan.cadence.steps_before(earlier.round) if plan else None
+    return replace(survey, first_round=earlier.round, first_step=step)
 
 
 def make_learner(

@@ -5,6 +5,9 @@ comes a survey of the objectives. Last, the root makes the plan from that survey
 start from different models, it sends its own too. After a blow-up, the node with the latest good
 model sends that instead, and the rounds go on from there.
 
+A script that begins to train more parameters ends its run, and sets up the next generation of it,
+whose rounds also go on from there.
+
 With `auto` or an attached optimizer, the plan waits for two more stages: the nodes' timings are
 merged, and the root then makes it from those too.
 """
@@ -27,6 +30,7 @@ from cednode.peer import legacy
 from cednode.peer.plan import Plan
 from cednode.peer.timing import Timing
 from cednode.problems.census import Census, first_two
+from cednode.problems.manifest import Manifest
 from cednode.vectors import Vector
 
 MAX_SUMMARY_BYTES = 256 << 20
@@ -45,9 +49,10 @@ class Survey(msgspec.Struct, frozen=True):
     rule: str = RULES[0]  # the one that all nodes ask for, or else the oldest
     reads_plans: bool = False  # whether no node is of a release before plans
     restarts: int = 0
-    first_round: int = 0  # of the latest good model
+    first_round: int = 0  # of the latest good model, or the end of the last generation
     good_model_at: str = ""
     first_step: int | None = None  # of that model; None if each round was one step
+    generation: int = 0
 
     def __post_init__(self) -> None:
         curvature = astuple(self.curvature) if self.curvature else ()
@@ -55,7 +60,8 @@ class Survey(msgspec.Struct, frozen=True):
             0 <= n < math.inf for n in [self.start_loss, *curvature, *(self.spectrum or ())]
         ):
             raise ValueError("a bound is negative or not finite")
-        if not (0 <= self.restarts < 2**31 and 0 <= self.first_round <= MAX_ROUNDS):
+        is_countable = 0 <= self.restarts < 2**31 and 0 <= self.generation < 2**31
+        if not (is_countable and 0 <= self.first_round <= MAX_ROUNDS):
             raise ValueError("a count is out of range")
         if self.rule not in RULES:
             raise ValueError("there is no such rule")
@@ -94,6 +100,7 @@ class Survey(msgspec.Struct, frozen=True):
             latest.first_round,
             latest.good_model_at,
             latest.first_step,
+            parts[0].generation,
         )
 
 
@@ -134,6 +141,11 @@ def plan_in(agreed: Sequence[bytes]) -> Plan | None:
     return last.plan
 
 
+def manifest_in(agreed: Sequence[bytes]) -> Manifest | None:
+    """None if a script's tensors go by position."""
+    return result(Census, agreed).tensors
+
+
 def encode(summary: Census | Survey | Start | Timing) -> bytes:
     is_survey = isinstance(summary, Survey)
     fields = legacy.with_rule_flag(msgspec.to_builtins(summary)) if is_survey else summary
@@ -172,10 +184,10 @@ def common_start(agreed: Sequence[bytes], own: Vector, resumed: bool) -> Vector:
     """The model that all nodes start from. On a resume, a checkpoint is about to replace it."""
     sent, survey = result(Start, agreed).model, result(Survey, agreed)
     start = np.frombuffer(sent, _little_endian(own).dtype) if len(sent) == own.nbytes else own
-    if survey.first_round and 0 < len(sent) < own.nbytes and not len(sent) % own.itemsize:
+    if survey.good_model_at and 0 < len(sent) < own.nbytes and not len(sent) % own.itemsize:
         trained = np.frombuffer(sent, _little_endian(own).dtype)
         start = np.concatenate([trained, own[trained.size :]])
-    if survey.first_round:
+    if survey.good_model_at:
         is_agreed = start is not own and bool(np.isfinite(start).all())
     else:
         is_agreed = [digest(start)] == survey.starts[:1]

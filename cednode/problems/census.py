@@ -8,6 +8,7 @@ from typing import Annotated, TypeVar
 import numpy as np
 from msgspec import Meta, Struct
 
+from cednode.problems.manifest import Manifest
 from cednode.problems.moments import Moments
 from cednode.problems.spec import MAX_FEATURES
 from cednode.problems.table import (
@@ -98,6 +99,7 @@ class Census(Struct, frozen=True):
     extremes: tuple[Count, Count] | None = None  # the fewest and the most rows at a node
     nodes: Count = 0  # that it has seen; 0 if one is of a release that does not count them
     has_exact_classes: bool = False
+    tensors: Manifest | None = None  # of a script under `attach`, which has no rows to show
 
     @classmethod
     def of(cls, table: Table, standardize: bool) -> "Census":
@@ -153,6 +155,7 @@ class Census(Struct, frozen=True):
             (min(counts), max(counts)),
             sum(part.nodes for part in parts) * all(part.nodes for part in parts),
             is_exact,
+            Manifest.merge([part.tensors for part in parts]),
         )
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from cednode.torch.stateful import set_state, state_of
+
 States = dict[str, Any]
 
 _TWISTER_BYTES = 625 * 4  # its key and its position
@@ -32,23 +34,23 @@ class _NumPy:
 _numpy = _NumPy()
 
 
-def states(*own: torch.Generator) -> States:
+def states(*own: Any) -> States:
     found: States = {
         "torch": torch.get_rng_state(),
         "numpy": _numpy.state(),
         "python": random.getstate(),
-        "own": [generator.get_state() for generator in own],
+        "own": [*map(state_of, own)],
     }
     if torch.cuda.is_initialized():
         found["cuda"] = torch.cuda.get_rng_state()
     return found
 
 
-def restore(saved: States, *own: torch.Generator) -> None:
+def restore(saved: States, *own: Any) -> None:
     torch.set_rng_state(saved["torch"])
     np.random.set_state(saved["numpy"])  # noqa: NPY002
     random.setstate(saved["python"])
     for generator, state in zip(own, saved["own"], strict=False):
-        generator.set_state(state)
+        set_state(generator, state)
     if "cuda" in saved and torch.cuda.is_available():
         torch.cuda.set_rng_state(saved["cuda"])

@@ -1,7 +1,7 @@
 """A script's gradients, and what its optimizer gets to see in their place for one step."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import torch
 
@@ -14,13 +14,22 @@ from cednode.vectors import Vector
 # As `Moves.correct_gradients`
 Correct = Callable[[Pieces, Sequence[float], Vector], None]
 
+_UNUSED = 50  # steps in a row without a gradient; the script then counts as having frozen it
+
 
 class Gradients:
     """A call into PyTorch costs as much as a pass over 10,000 entries, so most go to NumPy."""
 
-    def __init__(self, optimizers: Optimizers, dtype: torch.dtype) -> None:
+    def __init__(
+        self, optimizers: Optimizers, known: Container[torch.Tensor], dtype: torch.dtype
+    ) -> None:
+        """`known` are all parameters that the script had at `attach`."""
+        self._known = known
         self._trained, self._places, self._dtype = optimizers.trained, optimizers.places, dtype
         self._slices = places_of(self._trained)
+        self.strangers: list[torch.Tensor] = []  # to be trained, but not in the flat model
+        self.unused: dict[int, int] = {}  # by place: the steps since its last gradient
+        self.sparse: set[int] = set()  # the places of such gradients, in this step
         self._plain: dict[int, Piece] = {}  # by place, in this step
         # Its pages take no memory until a gradient is corrected.
         self._flat = torch.empty(self._slices[-1].stop, dtype=dtype, device="cpu").numpy()
@@ -29,24 +38,41 @@ class Gradients:
 
     def read(self, optimizer: torch.optim.Optimizer) -> float:
         """Returns their length, or NaN if an entry is not finite."""
-        self._plain, others = {}, []
+        self._plain, self.sparse, others, unused = {}, set(), [], self.unused
         for p in parameters_of(optimizer):
-            if (gradient := p.grad) is None:
-                continue
+            gradient = p.grad
             if (place := self._places.get(id(p))) is None:
-                raise BadInput(
-                    "a parameter that was frozen at `attach`, or not in the optimizer, now has a "
-                    "gradient; attach while all that will ever be trained is in it and not frozen"
-                )
+                self._notice_stranger(p)
+                continue
+            if gradient is None:
+                unused[place] = unused.get(place, 0) + 1 if p.requires_grad else _UNUSED
+                if isinstance(optimizer, torch.optim.SparseAdam):  # it takes no other kind
+                    self.sparse.add(place)
+                continue
+            if unused:
+                unused.pop(place, None)
+            if gradient.is_sparse:
+                self.sparse.add(place)
             if gradient.is_sparse or gradient.requires_grad or not self._is_plain(gradient):
                 others.append(_sum_of_squares(gradient))
             else:
                 self._plain[place] = Piece(self._slices[place], gradient.numpy().ravel())
         plain = length_of([*self._plain.values()])
         if (length := math.sqrt(sum(map(float, others), plain * plain))) < math.inf:
-            return length
+            return length / loss_scale_of(optimizer)
         entries = (_entries(p.grad) for p in parameters_of(optimizer) if p.grad is not None)
         return length if all(each.isfinite().all() for each in entries) else math.nan
+
+    def is_in_use(self, place: int) -> bool:
+        """A frozen tensor must get no gradient, or the optimizer would go on decaying it."""
+        return self.unused.get(place, 0) < _UNUSED
+
+    def correction(self, place: int, scale: float, by: Correct) -> torch.Tensor:
+        where, p = self._slices[place], self._trained[place]
+        self._flat[where] = 0
+        by([Piece(where, self._flat[where])], [scale], self._flat)
+        added = self._corrected[place]
+        return added if self._is_plain(p) else torch.empty_like(p).copy_(added)
 
     def hide(self, optimizer: torch.optim.Optimizer) -> None:
         """An optimizer leaves alone what has no gradient, and so its state too."""
@@ -57,16 +83,25 @@ class Gradients:
         self, optimizer: torch.optim.Optimizer, scales: Sequence[tuple[int, float]], by: Correct
     ) -> None:
         """Call after `read`. The script's own gradients stay as they are."""
-        loss_scale = getattr(optimizer, "grad_scale", None)  # a fused one is about to divide by it
-        plain = []
+        loss_scale, plain = loss_scale_of(optimizer), []
         for place, scale in scales:
             p = self._trained[place]
-            if place in self._plain and loss_scale is None and self._is_plain(p):
+            if place in self._plain and loss_scale == 1 and self._is_plain(p):
                 plain.append((self._plain[place], scale))
                 self._put(p, self._corrected[place])
             else:
                 self._correct_in_torch(place, scale, loss_scale, by)
         by([own for own, _ in plain], [scale for _, scale in plain], self._flat)
+
+    def correct_rows(self, place: int, scale: float, share: float, by: Correct) -> None:
+        """For a sparse gradient, since its optimizer must not see rows that the batch lacks.
+
+        Those are corrected after the step, by this `share`. The others get that back in advance.
+        """
+        if (p := self._trained[place]).grad is not None:
+            own = p.grad.coalesce()
+            p.data += self.correction(place, share, by).sparse_mask(own)
+            self._put(p, own + self.correction(place, scale, by).sparse_mask(own))
 
     def show(self) -> None:
         self._plain = {}
@@ -74,20 +109,26 @@ class Gradients:
             p, own = self._own.pop()
             p.grad = own
 
-    def _correct_in_torch(
-        self, place: int, scale: float, loss_scale: torch.Tensor | None, by: Correct
-    ) -> None:
-        p, where, added = self._trained[place], self._slices[place], self._corrected[place]
-        self._flat[where] = 0
-        by([Piece(where, self._flat[where])], [scale], self._flat)
-        if p.grad is None and not self._flat[where].any():
+    def _notice_stranger(self, p: torch.Tensor) -> None:
+        if p not in self._known:
+            raise BadInput(
+                "the optimizer has a parameter that the model lacked at `attach`, and that a node "
+                "could not resume with; make all layers before, and freeze those that must wait"
+            )
+        if p.requires_grad or p.grad is not None:
+            self.strangers.append(p)
+            self._put(p, None)  # it waits for the next generation of the run
+
+    def _correct_in_torch(self, place: int, scale: float, loss_scale: float, by: Correct) -> None:
+        p, added = self._trained[place], self.correction(place, scale, by)
+        if p.grad is None and not self._flat[self._slices[place]].any():
             return  # it is unused at every node
-        if not self._is_plain(p):
-            added = torch.empty_like(p).copy_(added)
-        if loss_scale is not None:
+        if loss_scale != 1:
             added *= loss_scale
         if p.grad is not None:
             added += p.grad.detach()
+            if loss_scale != 1:  # as the optimizer would have, had it seen this one
+                p.grad.detach().div_(loss_scale)
         self._put(p, added)
 
     def _put(self, p: torch.Tensor, gradient: torch.Tensor | None) -> None:
@@ -96,6 +137,11 @@ class Gradients:
 
     def _is_plain(self, tensor: torch.Tensor) -> bool:
         return tensor.is_cpu and tensor.dtype is self._dtype and tensor.is_contiguous()
+
+
+def loss_scale_of(optimizer: torch.optim.Optimizer) -> float:
+    """Of a GradScaler. A fused optimizer is about to divide the gradients by it."""
+    return float(getattr(optimizer, "grad_scale", None) or 1)
 
 
 def _entries(gradient: torch.Tensor) -> torch.Tensor:

@@ -3,16 +3,18 @@
 Loops are numbered in the order in which they start. A checkpoint is taken inside a step, and holds
 the turn in which that step began. That turn is done again, with its step passed over, so that
 whatever follows the step in the loop's body also runs again.
+
+A node that has joined others under `evict` has missed some of their steps. The innermost loop then
+leaps over as many turns as those would have taken.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, NamedTuple, Protocol, TypeVar
-
-import torch
+from typing import NamedTuple, Protocol, TypeVar
 
 from cednode.torch import generators
+from cednode.torch.loaders import generators_of, length_of
 
 T = TypeVar("T")
 
@@ -43,6 +45,16 @@ class Training(Protocol):
 
     def jump_to(self, steps: int) -> None: ...
 
+    @property
+    def missed(self) -> int: ...
+
+    def ticks(self) -> Sequence[int] | None:
+        """How often each scheduler has stepped. None if leaping would set one back."""
+
+    def leap(self, steps: int, ticks: Sequence[int]) -> None: ...
+
+    def known_length(self, own: int) -> int: ...
+
     def longest_loader(self, own: int) -> int: ...
 
     def show_progress(self, share: float | None, is_mid_loop: bool) -> None: ...
@@ -53,7 +65,9 @@ class Loops:
         self.position = Position({}, 0, 0)  # replaced and never changed, so it needs no copy
         self.resume_at: Position | None = None
         self.loader_length = 0  # of the innermost open one
+        self.repeats = True  # whether that one starts over, if it is short
         self._training = training
+        self._stepping = -1  # the innermost that was open in the last step
         self._started = 0
         self._open: dict[int, tuple[int, int | None]] = {}  # the turn, and the length
 
@@ -61,13 +75,20 @@ class Loops:
     def is_in_use(self) -> bool:
         return bool(self._open)
 
+    def note_step(self) -> None:
+        self._stepping = max(self._open, default=-1)
+
     def count(self, length: int) -> Iterator[int]:
         with self._loop() as (number, mark):
             turn = mark.turn if mark else 0
             if mark and mark.dice:
                 generators.restore(mark.dice)
+            stride = _Stride(self._training)
             try:
                 while turn < length and not self._training.done:
+                    if leapt := stride.leap(turn, length, self._stepping == number):
+                        turn += leapt
+                        continue
                     self._begin_turn(number, turn, length)
                     self._mark(number, turn)
                     yield turn
@@ -78,8 +99,8 @@ class Loops:
             finally:
                 self._mark(number, turn)
 
-    def batches(self, loader: Iterable[T]) -> Iterator[T]:
-        training, own = self._training, _generators_of(loader)
+    def batches(self, loader: Iterable[T], repeats: bool) -> Iterator[T]:
+        training, own = self._training, generators_of(loader)
         with self._loop() as (number, mark):
             first = mark.turn if mark else 0
             if first == _BROKEN_OFF:
@@ -90,14 +111,22 @@ class Loops:
                 generators.restore(mark.first_dice, *own)
             first_dice = generators.states(*own)
             first_dice["has_workers"] = getattr(loader, "_iterator", None) is not None
-            length = _length(loader)
-            outer, self.loader_length = self.loader_length, length or 0
+            length, outer = length_of(loader), (self.loader_length, self.repeats)
+            self.loader_length, self.repeats = length or 0, repeats
             marked, steps_before = None, -1 if first else training.steps
-            items = self._evened(loader, length, lambda: training.steps > steps_before)
+            items = self._evened(loader, length, lambda: repeats and training.steps > steps_before)
+            stride, landing = _Stride(training), 0
             try:
                 for turn, item in enumerate(islice(items, first, None), first):
                     if training.done:
                         return
+                    if turn >= landing:
+                        end = training.known_length(length) if length and repeats else length
+                        landing = turn + stride.leap(turn, end, self._stepping == number)
+                        if landing == end:
+                            return
+                    if turn < landing:
+                        continue
                     if mark and marked is None and mark.dice:
                         generators.restore(mark.dice)
                     self._begin_turn(number, turn, length)
@@ -107,15 +136,15 @@ class Loops:
                         self._mark(number, turn, first_dice)
                     yield item
             finally:
-                self.loader_length = outer
+                self.loader_length, self.repeats = outer
                 self._mark(number, _BROKEN_OFF, is_kept=self._started > number + 1)
 
     def _evened(
-        self, loader: Iterable[T], length: int | None, has_trained: Callable[[], bool]
+        self, loader: Iterable[T], length: int | None, is_wanted: Callable[[], bool]
     ) -> Iterator[T]:
         """A short loader starts over, as `DistributedSampler` pads a short share."""
         yield from loader
-        if length and has_trained():
+        if length and is_wanted():
             for start in range(length, most := self._training.longest_loader(length), length):
                 yield from islice(loader, most - start)
 
@@ -160,6 +189,37 @@ class Loops:
         self.position = Position(marks, self._started, steps)
 
 
+class _Stride:
+    """How many steps a loop's turns take, and how often its schedulers step in them."""
+
+    def __init__(self, training: Training) -> None:
+        self._training = training
+        self._first: tuple[int, int, Sequence[int]] | None = None  # a turn, its steps and its ticks
+        self._steps = training.steps
+
+    def leap(self, turn: int, length: int | None, is_innermost: bool) -> int:
+        """Call before each turn. Returns how many turns are left out."""
+        training = self._training
+        has_stepped, self._steps = training.steps != self._steps, training.steps
+        if self._first is None and (ticks := training.ticks()) is not None:
+            self._first = turn, training.steps, ticks
+        if not (has_stepped and is_innermost and training.missed and self._first):
+            return 0
+        first_turn, first_steps, first_ticks = self._first
+        turns, steps, ticks = turn - first_turn, training.steps - first_steps, training.ticks()
+        if not steps or ticks is None or len(ticks) != len(first_ticks):
+            return 0
+        count = min(training.missed * turns // steps, (length or _BROKEN_OFF) - turn)
+        count -= count % -(-turns // steps)  # gradients may be accumulated over several turns
+        due = [
+            round(count * (now - then) / turns)
+            for now, then in zip(ticks, first_ticks, strict=True)
+        ]
+        training.leap(round(count * steps / turns), due)
+        self._steps = training.steps
+        return count
+
+
 class Turns(Iterable[T]):
     """A loop with a length, for progress bars and schedulers."""
 
@@ -171,16 +231,3 @@ class Turns(Iterable[T]):
 
     def __len__(self) -> int:
         return self._length()
-
-
-def _length(loader: Iterable[Any]) -> int | None:
-    try:
-        return len(loader) if isinstance(loader, Sized) else None
-    except TypeError:  # a DataLoader on a stream
-        return None
-
-
-def _generators_of(loader: Any) -> list[torch.Generator]:
-    holders = loader, getattr(loader, "sampler", None)
-    found = (getattr(holder, "generator", None) for holder in holders)
-    return [each for each in found if isinstance(each, torch.Generator)]

@@ -89,7 +89,7 @@ def unpack(arrays: Mapping[str, Any]) -> Any:
             case ["tensor", str(dtype), list(shape), str(name)]:
                 data = torch.from_numpy(arrays[name].copy())
                 if not data.numel():
-                    return torch.empty(0, dtype=getattr(torch, dtype)).view(shape)
+                    return torch.empty(0, dtype=getattr(torch, dtype), device="cpu").view(shape)
                 return data.view(getattr(torch, dtype)).view(shape)
             case ["array", str(dtype), list(shape), bytes(data)]:
                 return np.frombuffer(data, dtype).reshape(shape).copy()

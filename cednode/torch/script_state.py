@@ -1,124 +1,122 @@
 """All of a script's state but its trained weights: for checkpoints, and back from them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
-
-import numpy as np
-import torch
 
 from cednode.daemon.supervision import warn_aloud
 from cednode.errors import BadInput
 from cednode.library.optimizing import Packed
-from cednode.results.tensors import TENSORS
-from cednode.torch import generators
-from cednode.torch.buffers import Buffers
+from cednode.torch import generators, optimizer_state
+from cednode.torch.inventory import Inventory
 from cednode.torch.loops import Mark, Position
-from cednode.torch.models import describe_buffers
+from cednode.torch.models import describe, untrained_tensors
 from cednode.torch.optimizers import Optimizers
-from cednode.torch.packing import filled_from, freeze, pack, unpack
+from cednode.torch.packing import pack, unpack
+from cednode.torch.stateful import Stateful, is_scheduler
+from cednode.torch.untrained import Copies, Untrained
 
 
 class ScriptState:
-    def __init__(self, optimizers: Optimizers, buffers: Buffers, tensors: Any) -> None:
-        """`tensors` names the trained ones, for `cednode export`."""
-        self._tensors = tensors
+    def __init__(self, optimizers: Optimizers, inventory: Inventory, untrained: Untrained) -> None:
         self.stored: dict[str, Any] = {}  # from the checkpoint, until the script is back there
-        self._optimizers, self._buffers = optimizers, buffers
-        self._others: list[Any] = []  # such as schedulers, in the order in which they were named
-        self._first_rates = optimizers.rates
+        self.others = Stateful()
+        self.first_rates = optimizers.rates
+        self._optimizers, self._inventory, self.untrained = optimizers, inventory, untrained
+        self._first_kinds = " and ".join(
+            f"{type(each).__name__} on groups of {[len(g['params']) for g in each.param_groups]}"
+            for each in optimizers.all
+        )
         self._taken: dict[str, Any] = {}
+        self._snapshot: optimizer_state.Snapshot | None = None
 
     @property
     def stored_position(self) -> Position:
         marks, *counts = self.stored["position"]
         return Position({number: Mark(*mark) for number, mark in marks.items()}, *counts)
 
-    @property
-    def has_scheduler(self) -> bool:
-        return any(hasattr(other, "optimizer") for other in self._others)
-
     def include(self, others: Iterable[Any]) -> None:
-        for other in others:
-            if other is None or any(other is known for known in self._others):
-                continue
-            _state_of(other)
-            self._others.append(other)
-            self._load_other(len(self._others) - 1)
+        if (new := self.others.include(others)) and self._can_load:
+            self.others.load(self.stored, lambda other: any(other is each for each in new))
 
-    def take(self, steps: int, position: Position, batches: int, has_ended: bool = False) -> None:
+    def take(self, **counts: Any) -> None:
         """Call at each step, since a checkpoint may be wanted at any time after it."""
+        self.stored = {}
+        self._snapshot = optimizer_state.Snapshot(self._optimizers)
         self._taken = {
-            "steps": steps,
-            "position": position,
-            "batches": batches,
-            "has_ended": has_ended,
-            "first_rates": self._first_rates,
-            "settings": self._optimizers.settings(),
-            "buffers": self._buffers.copy(),
+            **counts,
+            **self.others.to_store(),
+            "buffers": self.untrained.copy(),
+            "trainable": bytes([p.requires_grad for p in self._inventory.names]),
             "dice": generators.states(),
-            "others": [freeze(_state_of(other)) for other in self._others],
         }
 
     def pack(self) -> Packed:
-        state = self.stored or self._taken | {
-            "kinds": self._kinds(),
-            "states": self._optimizers.states(),
-        }
-        return pack(state) | self.for_model_file(state["buffers"])
+        state = dict(self.stored)
+        if not state:
+            assert self._snapshot
+            names, flags = self._inventory.parameters, self._taken["trainable"]
+            state = self._taken | self._snapshot.to_store(self._inventory.names)
+            state |= {
+                "buffers": self.untrained.completed(state["buffers"]),
+                "untrained": self.untrained.state(),
+                "trainable": [name for name, flag in zip(names, flags, strict=True) if flag],
+                "first_rates": self.first_rates,
+                "kinds": self._first_kinds,
+            }
+        described = self._describe(state.pop("buffers"))
+        return pack(state) | described
 
-    def for_model_file(self, buffers: dict[str, torch.Tensor]) -> dict[str, Any]:
-        return describe_buffers(buffers) | {TENSORS: self._tensors}
+    def for_model_file(self) -> Packed:
+        return self._describe(self.untrained.completed(self.untrained.copy()))
 
     def unpack(self, packed: Packed) -> None:
         stored = unpack(packed)
-        if stored["kinds"] != self._kinds():
+        if _sorted_kinds(stored["kinds"]) != _sorted_kinds(self._first_kinds):
             raise BadInput(
                 f"the checkpoint is of a script with {stored['kinds']}, and this one has "
-                f"{self._kinds()}; go back to that, or give all nodes a new --out folder"
+                f"{self._first_kinds}; go back to that, or give all nodes a new --out folder"
             )
-        if stored["first_rates"] != self._first_rates:
+        if sorted(stored["first_rates"]) != sorted(self.first_rates):
             warn_aloud(
                 f"the run began with the learning rates {stored['first_rates']}, and goes on as it "
-                f"began; for this script's {self._first_rates}, give all nodes a new --out folder"
+                f"began; for this script's {self.first_rates}, give all nodes a new --out folder"
             )
-        self.stored, self._first_rates = stored, stored["first_rates"]
-        self.load()
+        if "buffers" not in stored:  # formats before 8 have them twice
+            stored["buffers"] = untrained_tensors(packed)
+        self.stored, self.first_rates = stored, stored["first_rates"]
+
+    def load_early(self) -> None:
+        """Before the script is back at the checkpoint's step, and may yet add to its optimizers."""
+        self.untrained.load(self.stored.get("untrained"), self.stored["buffers"])
+        if self._can_load:
+            optimizer_state.load(self._optimizers, self._inventory, self.stored)
+            self.others.load(self.stored, lambda _: True)
+
+    def hold_schedulers(self) -> None:
+        """They have the checkpoint's state, and steps that are passed over could overrun it."""
+        if self.others.schedulers and self._can_load:
+            self.others.load(self.stored, is_scheduler)
 
     def load(self) -> None:
-        self._optimizers.load(self.stored["settings"], self.stored["states"])
-        self._buffers.load(self.stored["buffers"])
-        for number in range(len(self._others)):
-            self._load_other(number)
+        """At that step. The turns in which the script froze or added parameters may be skipped."""
+        self.untrained.load(self.stored.get("untrained"), self.stored["buffers"])
+        optimizer_state.load(self._optimizers, self._inventory, self.stored)
+        self.others.load(self.stored, lambda _: True)
+        if (trainable := self.stored.get("trainable")) is not None:
+            for name, p in self._inventory.parameters.items():
+                p.requires_grad_(name in trainable)
+        self._optimizers.planned_kinds = set(self._optimizers.kinds)
 
-    def go_on(self) -> None:
-        """The script is where the checkpoint was taken."""
-        self._taken, self.stored = self.stored, {}
-        del self._taken["states"]
+    @property
+    def _can_load(self) -> bool:
+        stored = self.stored
+        return bool(stored) and optimizer_state.can_load(self._optimizers, self._inventory, stored)
 
-    def _kinds(self) -> str:
-        return " and ".join(
-            f"{type(each).__name__} on groups of {[len(g['params']) for g in each.param_groups]}"
-            for each in self._optimizers.all
-        )
-
-    def _load_other(self, number: int) -> None:
-        if number >= len(self.stored.get("others", ())):
-            return
-        other = self._others[number]
-        state = freeze(filled_from(_state_of(other), self.stored["others"][number]))
-        if isinstance(other, torch.Generator):
-            other.set_state(state)
-        elif isinstance(other, np.random.Generator):
-            other.bit_generator.state = state
-        else:
-            other.load_state_dict(state)
+    def _describe(self, untrained: Copies) -> dict[str, Any]:
+        trained = [self._inventory.names[p] for p in self._optimizers.trained]
+        return describe(self._inventory, trained, untrained, self.untrained.origins)
 
 
-def _state_of(other: Any) -> Any:
-    if isinstance(other, torch.Generator):
-        return other.get_state()
-    if isinstance(other, np.random.Generator):
-        return other.bit_generator.state
-    if not hasattr(other, "load_state_dict"):
-        raise TypeError(f"only a generator, or what has a state_dict, can be saved: not {other!r}")
-    return other.state_dict()
+def _sorted_kinds(kinds: str) -> Sequence[str]:
+    """Groups that are made from a set come in any order."""
+    return sorted(kinds.replace("[", " ").replace("]", " ").replace(",", " ").split())

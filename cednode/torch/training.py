@@ -1,84 +1,77 @@
-"""A node around a script's optimizers: what happens before and after each of their steps."""
+"""A node around a script's optimizers: its generations, and which steps are real ones."""
 
 import logging
-import math
+from collections.abc import Sequence
 from functools import partial
 from zlib import crc32
 
-import numpy as np
+import msgspec
 import torch
 from torch.optim import Optimizer
 
-from cednode.errors import BadGradient
+from cednode.errors import BadInput
 from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
-from cednode.methods.pieces import Pieces
-from cednode.peer.attached import Layout
-from cednode.problems.objective import Arrays
-from cednode.results.tensors import named_tensors
 from cednode.torch import generators
-from cednode.torch.buffers import Buffers
-from cednode.torch.gradients import Gradients
-from cednode.torch.loops import Loops
-from cednode.torch.models import describe_tensors
-from cednode.torch.optimizers import Optimizers, wants_corrected_gradients
+from cednode.torch.arrangement import Arrangement
+from cednode.torch.conclusion import Conclusion
+from cednode.torch.inventory import Inventory
+from cednode.torch.legacy import StartByPosition
+from cednode.torch.loops import Loops, Position
+from cednode.torch.optimizers import Optimizers, parameters_of
+from cednode.torch.progress import Progress
 from cednode.torch.script_state import ScriptState
-from cednode.torch.weights import Weights, flat_type, flatten, scatter, views
-from cednode.vectors import Vector
+from cednode.torch.steps import Steps
+from cednode.torch.untrained import Untrained
 
 log = logging.getLogger(__name__)
 
-_MOST_SKIPPED = 25  # steps in a row; then the model is to blame, and not a batch
-
 
 class Training:
+    """A step is passed over while the loop is behind its checkpoint, or behind its neighbors."""
+
     def __init__(self, model: torch.nn.Module, optimizers: Optimizers, place: Place) -> None:
         """Returns once all nodes have the same weights, or this one has its checkpoint's."""
-        self.steps = 0  # of the script's loop, which after a crash is behind the checkpoint
+        self.steps = 0  # of the script's loop
         self.loops = Loops(self)
-        self._optimizers, self._buffers = optimizers, Buffers(model)
-        self.state = ScriptState(
-            optimizers, self._buffers, describe_tensors(model, optimizers.trained)
-        )
-        trained = set(optimizers.trained)
-        others = dict.fromkeys([*optimizers.frozen, *model.parameters()])
-        self._frozen = [p for p in others if p not in trained and p.is_floating_point()]
-        self._type = flat_type([*trained, *self._frozen])
-        self._weights = Weights(optimizers.trained, self._type)
-        self._gradients = Gradients(optimizers, self._type)
+        self._optimizers, self._place = optimizers, place
+        self._inventory = inventory = Inventory(model, optimizers.parameters)
+        inventory.require_supported()
+        self._choices = {
+            "lr": optimizers.rates,
+            "model": StartByPosition(inventory, optimizers).sizes,
+        }
+        self._progress = Progress()
         self._stepped: list[Optimizer] = []  # in the step under way
-        self._corrected: list[int] = []  # the tensors whose gradient has y in it
-        self._gradient_norm = 0.0
-        self._is_told = self._is_new = False
-        self._skipped_in_a_row = self._skipped = 0
-        self._frozen_versions: list[int] = []
-        self.bridge = self._join(place)
-        self.session = self.bridge.session
-        self.session.describe = self._conclude
-        with self.bridge.stepping():
-            self._take_start(self.session.take_start())
+        self._last_position = self.loops.position  # of the last step
+        self._births: dict[Optimizer, Position] = {}  # the step before each new optimizer's first
+        self._next_trained: list[str] = []  # if a new generation is due
+        self._is_told = self._is_new = self._is_missed = self._is_outlasted = False
+        self._join([inventory.names[p] for p in optimizers.trainable], follows=False)
+        self.run_id = crc32(self.session.node.peer.agreed[1])
+        try:
+            untrained = Untrained(inventory, self._start.trained, self._start.sent)
+            self.state = ScriptState(optimizers, inventory, untrained)
             if restored := self.session.take_restored():
                 self.state.unpack(restored)
                 self._resume()
             else:
-                self.state.take(0, self.loops.position, 0)
+                self._take_state()
+            self._prepare_conclusion()
+        except BaseException as error:
+            self.bridge.close(error)
+            raise
+
+    # For the loops
 
     @property
     def done(self) -> bool:
-        return self.session.node.peer.is_at_end and not self._is_behind
+        return self._is_outlasted or (self.session.node.peer.is_at_end and not self._is_behind)
 
     @property
-    def run_id(self) -> int:
-        return crc32(self.session.node.peer.agreed[1])
-
-    @property
-    def _is_behind(self) -> bool:
-        return self.steps < int(self.state.stored.get("steps", 0))
-
-    @property
-    def _is_skipped(self) -> bool:
-        return math.isnan(self._gradient_norm)
+    def missed(self) -> int:
+        return max(0, self._progress.missed)
 
     def jump_to(self, steps: int) -> None:
         """The script's loop has that many steps behind it."""
@@ -86,10 +79,15 @@ class Training:
         if self.state.stored and not self._is_behind:
             self._load()
 
-    def follow_loaded_optimizer(self, steps: int) -> None:
-        """A framework has resumed from a checkpoint of its own."""
-        if self.state.stored:
-            self.steps, self._is_told = steps, True
+    def ticks(self) -> Sequence[int] | None:
+        return None if self._is_behind or self._has_unknown_scheduler else self.state.others.ticks()
+
+    def leap(self, steps: int, ticks: Sequence[int]) -> None:
+        for _ in self.state.others.advance(ticks):
+            for optimizer in self._optimizers.all:
+                self._optimizers.note_rates(optimizer)
+        self._count(steps)
+        self._progress.missed -= steps
 
     def longest_loader(self, own: int) -> int:
         with self.bridge.stepping():
@@ -108,39 +106,71 @@ class Training:
             self.session.node.state.script.share_done = share
         self.bridge.in_mid_loop = is_mid_loop
 
+    # For the hooks
+
+    def follow_loaded_optimizer(self, steps: int) -> None:
+        """A framework has resumed from a checkpoint of its own."""
+        if self.state.stored and not self._is_new:
+            self.steps, self._is_told = steps, True
+
+    def adopt(self, stranger: Optimizer) -> bool:
+        """For an optimizer that is about to step. Returns whether it is one of this node's now."""
+        optimizers, names, own = self._optimizers, self._inventory.names, parameters_of(stranger)
+        if not any(id(p) in optimizers.places for p in own):
+            self.state.untrained.personal.update(names[p] for p in own if p in names)
+            return False
+        if optimizers.is_wrapped_by(stranger):
+            return False
+        replaced = optimizers.adopt(stranger)
+        self.state.others.forget_schedulers_of(replaced)
+        births = self._births | {stranger: self._last_position}
+        self._births = {each: births[each] for each in optimizers.all if each in births}
+        return True
+
     def before_step(self, optimizer: Optimizer) -> None:
         """Call once the gradients are there."""
-        with self.bridge.stepping():
-            if self._is_behind:
+        if self._is_behind:
+            with self.bridge.stepping():
                 self._pass_over(optimizer)
-                return
+            return
+        if not self._stepped:
+            self._begin_next_generation()
+        with self.bridge.stepping():
             if not self._is_new:
                 self._begin_new_steps()
-            self._gradient_norm = self._gradients.read(optimizer)
-            if self._is_skipped:
-                self._skip(optimizer)
-            else:
-                self._skipped_in_a_row = 0
+            if not self.session.run and not self.session.is_timing:
+                self.bridge.wait(self.session.begin())
+            self.real.check(optimizer, self.steps)
             self.bridge.catch_up()
-            if self.session.before_step(self._weights.read()):
-                self._weights.write()
-            self._corrected = []
-            if wants_corrected_gradients(optimizer) and not self._is_skipped:
-                self._correct_gradients(optimizer)
+            if not self._stepped:
+                self._is_missed = self._has_missed_step()
+            if self._is_missed:
+                self._optimizers.note_rates(optimizer)
+                self.real.gradients.hide(optimizer)
+            else:
+                self.real.prepare(optimizer)
 
     def after_step(self, optimizer: Optimizer) -> None:
         """A step ends when all optimizers have had their turn, or one of them has had two."""
-        self._gradients.show()
-        is_over = optimizer in self._stepped or len(self._stepped) + 1 == len(self._optimizers.all)
+        self.real.gradients.show()
+        is_over = optimizer in self._stepped or len(self._stepped) + 1 >= len(self._optimizers.all)
         self._stepped = [] if is_over else [*self._stepped, optimizer]
+        is_real = not (self._is_behind or self._is_missed)
         with self.bridge.stepping():
-            if not self._is_behind:
-                self._take_step(optimizer, is_over)
-            elif is_over:
-                self.steps += 1
-                if not self._is_behind:
-                    self._load()
-                    generators.restore(self.state.stored["dice"])
+            if not is_over:
+                if is_real:
+                    self.real.take_part(optimizer)
+                return
+            self.loops.note_step()
+            self._last_position = self.loops.position
+            if is_real:
+                self._take_step(optimizer)
+            else:
+                self._end_passed_step()
+            if self._is_behind:
+                return
+            self._take_idle_steps()
+        self._begin_next_generation()
 
     def save(self) -> None:
         if self.bridge.is_open and (run := self.session.run) and self._is_new:
@@ -149,69 +179,42 @@ class Training:
                 self.bridge.wait(run.save())
 
     def close(self, error: BaseException | None) -> None:
-        session = self.session
         if self.bridge.is_open and error is None:
-            with self.bridge.stepping():
-                self._end()
+            if (script := self.session.node.state.script).share_done is not None:
+                script.share_done = 1.0
+            self._end_generation()
+            self._conclusion.warn_of_what_is_not_shared()
         self.bridge.close(error)
-        if session.run and (final := session.run.final_model) is not None:
-            scatter(final[: session.run.prepared.x.size], self._optimizers.trained)
-            session.run.final_model = None
+        self._conclusion.take_final_model()
 
-    def _conclude(self, pooled: Vector) -> Arrays:
-        """From another thread, while the script waits in `close`."""
-        if pooled.size:
-            self._buffers.take_pooled(pooled)
-        return named_tensors(self.state.for_model_file(self._buffers.copy()))
+    # Steps
 
-    def _join(self, place: Place) -> Bridge[OptimizerSession]:
-        optimizers, frozen = self._optimizers, self._frozen
-        sizes = [sum(p.numel() for p in each) for each in (optimizers.trained, frozen)]
-        start = flatten([*optimizers.trained, *frozen, *self._buffers.floats], self._type)
-        if not np.isfinite(start[: sum(sizes)]).all():
-            raise ValueError("a model must start with finite numbers")
-        np.nan_to_num(start[sum(sizes) :], copy=False, nan=0, posinf=0, neginf=0)
-        shapes = [tuple(p.shape) for p in optimizers.trained]
-        layout = Layout(
-            trained=sizes[0],
-            frozen=sizes[1],
-            is_adaptive=optimizers.is_adaptive,
-            shapes=shapes,
-            may_whiten=optimizers.gains_from_whitening,
-            is_sgd=optimizers.is_sgd,
-        )
-        make = partial(OptimizerSession, start=start, layout=layout, pack=self.state.pack)
-        choices = {"lr": optimizers.rates, "model": (start.size, start.dtype.name, *sizes)}
-        return Bridge(open_session(place, make, choices, is_attached=True))
+    @property
+    def _is_behind(self) -> bool:
+        """Whether the loop has yet to come to the checkpoint's step."""
+        return self.steps < int(self.state.stored.get("steps", 0))
 
-    def _take_start(self, start: Vector) -> None:
-        tensors = [*self._optimizers.trained, *self._frozen, *self._buffers.floats]
-        for tensor, agreed in zip(
-            tensors, views(np.require(start, None, "W"), tensors), strict=True
-        ):
-            own = tensor.detach()
-            is_kept = (own.to(agreed) == agreed).to(own.device) | ~own.isfinite()
-            if not is_kept.all():
-                own.copy_(torch.where(is_kept, own, agreed.to(own)))
+    @property
+    def _has_unknown_scheduler(self) -> bool:
+        return self._optimizers.has_scheduler and not self.state.others.schedulers
 
-    def _resume(self) -> None:
-        stored, session = self.state.stored, self.session
-        self.loops.resume_at, session.batches = self.state.stored_position, stored["batches"]
-        session.node.state.script.steps = stored["steps"]
-        if not stored["has_ended"]:
-            session.after_step(self._weights.read())
-        self._load()
-        if stored["has_ended"] and session.has_ended:
-            session.warn_of_finished_run(stored["steps"])
-            self._is_told = True
+    @property
+    def _spread(self) -> float:
+        """How many of the run's steps each of the loop's takes."""
+        own = self.loops.loader_length
+        return 1.0 if self.loops.repeats or not own else self.known_length(own) / own
 
-    def _load(self) -> None:
-        self.state.load()
-        self.session.write_weights(self._weights.read())
-        self._weights.write()
+    def _begin_new_steps(self) -> None:
+        self._is_new, self.loops.resume_at = True, None
+        self.session.batches = self.session.batches or self.loops.loader_length
+        if self.loops.is_in_use and self._has_unknown_scheduler:
+            log.warning(
+                "the optimizer has a scheduler, which a crash would set back; pass it to the loop, "
+                "as in `peer.epochs(10, scheduler)`"
+            )
 
     def _pass_over(self, optimizer: Optimizer) -> None:
-        self._gradients.hide(optimizer)
+        self.real.gradients.hide(optimizer)
         self.session.node.network.raise_if_halted()
         if not self._is_told:
             self._is_told = True
@@ -222,101 +225,164 @@ class Training:
                 f"{self.state.stored['steps']:,}",
             )
 
-    def _begin_new_steps(self) -> None:
-        self._is_new, self.loops.resume_at = True, None
-        if self.state.stored:
-            self.state.go_on()
-        self.session.batches = self.session.batches or self.loops.loader_length
-        self._frozen_versions = [p._version for p in self._frozen]
-        if self.loops.is_in_use and self._optimizers.has_scheduler and not self.state.has_scheduler:
+    def _has_missed_step(self) -> bool:
+        """Whether the neighbors have taken this one without the node, under `evict`."""
+        session, progress = self.session, self._progress
+        if not session.run or session.is_timing:
+            return False
+        if has_jumped := progress.notice_jump(session.node.peer.steps, self._spread):
+            self.real.bring_in()
+            log.info("the loop is %s steps behind its neighbors'", f"{progress.missed:,}")
+        if progress.since_jump is None:
+            return False
+        session.node.network.raise_if_halted()
+        if session.run.prepared.ending.have_neighbors_ended and not self._is_outlasted:
+            self._is_outlasted = True  # alone, it would pull the model towards its own data
             log.warning(
-                "the optimizer has a scheduler, which a crash would set back; pass it to the loop, "
-                "as in `peer.epochs(10, scheduler)`"
+                "the neighbors have ended their loops, so this node's other steps are passed over; "
+                "stop when `peer.done` is true"
             )
-        if not self.session.run and not self.session.is_timing:
-            self.bridge.wait(self.session.begin())
+        # A plain loop with one rate need not be level, and would keep the neighbors waiting.
+        optimizers = self._optimizers
+        has_schedule = optimizers.has_scheduler or optimizers.rates != self.state.first_rates
+        is_late = progress.missed > 0 and (self.loops.is_in_use or has_schedule)
+        return has_jumped or is_late or self._is_outlasted
 
-    def _skip(self, optimizer: Optimizer) -> None:
-        if getattr(optimizer, "found_inf", None) is not None:
-            return  # a GradScaler has told a fused optimizer, which skips the step by itself
-        self._skipped, self._skipped_in_a_row = self._skipped + 1, self._skipped_in_a_row + 1
-        if self._skipped_in_a_row == _MOST_SKIPPED:
-            raise BadGradient(f"its last {_MOST_SKIPPED} gradients are not finite")
-        if self._skipped.bit_count() == 1:
-            log.warning(
-                "step %s is skipped, since its gradient is not finite (%s so far)",
-                f"{self.steps:,}",
-                f"{self._skipped:,}",
-            )
-        self._gradients.hide(optimizer)
-
-    def _correct_gradients(self, optimizer: Optimizer) -> None:
-        if not (known := self.session.scales):
+    def _end_passed_step(self) -> None:
+        if not self._is_behind:
+            self._count(1)
+            self._progress.missed -= 1
             return
-        scales = [
-            (place, known[place] / highest)
-            for place, _, highest in self._optimizers.rates_of(optimizer)
-            if place < len(known) and known[place] and highest
-        ]
-        self._gradients.correct(optimizer, scales, self.session.correct_gradients)
-        self._corrected = [place for place, _ in scales]
-
-    def _measure(self, optimizer: Optimizer, pieces: Pieces) -> None:
-        for place, rate, _ in self._optimizers.rates_of(optimizer):
-            gradient = self._optimizers.trained[place].grad
-            if gradient is None or gradient.is_sparse:
-                continue
-            entries = gradient.detach().to("cpu", self._type).numpy()
-            self.session.note_gradient(place, entries)
-            if rate and wants_corrected_gradients(optimizer):
-                length = gradient.detach().norm(dtype=self._type).item()
-                self.session.measure(place, pieces[place], length, rate)
-
-    def _take_step(self, optimizer: Optimizer, is_over: bool) -> None:
-        session, pieces = self.session, self._weights.read()
-        shares, norm = self._optimizers.shares(optimizer), self._gradient_norm
-        for place in self._corrected:
-            shares[place] = 0.0
-        if self._is_skipped:
-            shares, norm = [0.0] * len(shares), 0.0
-        elif session.is_timing:
-            self._measure(optimizer, pieces)
-        if not is_over:
-            session.take_part_of_step(pieces, shares)
-            self._weights.write()
-            return
-        self._buffers.heal()
-        self.steps = session.node.state.script.steps = self.steps + 1
-        self.state.take(self.steps, self.loops.position, session.batches)
-        if session.is_timing:
-            session.take_timed_step(pieces)
-            if not session.is_timing and not session.run:
-                self.bridge.wait(session.begin())
-            return
-        self.bridge.step(session.move(pieces, shares, max(self._optimizers.rates), norm))
-        session.after_step(pieces)
-        self._weights.write()
-
-    def _end(self) -> None:
-        session, stored = self.session, self.state.stored
-        self.bridge.catch_up()
-        if self._is_behind or stored.get("has_ended"):
+        self.steps += 1
+        if self._is_behind:
+            self.state.hold_schedulers()
+        else:
             self._load()
-        if not stored.get("has_ended"):
-            steps, position = self.steps, self.loops.position
-            if self._is_behind:
-                steps, position = stored["steps"], self.state.stored_position
-            if stored:
-                self.state.go_on()
-            self._buffers.heal()
-            session.hold(self._weights.read())
-            self.state.take(steps, position, session.batches, has_ended=True)
-        if session.node.job.finish == "average":
-            session.beside = self._buffers.to_pool(self._type)
-        if session.node.state.script.share_done is not None:
-            session.node.state.script.share_done = 1.0
-        if self._is_new and self._frozen_versions != [p._version for p in self._frozen]:
-            log.warning(
-                "parameters that no attached optimizer trains have changed, so they may differ "
-                "between nodes; pass every optimizer to `attach`"
+            generators.restore(self.state.stored["dice"])
+
+    def _take_step(self, optimizer: Optimizer) -> None:
+        self.state.untrained.heal()
+        self._count(1)
+        if not self.session.is_timing:
+            self._progress.note_step(self._spread)
+        optimizers, strangers = self._optimizers, self.real.gradients.strangers
+        if strangers or not optimizers.planned_kinds.issuperset(optimizers.kinds):
+            trained = dict.fromkeys([*optimizers.trained, *optimizers.trainable, *strangers])
+            self._next_trained = [self._inventory.names[p] for p in trained]
+        self._take_state()
+        self.real.take(optimizer)
+
+    def _take_idle_steps(self) -> None:
+        progress, peer = self._progress, self.session.node.peer
+        while progress.is_idle_step_due:
+            self.bridge.catch_up()
+            if peer.is_at_end or progress.counted != peer.steps:
+                return
+            self.real.prepare_idle()
+            progress.note_idle_step()
+            self._take_state()
+            self.real.take_idle()
+
+    def _count(self, steps: int) -> None:
+        self.steps = self.session.node.state.script.steps = self.steps + steps
+
+    # Checkpoints
+
+    def _take_state(self, has_ended: bool = False) -> None:
+        # Only the script can make an optimizer again, so its loop must resume before it did.
+        positions = [*self._births.values(), self.loops.position]
+        self.state.take(
+            steps=self.steps,
+            position=min(positions, key=lambda position: position.steps),
+            batches=self.session.batches,
+            has_ended=has_ended,
+            run_id=self.run_id,
+            progress=msgspec.structs.asdict(self._progress),
+            unused=self.real.gradients.unused.copy(),
+            next_trained=self._next_trained,
+        )
+
+    def _resume(self) -> None:
+        stored, session = self.state.stored, self.session
+        self.loops.resume_at, session.batches = self.state.stored_position, stored["batches"]
+        session.node.state.script.steps = stored["steps"]
+        self.run_id = stored.get("run_id", self.run_id)
+        self._next_trained = stored.get("next_trained", [])
+        self._progress = Progress(**stored.get("progress", {}))
+        self.real.gradients.unused = dict(stored.get("unused", {}))
+        if not stored["has_ended"]:
+            self.real.go_on()
+        self.state.load_early()
+        self.real.write_weights()
+        if stored["has_ended"] and session.has_ended and not self._next_trained:
+            session.warn_of_finished_run(stored["steps"])
+            self._is_told = True
+
+    def _load(self) -> None:
+        self.state.load()
+        self.real.write_weights()
+
+    # Generations
+
+    def _join(self, trained: Sequence[str], follows: bool) -> None:
+        inventory, optimizers = self._inventory, self._optimizers
+        script = Arrangement(inventory, optimizers, trained, lambda: self.state.pack())
+        make = partial(OptimizerSession, script=script)
+        self.bridge: Bridge[OptimizerSession] = Bridge(
+            open_session(self._place, make, self._choices, is_attached=True, follows=follows)
+        )
+        self.session, self._start = self.bridge.session, script.start
+        self._start.take(self.session.take_start())
+        optimizers.train([inventory.parameters[name] for name in self._start.trained])
+        self.real = Steps(self.bridge, optimizers, inventory.names, self._start.dtype)
+
+    def _begin_next_generation(self) -> None:
+        """More parameters need a longer model, and another kind of optimizer another plan."""
+        if not (trained := self._next_trained) or self.session.node.peer.is_at_end:
+            return
+        last, is_mid_loop = self.bridge, self.bridge.in_mid_loop
+        self._conclusion.goes_on = True
+        self._end_generation()
+        self._conclusion.take_final_model()
+        if self._conclusion.is_split:
+            raise BadInput(
+                f"at step {self.steps:,}, this node's script began to train more parameters, or "
+                "with another kind of optimizer, and some other node's never did; all must do so"
             )
+        if self.session.node.peer.is_at_end:
+            return
+        log.info(
+            "the script trains more or otherwise from step %s, so the nodes set up anew",
+            f"{self.steps:,}",
+        )
+        self._join(trained, follows=True)
+        self.bridge.close_at_exit, self.bridge.in_mid_loop = last.close_at_exit, is_mid_loop
+        self.session.batches, self.session.node.state.script = (
+            last.session.batches,
+            last.session.node.state.script,
+        )
+        self.state.untrained.hand_over(self._start.trained)
+        self._next_trained = []
+        self._take_state()
+        self._prepare_conclusion()
+
+    def _prepare_conclusion(self) -> None:
+        parts = self._inventory, self._start, self.state, self._progress
+        self._conclusion = Conclusion(self.session, *parts)
+
+    def _end_generation(self) -> None:
+        stored = self.state.stored
+        with self.bridge.stepping():
+            self.bridge.catch_up()
+            self._progress.counted = None  # the empty rounds are no steps of the loop
+            if stored and (self._is_behind or stored["has_ended"]):
+                self.state.load_early()
+                self.real.write_weights()
+                if not stored["has_ended"]:
+                    self.real.hold()
+                stored |= {"has_ended": True, "progress": msgspec.structs.asdict(self._progress)}
+            else:
+                self.state.untrained.heal()
+                self.real.hold()
+                self._take_state(has_ended=True)
+        self.bridge.close()

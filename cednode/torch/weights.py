@@ -30,7 +30,7 @@ def views(flat: Vector, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
 
 
 def flatten(tensors: Sequence[torch.Tensor], dtype: torch.dtype) -> Vector:
-    flat: Vector = torch.empty(sum(t.numel() for t in tensors), dtype=dtype).numpy()
+    flat: Vector = torch.empty(sum(t.numel() for t in tensors), dtype=dtype, device="cpu").numpy()
     gather(tensors, flat)
     return flat
 
@@ -82,6 +82,6 @@ class Weights:
         elif place in self._stand_ins:
             return
         else:
-            tensor = torch.empty(tensor.shape, dtype=self._dtype).copy_(tensor)
+            tensor = torch.empty(tensor.shape, dtype=self._dtype, device="cpu").copy_(tensor)
             self._stand_ins[place] = tensor
         self._pieces[place] = Piece(self._pieces[place].where, tensor.view(-1).numpy())

@@ -51,7 +51,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -77,6 +77,7 @@ class Hello(_message.Message):
     RESTARTS_FIELD_NUMBER: _ClassVar[int]
     FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
     IN_ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -95,7 +96,8 @@ class Hello(_message.Message):
     restarts: int
     first_round: int
     in_rounds: bool
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ...) -> None: ...
+    generation: int
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")
@@ -156,16 +158,18 @@ class Join(_message.Message):
     def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
 
 class Closing(_message.Message):
-    __slots__ = ("round", "unused", "has_mean", "offer")
+    __slots__ = ("round", "unused", "has_mean", "offer", "declared")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     UNUSED_FIELD_NUMBER: _ClassVar[int]
     HAS_MEAN_FIELD_NUMBER: _ClassVar[int]
     OFFER_FIELD_NUMBER: _ClassVar[int]
+    DECLARED_FIELD_NUMBER: _ClassVar[int]
     round: int
     unused: _containers.RepeatedScalarFieldContainer[int]
     has_mean: bool
     offer: str
-    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ...) -> None: ...
+    declared: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ..., declared: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("values",)

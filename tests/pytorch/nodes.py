@@ -4,7 +4,10 @@ import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import torch
+
+from cednode.torch import attach
 
 WHOLE = {
     "method": {"local_steps": 1, "lag": 0, "gain": 1},
@@ -27,6 +30,42 @@ def in_threads(cluster, train, nodes=2, out=None, **keys):
     place = {"job": job, "out": out or cluster.out}
     with ThreadPoolExecutor(nodes) as pool:
         return list(pool.map(lambda rank: train(rank, **place, node=f"n{rank}"), range(nodes)))
+
+
+class Crash(Exception):
+    pass
+
+
+def through_a_crash(cluster, make, body, nodes=2, steps=40, crashes=(20,), **keys):
+    """Returns each node's `state_dict`, which crashes at the start of those steps must not change.
+
+    `make` takes a rank. `body` takes what it returns, the rank and the step, and may return a new
+    optimizer.
+    """
+
+    def run(crash, out):
+        def train(rank, **place):
+            model, optimizer = make(rank)
+            with attach(model, optimizer, **place) as peer:
+                for step in peer.steps(steps):
+                    if step == crash:
+                        raise Crash
+                    optimizer = body(model, optimizer, rank, step) or optimizer
+            return model.state_dict()
+
+        return in_threads(cluster, train, nodes, out, **keys or WHOLE)
+
+    calm = run(None, cluster.out.with_name(cluster.out.name + "-calm"))
+    for crash in crashes:
+        with pytest.raises(Crash):
+            run(crash, cluster.out)
+    assert_same_bits(run(None, cluster.out), calm)
+    return calm
+
+
+def pull(parameter, target, strength=1):
+    """The gradient of a parabola."""
+    parameter.grad = strength * (parameter.detach() - target)
 
 
 def launch(cluster, script, *arguments, out="out", code=0, **keys):

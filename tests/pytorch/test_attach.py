@@ -372,16 +372,6 @@ def test_loops_end_with_the_jobs_rounds_and_a_plain_one_with_its_tolerance(clust
         assert (steps < 1000, found) == (True, pytest.approx([0.5, 0.5], abs=1e-3))
 
 
-def test_unfreezing_is_refused(cluster):
-    def train(rank, **place):
-        (model := seeded(network))[0].requires_grad_(False)
-        with attach(model, optimizer := optim.SGD(model.parameters(), 0.1), **place):
-            step(model.requires_grad_(), optimizer, ROWS[0, 0])
-
-    with pytest.raises(BadInput, match="was frozen at `attach`"):
-        in_threads(cluster, train, nodes=1)
-
-
 @pytest.mark.parametrize(
     ("method", "words"),
     [

@@ -200,7 +200,15 @@ def test_after_a_nan_batch_both_nodes_end_with_undisturbed_weights_and_buffers(c
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, "optimizer"), (4, "attach"), (5, "anchor"), (6, "whiten"), (7, "mean")],
+    [
+        (2, "optimizer"),
+        (4, "attach"),
+        (5, "anchor"),
+        (6, "whiten"),
+        (7, "mean"),
+        (7, "untrained"),
+        (8, "untrained"),
+    ],
 )
 def test_a_stored_run_with_momentum_ends_in_its_bits(cluster, version, name):
     stored = Path(__file__).parents[1] / f"fixtures/checkpoint-{version}"

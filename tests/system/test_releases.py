@@ -1,28 +1,17 @@
-"""Nodes of this tree beside nodes of the last release, which is taken from git's history."""
-
-import os
-import subprocess
-from pathlib import Path
+"""Nodes of this tree beside nodes of the first release, which is taken from git's history."""
 
 import pytest
 import yaml
 
+from tests.releases import FIRST, checked_out
 from tests.support import assert_as_simulated, cednode
 
-CHECKOUT = Path(__file__).resolve().parents[2]
-RELEASE = "b739e82"
 LARGE = {"kind": "least-squares", "synthetic": {"rows": 2, "features": 200_000}}
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """Options for a process that runs the release."""
-    folder = tmp_path_factory.mktemp("release")
-    command = ["git", "-C", CHECKOUT, "archive", RELEASE, "cednode"]
-    if (archive := subprocess.run(command, capture_output=True)).returncode:
-        pytest.skip("needs the repository's history")
-    subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
-    return {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}
+    return checked_out(FIRST, tmp_path_factory.mktemp("release"))
 
 
 @pytest.mark.parametrize(
