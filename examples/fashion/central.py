@@ -29,21 +29,22 @@ def block(inputs, outputs):
     return nn.Conv2d(inputs, outputs, 3), nn.BatchNorm2d(outputs), nn.ReLU(), nn.MaxPool2d(2)
 
 
-torch.manual_seed(0)
-train, test = read("train"), read("t10k")
-head = nn.Flatten(), nn.Linear(800, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 10)
-model = nn.Sequential(*block(1, 16), *block(16, 32), *head)
-optimizer = torch.optim.Adadelta(model.parameters())
-scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5)
+if __name__ == "__main__":  # from Python 3.14 on, each worker imports this file
+    torch.manual_seed(0)
+    train, test = read("train"), read("t10k")
+    head = nn.Flatten(), nn.Linear(800, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 10)
+    model = nn.Sequential(*block(1, 16), *block(16, 32), *head)
+    optimizer = torch.optim.Adadelta(model.parameters())
+    scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5)
 
-for _epoch in range(EPOCHS):
-    for images, labels in shuffled(train):
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(model(images / 255), labels).backward()
-        optimizer.step()
-    scheduler.step()
+    for _epoch in range(EPOCHS):
+        for images, labels in shuffled(train):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(images / 255), labels).backward()
+            optimizer.step()
+        scheduler.step()
 
-model.eval()
-with torch.no_grad():
-    hits = [model(images / 255).argmax(1) == labels for images, labels in DataLoader(test, 500)]
-print(f"test accuracy {torch.cat(hits).float().mean():.4f}")
+    model.eval()
+    with torch.no_grad():
+        hits = [model(images / 255).argmax(1) == labels for images, labels in DataLoader(test, 500)]
+    print(f"test accuracy {torch.cat(hits).float().mean():.4f}")
