@@ -144,3 +144,29 @@ def test_an_objective_may_start_and_terminate_workers(cluster):
     wait_for(lambda: all(node.poll() is not None for node in nodes))
     assert all("finished 5 rounds" in node.ends_with(0) for node in nodes)
     assert_as_simulated(job, cluster.out)
+
+
+def test_a_child_leaves_its_parents_garbage_alone(cluster):
+    """A gRPC call that is collected in a child may wait there for a lock of the parent's."""
+    script = """
+    import gc, os, numpy as np, cednode
+
+    class Call:
+        def __del__(self):
+            print("collected in the", "parent" if os.getpid() == parent else "child", flush=True)
+
+    with cednode.join(np.zeros(1), lr=0.1):
+        gc.set_threshold(10**9)
+        parent, call = os.getpid(), Call()
+        call.cycle = call
+        del call
+        if child := os.fork():
+            os.waitpid(child, 0)
+        gc.collect()
+        print("collecting:", gc.isenabled(), flush=True)
+        child or os._exit(0)
+    """
+    cluster.job(nodes=1, problem=None, rounds=None)
+    cluster.launch("--", sys.executable, "-c", textwrap.dedent(script)).ends_with(0)
+    lines = (cluster.out / "n0/node.log").read_text().splitlines()
+    assert lines == ["collecting: True", "collected in the parent", "collecting: True"]
