@@ -18,6 +18,7 @@ from cednode.peer.setup import Survey
 from cednode.peer.step_size import GivenRates
 from cednode.peer.trailers import RateCheck
 from cednode.problems.census import Census
+from cednode.problems.manifest import Entry, Manifest, Role
 from cednode.problems.moments import Moments
 from cednode.vectors import Vector
 
@@ -29,6 +30,7 @@ class Parts:
     groups: Sequence[int]  # the sizes of slices with their own learning rates; the rest is frozen
     kept: Mapping[str, Vector] = field(default_factory=dict)  # saved and restored, in place
     rule: str = "safe"  # for CED-EF's parameters, unless the job names a rule or gives some
+    tensors: Sequence[tuple[str, tuple[int, ...]]] = ()  # names and shapes, to compare at set-up
 
 
 @dataclass
@@ -85,7 +87,17 @@ class ScriptPreparation(Preparation[S]):
         return setup.common_start(agreed, self._own, resumed=True)[self.size :]
 
     def _census(self) -> Census:
-        return Census(Moments(0))
+        entries = tuple(
+            Entry(f"{name}, number {number} in the optimizer", Role.TRAINED, shape)
+            for number, (name, shape) in enumerate(self._parts.tensors, 1)
+        )
+        return Census(Moments(0), tensors=Manifest(self.node, entries) if entries else None)
+
+    def _require_fit(self, agreed: Sequence[bytes]) -> None:
+        """Nor has it seen the script with which a node resumes."""
+        super()._require_fit(agreed)
+        if (own := self._census().tensors) and (known := setup.manifest_in(agreed)):
+            known.require_fit(own, ())
 
     def _own_start(self, agreed: Sequence[bytes]) -> Vector:
         return self._own

@@ -16,6 +16,7 @@ from cednode.library.blocking import join
 from cednode.methods import RULE_FOR_NETWORKS
 from cednode.methods.pieces import have_bits_of
 from cednode.peer.gradients import checked_norm
+from cednode.torch.inventory import Inventory
 from cednode.torch.weights import Weights, as_number, flat_type, flatten, gather, scatter, views
 from cednode.vectors import Vector
 
@@ -79,9 +80,10 @@ class CedEF(torch.optim.Optimizer):
         self._buffer_copy = np.zeros(sum(b.numel() for b in self._buffers()))
         gather(self._buffers(), self._buffer_copy)
 
-        parts = Parts(
-            sizes, {"velocity": velocity, "buffers": self._buffer_copy}, rule=RULE_FOR_NETWORKS
-        )
+        names = Inventory(module).names if module is not None else {}
+        tensors = [(names.get(p, "a parameter"), (*p.shape,)) for p in trained + self._frozen]
+        kept = {"velocity": velocity, "buffers": self._buffer_copy}
+        parts = Parts(sizes, kept, RULE_FOR_NETWORKS, tensors)
         self._member = join(start, job=job, node=node, out=out, lr=lr, parts=parts)
         self._has_joined = True
         self._set_weights(self._member.x)

@@ -108,3 +108,14 @@ def test_a_plain_loop_that_restarts_is_told_at_once_and_ends_with_the_others(clu
     _, logs = launch(cluster, script)
     assert all("ended at 40" in log for log in logs)
     assert logs[1].split("turn 24\n")[1].startswith("this node has resumed at step")
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+def test_parameters_in_another_order_are_refused(cluster, is_named):
+    def train(rank, **place):
+        shapes = {"a": (2, 3), "b": (2, 3) if is_named else (3, 2)}
+        model = nn.ParameterDict([(name, torch.zeros(shapes[name])) for name in ("ab", "ba")[rank]])
+        with pytest.raises(BadInput, match="number 1 in the optimizer"):
+            CedEF(model if is_named else model.parameters(), 0.1, **place)
+
+    in_threads(cluster, train)
