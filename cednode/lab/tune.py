@@ -94,9 +94,9 @@ class Space:
             schedule = replace(
                 usual, rounds=math.ceil(float(f"{usual.rounds * factors['decay']:.2g}"))
             )
-        # With all parameters given, only the fitted rule still has a say: in the `tolerance`.
-        is_fitted = method.name == "ced-ef" and method.rule == RULE_FOR_NEW_JOBS
-        rule = method.rule if is_fitted and bench.job.tolerance else None
+        # With all parameters given, a rule still has a say in the `tolerance`, and in signs.
+        has_say = bench.job.tolerance or method.rule != RULE_FOR_NEW_JOBS
+        rule = method.rule if method.name == "ced-ef" and has_say else None
         method = replace(method, given=parameters, schedule=schedule, rule=rule)
         return Setting(method, bench.compression(moved))
 

@@ -131,7 +131,7 @@ def _noise_floor(task: tuple[int, bool]) -> float:
     nodes, quick = task
     rounds = 1200 if quick else 4000
     bench = Bench(paper_job("exponential", nodes, LEAST_SQUARES, rounds))
-    setting = Setting(MethodSpec(given={"lr": 0.03}), Compression("topk", 2))
+    setting = Setting(MethodSpec(given={"lr": 0.03}, rule="safe"), Compression("topk", 2))
     runs = bench.run(setting, range(2 if quick else 10), rounds)
     losses = [bench.measure("loss", x).mean() for round, x in runs if round > 800]
     return float(np.mean(losses)) - (bench.best_loss or 0)
