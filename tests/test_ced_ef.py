@@ -122,7 +122,7 @@ def test_the_brisk_rule():
     [
         ({}, [False, True]),
         ({"lr": 0.1}, [False, True]),
-        ({"beta": 0.1}, [False, False]),
+        ({"beta": 0.1}, [False, True]),
         ({"rule": "safe"}, [False, False]),
         ({"rule": "brisk", "eta": 0.5}, [True, True]),
     ],

@@ -168,7 +168,13 @@ def test_compare_gives_each_setting_the_same_seeds_and_a_report(tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "unstable"),
-    [({"eta": 0.8}, False), ({"beta": 0.2}, True), ({"gamma": 1}, True), ({"lr": 5}, True)],
+    [
+        ({"eta": 0.8}, False),
+        ({"beta": 0.2}, True),
+        ({"gamma": 1}, False),
+        ({"gamma": 1, "rule": "safe"}, True),
+        ({"lr": 5}, True),
+    ],
 )
 def test_check_warns_of_parameters_that_look_unstable(tmp_path, caplog, method, unstable):
     problem = FULL | {"synthetic": {"rows": 200, "features": 100}}

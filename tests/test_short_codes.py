@@ -134,7 +134,7 @@ def test_each_block_of_signs_has_its_own_scale():
 
 
 @pytest.mark.parametrize(
-    ("method", "block"), [({}, 64), ({"rule": "safe"}, 300), ({"lr": 0.01}, 300)]
+    ("method", "block"), [({}, 64), ({"rule": "safe"}, 300), ({"lr": 0.01}, 64)]
 )
 def test_signs_have_blocks_unless_the_parameters_are_meant_for_one_scale(method, block):
     problem = {"kind": "least-squares", "synthetic": {"rows": 10, "features": 300}}

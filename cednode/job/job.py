@@ -112,12 +112,15 @@ class Job:
         return self.attached() if _ATTACHED in settings else self
 
     def rule(self, usual: str = "safe") -> str:
-        """For default parameters. A job that an older rule could run as written keeps that one."""
+        """For the parameters that are left out, whichever are given. `usual` is a plain loop's."""
         method, compression = self.method, self.compression
-        is_new = self.auto or method.lag or method.local_steps > 1 or compression.block
-        is_new = is_new or compression.values not in VALUE_TYPES
-        is_open = not method.given and (self.problem or compression.kind == "sign")
-        return method.rule_or(RULE_FOR_NEW_JOBS if is_new or is_open else usual)
+        is_plain_loop = (
+            not (self.problem or self.is_attached or self.auto)
+            and (method.local_steps, method.lag) == (1, 0)
+            and compression.kind != "sign"
+            and compression.values in VALUE_TYPES
+        )
+        return method.rule_or(usual if is_plain_loop else RULE_FOR_NEW_JOBS)
 
     def require_problem(self) -> ProblemSpec | CustomSpec:
         if self.problem is None:

@@ -47,8 +47,7 @@ class MethodSpec:
         return "alpha" in self.given or "lr" in self.given
 
     def rule_or(self, usual: str = "safe") -> str:
-        """A job that gives parameters and no rule has chosen them to go with the safe one."""
-        return self.rule or ("safe" if self.given.keys() - {"lr"} else usual)
+        return self.rule or usual
 
     def is_brisk(self, usual: str = "safe") -> bool:
         return self.rule_or(usual) == "brisk"

@@ -78,7 +78,8 @@ def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
         "method": ("rule", "local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH),
         "compression": ("keep", "values"),
     }
-    needed = {*asked.auto, "rule", *["timed_steps"] * bool(settled.timed_steps)}
+    needed = {*asked.auto, *["timed_steps"] * bool(settled.timed_steps)}
+    needed |= {"rule"} if settled.method.rule else set()
     needed |= {*settled.method.keys_for_attach} - {*asked.method.keys_for_attach}
     sections = {
         name: {key: getattr(getattr(settled, name), key) for key in keys[name] if key in needed}

@@ -45,6 +45,7 @@ class Conditions:
     blind: bool = False  # whether the compressor is as bad as δ on every vector
     brisk: bool = False  # whether the nodes have agreed on that rule, and not on the safe one
     fitted: bool = False  # likewise
+    overrides_alone: bool = False  # false if the gains that are left out follow those given
     local_steps: int = 1
     lag: int = 0
     keeps_edges: bool = True  # false under `evict`

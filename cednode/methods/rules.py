@@ -5,7 +5,7 @@ their distance, and γD is the share of that distance by which x moves at once.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from cednode.methods.base import DRIFT, Conditions
@@ -23,13 +23,13 @@ class Gains(NamedTuple):
     theta: float
     eta: float
 
+    def overridden(self, given: Given) -> "Gains":
+        return self._replace(**{name: given[name] for name in self._fields if name in given})
+
 
 def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
-    is_brisk = known.brisk and not known.blind and known.delta < 0.5
-    rule = _fitted if known.fitted and not known.blind else _brisk if is_brisk else _safe
-    if rule is _fitted and known.has_common_mean and not known.sign_delta:
-        rule = _in_common
-    gains = _allow_for_lag(rule(given, known), given, known) if known.lag else rule(given, known)
+    rule = _rule(known)
+    gains = _gains({}, known).overridden(given) if known.overrides_alone else _gains(given, known)
     if "alpha" in given or "lr" in given:
         alpha = given.get("alpha") or given["lr"] / gains.beta
     elif known.fitted or known.lag or known.local_steps > 1:
@@ -39,9 +39,25 @@ def choose_parameters(given: Given, known: Conditions) -> dict[str, float]:
         near = known.mixing / known.require_curvature().mean
         alpha = min(
             1 / (gains.beta * known.steepest),
-            near * known.delta / (2 * gains.beta) if is_brisk else near,  # the same αβ
+            near * known.delta / (2 * gains.beta) if rule is _brisk else near,  # the same αβ
         )
     return {"alpha": alpha, **gains._asdict()}
+
+
+def needs_safe_gains(given: Given, known: Conditions) -> bool:
+    """Whether the given gains might blow up beside those that the rule chooses.
+
+    The bounds are from least squares on six kinds of graph, with δ from 0.02 to 0.7. Some runs blew
+    up at 1.5 times P, at 2.7 times β/θ, or with an η that is 0.05 to 0.3 above its bound here.
+    """
+    usual = _gains({}, known)
+    own = usual.overridden(given)
+    return (
+        # Against a large γ alone, the safe rule's θ of 1 would be no help.
+        ("theta" in given and own.theta * own.gamma > 1.25 * usual.theta * usual.gamma)
+        or own.beta / own.theta > 2 * usual.beta / usual.theta
+        or own.eta > max(usual.eta, 0.35 if known.delta < 0.2 else 0.5)
+    )
 
 
 def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedule:
@@ -100,6 +116,19 @@ def choose_outlook(
 def choose_scale(measured: float) -> float:
     """For y in a gradient. Gradients shrink as a model learns, and anything near this works."""
     return math.ldexp(1, math.frexp(0.3 * measured)[1]) / math.sqrt(2) if measured else 0.0
+
+
+def _rule(known: Conditions) -> Callable[[Given, Conditions], Gains]:
+    if known.blind:
+        return _safe
+    if known.fitted:
+        return _in_common if known.has_common_mean and not known.sign_delta else _fitted
+    return _brisk if known.brisk and known.delta < 0.5 else _safe
+
+
+def _gains(given: Given, known: Conditions) -> Gains:
+    gains = _rule(known)(given, known)
+    return _allow_for_lag(gains, given, known) if known.lag else gains
 
 
 # Stability depends mostly on β/(θδ), θγD/δ and η, so given a θ, all rules keep those in place.

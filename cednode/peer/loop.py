@@ -29,7 +29,7 @@ class Parts:
 
     groups: Sequence[int]  # the sizes of slices with their own learning rates; the rest is frozen
     kept: Mapping[str, Vector] = field(default_factory=dict)  # saved and restored, in place
-    rule: str = "safe"  # for CED-EF's parameters, unless the job names a rule or gives some
+    rule: str = "safe"  # for CED-EF's parameters, unless the job names a rule
     tensors: Sequence[tuple[str, tuple[int, ...]]] = ()  # names and shapes, to compare at set-up
 
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from cednode.compress import Compression, make_compressor
+from cednode.compress import Compression, Compressor, make_compressor
 from cednode.compress.dense import SIGN_BLOCK
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Conditions, Schedule
-from cednode.methods.rules import fitted_decay
+from cednode.methods.rules import choose_parameters, fitted_decay, needs_safe_gains
 from cednode.peer.plan import Cadence, Coding, Defaults, Plan, Voting
 from cednode.peer.setup import Survey
 
@@ -61,7 +61,17 @@ def make_plan(
 
 
 def conditions(job: Job, survey: Survey, size: int) -> Conditions:
-    known = survey.conditions(compressor := make_compressor(with_block(job, survey.rule), size))
+    """A key overrides itself alone, unless the job names a rule or only the safe one suits it."""
+    compressor, method = make_compressor(with_block(job, survey.rule), size), job.method
+    known = _conditions(job, survey.conditions(compressor), compressor)
+    if method.name != "ced-ef" or method.rule or survey.rule == "safe":
+        return known
+    if needs_safe_gains(method.given, known):
+        return _conditions(job, survey.conditions(compressor).under("safe"), compressor)
+    return replace(known, overrides_alone=True)
+
+
+def _conditions(job: Job, known: Conditions, compressor: Compressor) -> Conditions:
     if known.fitted and job.method.name == "ced-ef" and job.compression.kind == "sign":
         known = replace(known, delta=compressor.usual_delta, sign_delta=compressor.delta)
     method, keeps_edges = job.method, job.on_peer_loss != "evict"
@@ -82,13 +92,24 @@ def choose_schedule(
     is_stochastic: bool,
     defaults: Defaults = CURRENT_DEFAULTS,
 ) -> Schedule:
-    if job.method.schedule or job.method.gives_step or not known.curvature:
-        return job.method.schedule or Schedule()
-    return defaults.decay(job.method.name, parameters, known, is_stochastic)
+    method = job.method
+    if method.schedule or not known.curvature:
+        return method.schedule or Schedule()
+    if method.gives_step and not _is_chosen_step(parameters, known):
+        return Schedule()
+    return defaults.decay(method.name, parameters, known, is_stochastic)
+
+
+def _is_chosen_step(parameters: Mapping[str, float], known: Conditions) -> bool:
+    """To the four digits that are printed. Written down, that step keeps its decay."""
+    if not known.overrides_alone:
+        return False
+    chosen = choose_parameters({"beta": parameters["beta"]}, known)
+    return math.isclose(parameters["alpha"], chosen["alpha"], rel_tol=1e-3)
 
 
 def with_block(job: Job, rule: str) -> Compression:
-    """Parameters of an older rule, or a job's own, are meant for signs with a single scale."""
+    """The other rules' parameters are meant for signs with a single scale."""
     settings = job.compression
     is_open = settings.kind == "sign" and not settings.block and rule == RULE_FOR_NEW_JOBS
     return replace(settings, block=SIGN_BLOCK) if is_open else settings
@@ -115,7 +136,10 @@ def as_planned(job: Job, plan: Plan, rule: str) -> Job:
     compression = job.compression
     if "keep" in job.auto:
         compression = replace(compression, keep=plan.coding.kept, values=plan.coding.values)
-    return replace(job, method=method, compression=compression, auto=frozenset())
+    settled = replace(job, method=method, compression=compression, auto=frozenset())
+    # Under a rule's name, the parameters that are left out would follow those that are given.
+    unnamed = replace(settled, method=replace(method, rule=job.method.rule))
+    return unnamed if method.given and unnamed.rule() == rule else settled
 
 
 def _coding(settings: Compression, size: int, short_indices: bool) -> Coding:

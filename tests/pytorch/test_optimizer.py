@@ -68,7 +68,7 @@ def test_a_lone_uncompressed_node_is_sgd(cluster):
 
 
 @pytest.mark.parametrize(
-    ("method", "eta"), [({"name": "ced-ef"}, 0.4), ({"rule": "safe"}, 0.8), ({"beta": 0.05}, 0.8)]
+    ("method", "eta"), [({"name": "ced-ef"}, 0.4), ({"rule": "safe"}, 0.8), ({"beta": 0.05}, 0.4)]
 )
 def test_the_rule_is_brisk_unless_the_job_says_otherwise(cluster, caplog, method, eta):
     job = cluster.job(nodes=1, problem=None, method=method)
