@@ -4,13 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cednode.errors import BadInput, CednodeError, Diverged, PeerLost
+from cednode.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cednode.library.asynchronous import AsyncMember, join_async
     from cednode.library.blocking import Member, join
     from cednode.problems.custom import Context, Objective
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AsyncMember",

@@ -111,6 +111,8 @@ def test_any_start_order_with_status_health_reflection_and_metrics(cluster):
     wait_for(lambda: [n["awaited"] for n in ask()["n1"]["neighbors"]] == [True, False])
     assert ask()["n0"] == {"error": "not running"}
     assert "n0 (down" in cednode("status", job).stdout
+    assert ask()["n1"]["version"] == "0.2.0"
+    assert cednode("status", job).stdout.count(" 0.2.0 ") == 2
 
     with grpc.insecure_channel(f"127.0.0.1:{cluster.ports[1]}") as channel:
         health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())

@@ -37,7 +37,15 @@ def command(
     if as_json:
         click.echo(json.dumps({node: _as_json(reply) for node, reply in replies.items()}, indent=2))
     else:
-        header = ["node", "phase", "round", "loss", "waits for", "neighbors (round trip)"]
+        header = [
+            "node",
+            "phase",
+            "round",
+            "loss",
+            "version",
+            "waits for",
+            "neighbors (round trip)",
+        ]
         show_table(
             [header, *(_row(node, reply, job.graph.late) for node, reply in replies.items())]
         )
@@ -90,6 +98,7 @@ def _as_json(reply: StatusReply | str) -> dict[str, object]:
     if isinstance(reply, str):
         return {"error": reply}
     return _fields(reply) | {
+        "version": reply.version or None,
         "covers": list(reply.covers),
         "figures": dict(reply.figures),
         "neighbors": [_fields(neighbor) for neighbor in reply.neighbors],
@@ -107,12 +116,13 @@ def _fields(message: StatusReply | NeighborStatus) -> dict[str, object]:
 
 def _row(node: str, reply: StatusReply | str, late: Collection[str]) -> list[str]:
     if isinstance(reply, str):
-        return [node, "down", "", "", "", reply]
+        return [node, "down", "", "", "", "", reply]
     return [
         node,
         reply.phase,
         f"{reply.round:,}" + (f"/{reply.rounds:,}" if reply.rounds < MAX_ROUNDS else ""),
         f"{reply.loss:.5g}" if reply.HasField("loss") else "",
+        reply.version or "before 0.2.0",
         listing((n.node for n in reply.neighbors if n.awaited), most=4),
         listing(
             (_neighbor(n, late) for n in sorted(reply.neighbors, key=lambda n: n.connected)), most=4

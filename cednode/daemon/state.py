@@ -9,6 +9,7 @@ from cednode.daemon.measures import Durations, RecentRounds
 from cednode.job import Job
 from cednode.peer.peer import Peer
 from cednode.results.figures import Figures
+from cednode.version import __version__
 from cednode.wire import node_pb2
 
 
@@ -28,6 +29,7 @@ class NodeState:
         awaited = peer.awaited() if self.phase in ("starting", "training") else []
         return node_pb2.StatusReply(
             node=peer.node,
+            version=__version__,
             phase=self.phase,
             round=peer.round,
             rounds=self.job.rounds,

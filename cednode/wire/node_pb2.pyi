@@ -232,7 +232,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -254,6 +254,7 @@ class StatusReply(_message.Message):
     FIGURES_FIELD_NUMBER: _ClassVar[int]
     ROUND_COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     ROUND_WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -268,7 +269,8 @@ class StatusReply(_message.Message):
     figures: _containers.ScalarMap[str, float]
     round_compute_seconds: float
     round_wait_seconds: float
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ...) -> None: ...
+    version: str
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
     __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped")
