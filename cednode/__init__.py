@@ -7,19 +7,25 @@ from cednode.errors import BadInput, CednodeError, Diverged, PeerLost
 from cednode.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from cednode.compress import Compressor
     from cednode.library.asynchronous import AsyncMember, join_async
     from cednode.library.blocking import Member, join
+    from cednode.methods import Method
     from cednode.problems.custom import Context, Objective
+    from cednode.vectors import Update
 
 __all__ = [
     "AsyncMember",
     "BadInput",
     "CednodeError",
+    "Compressor",
     "Context",
     "Diverged",
     "Member",
+    "Method",
     "Objective",
     "PeerLost",
+    "Update",
     "join",
     "join_async",
 ]
@@ -32,6 +38,9 @@ _HOMES = {
     "join": "library.blocking",
     "Context": "problems.custom",
     "Objective": "problems.custom",
+    "Compressor": "compress",
+    "Method": "methods",
+    "Update": "vectors",
 }
 
 

@@ -9,10 +9,13 @@ import msgspec
 
 from cednode.cli.display import describe_graph, show
 from cednode.cli.options import PATH, json_option, limit_threads
+from cednode.compress import COMPRESSORS
 from cednode.errors import listing
 from cednode.job import Job, load_file
+from cednode.lab.simulate import try_round
 from cednode.lab.stability import looks_unstable
 from cednode.lab.theory import judge
+from cednode.methods import METHODS
 from cednode.problems.files import is_at_hand, source_for
 from cednode.problems.sources import read_training_file, require_own_files
 from cednode.problems.spec import ProblemSpec, entries_of, is_private, path_for
@@ -43,6 +46,8 @@ def command(file: Path, with_theory: bool, as_json: bool) -> None:
         learner = overview.agents[0].learner
         for agent in overview.agents:
             agent.gradient(0, agent.x)  # a mistake in an objective shows only when it is called
+        if loaded.method.name in METHODS.paths or loaded.compression.kind in COMPRESSORS.paths:
+            try_round(overview)
         plan = words.plan(overview.agents[0])
         tuning = {topic: plan.pop(topic) for topic in ("compression", "method")}
         rows = plan | rows | tuning

@@ -5,6 +5,7 @@ import click
 from cednode.cli.display import progress, show, show_table
 from cednode.cli.goals import describe_goal, goal_options, read_goal
 from cednode.cli.options import compressions, job_argument, listed, open_job, out_option
+from cednode.job.method import read_name
 from cednode.lab.bench import Bench
 from cednode.lab.compare import COMPARISON, compare, contestants
 from cednode.lab.crew import crew_for
@@ -45,15 +46,17 @@ def command(
     on the same batches.
     """
     job = open_job(job_file)
-    names = [value.choice(METHODS) for value in listed("methods", methods)]
+    folder = job.code_folders.get("method", job_file.parent)
+    names = [read_name(value, METHODS, folder) for value in listed("methods", methods)]
     bench = Bench(job)
     levels = compressions(bench.job, keep)
-    settings = contestants(bench, names or ([job.method.name] if keep else list(METHODS)), levels)
+    usual = [job.method.name] if keep else list(dict.fromkeys([*METHODS, job.method.name]))
+    settings = contestants(bench, names or usual, levels)
     aimless = bench.best_loss is None and target is None and within is None
     goal = read_goal(bench, minimize or ("loss" if aimless else "rounds"), target, within)
     make_folder(out)
     show({"goal": describe_goal(goal, job.rounds)})
-    with crew_for(bench) as crew, progress(trials * len(settings), "trial") as update:
+    with crew_for(bench, names) as crew, progress(trials * len(settings), "trial") as update:
         comparison = compare(
             bench, crew, settings, goal, trials, seeds, lambda done: update(done, None)
         )

@@ -74,7 +74,7 @@ def command(
     program = Script(script, more_files, requirements) if script else None
     bundles = Bundles(job, out, not no_tls, program)
     if requirements and not program:
-        bundles.requirements += listed_packages(requirements)
+        bundles.listed += listed_packages(requirements)
     if kind == "compose":
         files, advice = compose.compose_files(bundles, image), compose.NEXT
     elif kind == "systemd":

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from cednode.compress import Compression
+from cednode.compress import COMPRESSORS, Compression
 from cednode.errors import BadInput
 from cednode.job import Job, load_job
 from cednode.job.document import Value
@@ -43,9 +43,11 @@ def listed(option: str, text: str | None) -> list[Value]:
 
 def compressions(job: Job, keep: str | None) -> list[Compression]:
     own = job.compression
-    sparse = own if own.kind == "randk" else replace(own, kind="topk")
+    sparse = own if "keep" in COMPRESSORS[own.kind].options else replace(own, kind="topk", own={})
     return [
-        replace(own, kind="none") if level.says("none") else replace(sparse, keep=read_keep(level))
+        replace(own, kind="none", own={})
+        if level.says("none")
+        else replace(sparse, keep=read_keep(level))
         for level in listed("keep", keep)
     ] or [own]
 

@@ -52,7 +52,7 @@ def command(
         bench, minimize or ("loss" if target is within is None else "rounds"), target, within
     )
     if tune_keep and (
-        goal.cost not in ("bits", "time") or job.compression.kind not in ("topk", "randk")
+        goal.cost not in ("bits", "time") or "keep" not in bench.compressor(start).options
     ):
         raise BadInput("--keep needs topk or randk, and `--minimize bits` or `--minimize time`")
     searched = job.auto if goal.cost == "time" else frozenset()

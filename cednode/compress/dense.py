@@ -16,6 +16,8 @@ SIGN_BLOCK = 64  # unless a job says otherwise, or has chosen its parameters for
 class Uncompressed(Compressor):
     """Rounds the values and drops nothing."""
 
+    has_fixed_length = True
+
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)
         self.delta = self._values.fidelity
@@ -39,6 +41,7 @@ class ScaledSign(Compressor):
     """
 
     options = ("block",)
+    has_fixed_length = True
 
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)
@@ -87,7 +90,7 @@ class Qsgd(Compressor):
     """
 
     options = ("levels",)
-    blind = True
+    blind = has_fixed_length = True
 
     def __init__(self, settings: Compression, size: int) -> None:
         super().__init__(settings, size)

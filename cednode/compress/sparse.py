@@ -62,6 +62,8 @@ class Sparsifier(Compressor):
 class TopK(Sparsifier):
     """Keeps the entries of largest magnitude."""
 
+    has_fixed_length = True
+
     @property
     def usual_delta(self) -> float:
         """What it keeps is of like size, and so 2 bits do as well as 4."""
@@ -77,7 +79,7 @@ class TopK(Sparsifier):
 class RandK(Sparsifier):
     """Keeps entries drawn uniformly. They are not scaled up, which makes it contractive."""
 
-    blind = True
+    blind = has_fixed_length = True
 
     def _choose(self, vector: Vector, randomness: Randomness) -> Indices:
         require_sendable(abs(float(vector.sum())))  # a NaN must not hide among the entries left out

@@ -107,7 +107,8 @@ class Node:
             on_event=self._note_event,
             generation=self._restart.generation,
         )
-        self.peer.count_earlier_messages(ended.ledger.messages if ended else 0)
+        if ended:
+            self.peer.count_earlier_messages(ended.ledger)
         self.state = NodeState(job, self.peer, tally)
         self.network = Network(job, self.peer, self.state.tally, identity, self.state.status)
         self.worker = Worker()
@@ -244,7 +245,7 @@ class Node:
     def _take_over_from_good(self, kept: Mapping[str, Vector], data: str) -> None:
         warn_aloud(f"going on from the last good model, of round {self.peer.round:,}")
         if (good := self._good) and good.header.data == data:
-            self.peer.count_earlier_messages(good.header.ledger.messages)
+            self.peer.count_earlier_messages(good.header.ledger)
             for total in Tally.__struct_fields__:
                 setattr(self.state.tally, total, getattr(good.header.tally, total))
             for name, array in kept.items():

@@ -152,7 +152,7 @@ class Recorder:
             tally.compute_seconds,
             tally.wait_seconds,
             peer.messages_sent,
-            peer.messages_sent * self._prepared.learner.payload_bytes,
+            peer.payload_bytes_sent,
             tally.wire_bytes,
             peer.round * self._prepared.learner.paper_bits,
             sketch(self._prepared.learner.method.x),

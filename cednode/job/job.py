@@ -13,7 +13,9 @@ from cednode.graph import Graph
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
 from cednode.job.method import (
     AUTO_KEYS,
+    NAME_KEYS,
     MethodSpec,
+    code_folder,
     read_auto,
     read_compression,
     read_method,
@@ -51,6 +53,8 @@ class Job:
     auto: frozenset[str] = frozenset()
     is_attached: bool = False  # whether a script's own optimizer takes the steps
     written: frozenset[str] = field(default=frozenset(), compare=False)  # keys, without sections
+    # By section: where the module is looked for, of a class that is named as module:class
+    code_folders: Mapping[str, Path] = field(default_factory=dict, compare=False)
 
     @property
     def graph(self) -> Graph:
@@ -172,6 +176,10 @@ class Job:
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
+        shared |= {f"method.{key}": value for key, value in self.method.own.items()}
+        shared |= {f"compression.{key}": value for key, value in compression.own.items()}
+        if self.method.name != "motef":  # whose stored settings lack its momentum
+            shared |= {f"method.{key}": value for key, value in self.method.given.items()}
         for key in self.auto:
             shared[f"{'method' if key in AUTO_KEYS['method'] else 'compression'}.{key}"] = "auto"
         return {key: spell(value) for key, value in shared.items() if value is not None}
@@ -223,6 +231,8 @@ def read_file(document: Value) -> Job | Topology:
     for section in AUTO_KEYS.keys() & fields.keys():
         auto |= read_auto(section, fields[section])
         written |= written_in(fields[section]).keys()
+    folders = {key: code_folder(key, fields[key]) for key in NAME_KEYS if key in fields}
+    given["code_folders"] = {key: folder for key, folder in folders.items() if folder}
     job = Job(document.file, **given, auto=frozenset(auto), written=frozenset(written))
     if auto and not METHODS[job.method.name].takes_lag:
         auto[min(auto)].fail(

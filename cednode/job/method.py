@@ -1,21 +1,28 @@
 """Reads the `method` and `compression` sections of a job."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
+from typing import Any
 
+from cednode.catalog import Catalog, blame, keywords
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
+from cednode.errors import BadInput
 from cednode.job.document import Readers, Value, read_all
-from cednode.methods import METHODS, RULES, Schedule
+from cednode.methods import METHODS, RULES, CedEf, Method, Schedule
 from cednode.methods.outlook import MAX_GAIN, MAX_MOMENTUM
 from cednode.methods.schedule import MAX_BOOST, SHAPES
+from cednode.vectors import Vector
 
 MAX_LOCAL_STEPS = 10**6
 MAX_LAG = 64
 AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
 KEYS_FOR_ATTACH = ("overlap", "gain", "momentum", "whiten", "mean_gain")
+NAME_KEYS = {"method": "name", "compression": "kind"}  # of the sections that name a class
 
+_NAMING = ("folder", *NAME_KEYS.values())
 _COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
 
 
@@ -33,6 +40,21 @@ class MethodSpec:
     overlap: int | None = None  # its steps after which the last round's messages count
     whiten: bool | None = None  # whether the gain goes to the weak directions of its moves
     mean_gain: float | None = None  # on the weak directions of all nodes' mean move
+    own: Mapping[str, Any] = field(default_factory=dict)  # for the class's constructor
+
+    def build(self, start: Vector, parameters: Mapping[str, float]) -> Method:
+        kind = METHODS[self.name]
+        try:
+            method = kind(start, parameters, **self.own)
+        except Exception as error:
+            raise blame(kind, "__init__()", error) from error.__cause__
+        method.pin_state(start)
+        return method
+
+    @property
+    def is_ced_ef(self) -> bool:
+        """Or a subclass of it."""
+        return issubclass(METHODS[self.name], CedEf)
 
     @property
     def keys_for_attach(self) -> list[str]:
@@ -54,14 +76,18 @@ class MethodSpec:
 
 
 def read_method(value: Value, rounds: int) -> MethodSpec:
+    name = _load("method", value, METHODS) or MethodSpec.name
+    limits = {**METHODS[name].limits, "lr": math.inf}
+    if "alpha" not in limits:
+        value.fail(f"{name}: its `limits` must name alpha, the step")
     if not value.is_mapping:
-        return MethodSpec(value.choice(METHODS))
-    parameters = {parameter: None for method in METHODS.values() for parameter in method.limits}
-    keys = ("name", "schedule", "rule", *_COUNTS, *KEYS_FOR_ATTACH, "lr", *parameters)
-    fields = value.fields(keys)
-    name = fields.pop("name").choice(METHODS) if "name" in fields else MethodSpec.name
+        return MethodSpec(name)
+    ours = ("name", "folder", "schedule", "rule", *_COUNTS)
+    own = keywords(METHODS[name], written_in(value).keys() - {*ours, *limits})
+    rivals = written_in(value).keys() & {key for kind in METHODS.values() for key in kind.limits}
+    fields, theirs = _sort(value, [*limits, *own], ours, [*KEYS_FOR_ATTACH, *rivals])
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
-    if "rule" in fields and name != "ced-ef":
+    if "rule" in fields and not MethodSpec(name).is_ced_ef:
         fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
     rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
     gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
@@ -76,12 +102,11 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
         key: read_count(name, key, field) for key, field in counts.items() if key not in auto
     }
     overlap = _overlap(overlap_field, settled) if overlap_field else None
-    limits = {**METHODS[name].limits, "lr": math.inf}
-    for key in fields.keys() - limits.keys():
-        fields[key].fail(f"{name} has no such parameter; it has {', '.join(limits)}")
-    if "alpha" in fields and "lr" in fields:
-        fields["lr"].fail("give alpha or lr, not both: each determines the other")
-    given = {key: fields[key].positive(limits[key]) for key in fields}
+    for extra in fields.values():
+        extra.fail(f"{name} has no such parameter; it has {', '.join([*limits, *own])}")
+    if "alpha" in theirs and "lr" in theirs:
+        theirs["lr"].fail("give alpha or lr, not both: each determines the other")
+    given = {key: field.positive(limits[key]) for key, field in theirs.items() if key in limits}
     return MethodSpec(
         name,
         given,
@@ -92,7 +117,47 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
         overlap=overlap,
         whiten=whiten,
         mean_gain=mean_gain,
+        own={key: theirs[key].plain() for key in own if key in theirs},
         **settled,
+    )
+
+
+def code_folder(section: str, value: Value) -> Path | None:
+    """Where to look for the module, if the section names a class as module:class."""
+    written = written_in(value)
+    name = written.get(NAME_KEYS[section]) if value.is_mapping else value
+    if name and ":" in name.text("a name"):
+        return written["folder"].path() if "folder" in written else value.file.parent
+    if "folder" in written:
+        written["folder"].fail("only a class that is named as module:class has use for this")
+    return None
+
+
+def read_name(value: Value, catalog: Catalog[Any], folder: Path | None) -> str:
+    text = value.text("a name")
+    try:
+        return catalog.load(text, folder)
+    except BadInput as error:
+        value.fail(str(error))
+
+
+def _load(section: str, value: Value, catalog: Catalog[Any]) -> str | None:
+    folder = code_folder(section, value)
+    name = written_in(value).get(NAME_KEYS[section]) if value.is_mapping else value
+    return read_name(name, catalog, folder) if name else None
+
+
+def _sort(
+    section: Value, taken: Collection[str], reserved: Collection[str], others: Collection[str]
+) -> tuple[dict[str, Value], dict[str, Value]]:
+    """The fields that are left to read here, and those that the class has `taken`."""
+    spelled = {key.lower(): key for key in taken}
+    for key in spelled.keys() & reserved:
+        section.fail(f"the class wants the key '{key}', which is cednode's; rename it there")
+    fields = section.fields([*spelled, *reserved, *others])
+    return (
+        {k: v for k, v in fields.items() if k not in (*spelled, *_NAMING)},
+        {spelled[key]: field for key, field in fields.items() if key in spelled},
     )
 
 
@@ -110,12 +175,13 @@ def _momentum(value: Value) -> float:
 
 def read_count(method: str, key: str, value: Value) -> int:
     count = value.whole(*_COUNTS[key], otherwise=", or auto in a job" * (key != "timed_steps"))
-    able = [
-        name
-        for name, kind in METHODS.items()
-        if key == "timed_steps" or (kind.takes_lag if key == "lag" else kind.takes_local_steps)
-    ]
-    if count != _COUNTS[key][0] and method not in able:
+
+    def is_able(name: str) -> bool:
+        kind = METHODS[name]
+        return key == "timed_steps" or (kind.takes_lag if key == "lag" else kind.takes_local_steps)
+
+    if count != _COUNTS[key][0] and not is_able(method):
+        able = filter(is_able, METHODS)
         value.fail(f"{method} cannot run with this; only {' and '.join(able)} can")
     return count
 
@@ -161,20 +227,25 @@ def _factor(value: Value, most: float) -> float:
 
 
 def read_compression(value: Value) -> Compression:
-    if not value.is_mapping:
-        return Compression(value.choice(COMPRESSORS))
+    name = _load("compression", value, COMPRESSORS) or Compression.kind
     readers: Readers = {
-        "kind": lambda field: field.choice(COMPRESSORS),
         "keep": lambda field: Compression.keep if field.says("auto") else read_keep(field),
         "block": lambda field: field.whole(1),
         "values": lambda field: field.choice(VALUE_NAMES),
         "levels": lambda field: field.whole(1, 32767),
     }
-    fields = value.fields(readers)
-    compression = Compression(**read_all(fields, readers))
-    for key in fields.keys() - {"kind", "values", *COMPRESSORS[compression.kind].options}:
-        fields[key].fail(f"`kind: {compression.kind}` has no use for this; remove it")
-    return compression
+    options = COMPRESSORS[name].options
+    for key in set(options) - readers.keys():
+        value.fail(f"{name}: take {key} as a keyword argument of __init__, and not in `options`")
+    if not value.is_mapping:
+        return Compression(name)
+    ours = ("kind", "folder", "values", *options)
+    own = keywords(COMPRESSORS[name], written_in(value).keys() - set(ours))
+    fields, theirs = _sort(value, own, ours, written_in(value).keys() & readers.keys())
+    for key in fields.keys() - set(ours):
+        fields[key].fail(f"`kind: {name}` has no use for this; remove it")
+    plain = {key: field.plain() for key, field in theirs.items()}
+    return Compression(name, **read_all(fields, readers), own=plain)
 
 
 def read_keep(value: Value) -> int | Fraction:

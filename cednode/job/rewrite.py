@@ -13,7 +13,7 @@ from cednode.graph import Graph
 from cednode.graph.links import LinkModel
 from cednode.job.document import FORMAT_VERSION, Value, read_document
 from cednode.job.job import Job, spell
-from cednode.job.method import KEYS_FOR_ATTACH, MethodSpec
+from cednode.job.method import KEYS_FOR_ATTACH, NAME_KEYS, MethodSpec
 from cednode.job.topology import Topology
 from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.methods.schedule import WITH_FACTOR
@@ -39,15 +39,22 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
         section, name = _locate(tree, key)
         if name in section and not (key == "tls" and job.tls == "off"):
             section[name] = moved(section[name])
+    for key, name in NAME_KEYS.items():
+        is_edited = key in job.code_folders or f"{key}.{name}" in changes
+        if is_edited and isinstance(tree.get(key), str):
+            tree[key] = {name: tree[key]}
     for key, value in changes.items():
         section, name = _locate(tree, key)
         section[name] = value
+    for key, home in job.code_folders.items():
+        if f"{key}.folder" not in changes and ":" in tree[key][NAME_KEYS[key]]:
+            tree[key] = tree[key] | {"folder": os.path.relpath(home.resolve(), folder.resolve())}
     return to_yaml(tree)
 
 
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
-    section: dict[str, object] = {"name": method.name, **method.given}
+    section: dict[str, object] = {"name": method.name, **method.given, **_quoting(method.own)}
     for key in ("local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH):
         if getattr(method, key) != getattr(MethodSpec, key):
             section[key] = getattr(method, key)
@@ -69,7 +76,7 @@ def describe_method(method: MethodSpec) -> dict[str, object]:
 
 def describe_compression_section(compression: Compression) -> dict[str, object]:
     keys = ("kind", *COMPRESSORS[compression.kind].options, "values")
-    return {key: getattr(compression, key) for key in keys}
+    return {key: getattr(compression, key) for key in keys} | dict(_quoting(compression.own))
 
 
 def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
@@ -129,6 +136,15 @@ class _Quoted(str):
     """Text that was in quotes, which matters to an objective's options."""
 
 
+def _quoting(plain: Any) -> Any:
+    """So that text such as "6" is read as text again."""
+    if isinstance(plain, Mapping):
+        return {key: _quoting(value) for key, value in plain.items()}
+    if isinstance(plain, list):
+        return list(map(_quoting, plain))
+    return _Quoted(plain) if isinstance(plain, str) else plain
+
+
 def _locate(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     section, _, name = key.rpartition(".")
     return (tree.get(section) or {}) if section else tree, name
@@ -136,7 +152,7 @@ def _locate(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 def _as_text(value: Value) -> Any:
     if value.is_mapping:
-        fixed_keys = value.key.lower() in ("", "problem")
+        fixed_keys = value.key.lower() in ("", "problem", *NAME_KEYS)
         return {
             (k.text().lower() if fixed_keys else k.text()): _as_text(v) for k, v in value.entries()
         }

@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 
 from cednode.compress import Compression, Compressor, make_compressor
+from cednode.compress.packing import packing_for
 from cednode.errors import BadInput
 from cednode.job import Job
 from cednode.job.method import MethodSpec
 from cednode.lab.ensemble import Boosts, Ensemble
-from cednode.methods import METHODS, Conditions, Schedule
+from cednode.lab.stacking import stack
+from cednode.methods import METHODS, Conditions, Schedule, parameters_for
 from cednode.peer import setup
 from cednode.peer.framing import message_wire_length
 from cednode.peer.planning import choose_schedule, conditions, with_block
@@ -23,6 +25,7 @@ from cednode.results.summary import Overview
 from cednode.vectors import Vector
 
 _CENTRAL_STEPS = 3000
+_SAMPLED_ROUNDS = 50
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Bench:
         )
 
     def parameters(self, setting: Setting) -> dict[str, float]:
-        return METHODS[setting.method.name].choose(setting.method.given, self.conditions(setting))
+        return parameters_for(setting.method.name, setting.method.given, self.conditions(setting))
 
     def schedule(self, setting: Setting) -> Schedule:
         job, known = setting.in_job(self.job), self.conditions(setting)
@@ -73,9 +76,17 @@ class Bench:
         """Of one node in one round."""
         return METHODS[setting.method.name].vectors_sent * self.compressor(setting).paper_bits
 
-    def wire_bytes(self, setting: Setting) -> int:
-        """Of one message, with its framing."""
-        length = METHODS[setting.method.name].vectors_sent * self.compressor(setting).payload_bytes
+    def wire_bytes(self, setting: Setting, vector_bytes: float | None = None) -> int:
+        """Of one message, with its framing. A length that varies is sampled, if not given."""
+        compressor, count = self.compressor(setting), METHODS[setting.method.name].vectors_sent
+        if compressor.has_fixed_length:
+            vector_bytes = compressor.payload_bytes
+        elif vector_bytes is None:
+            rounds = min(self.job.rounds, _SAMPLED_ROUNDS)
+            *_, ensemble = self.follow(setting, [self.job.seed], rounds)
+            vector_bytes = ensemble.meter.mean_bytes
+        spared = round(count * (compressor.payload_bytes - vector_bytes))
+        length = packing_for(compressor, count).most - spared
         length += self.schedule(setting).boost > 1
         return message_wire_length(self.job.rounds, bytes(length))
 
@@ -83,9 +94,13 @@ class Bench:
         self, setting: Setting, seeds: Sequence[int], rounds: int
     ) -> Iterator[tuple[int, Vector]]:
         """Rounds at most 4% apart, with the models by run and node. Only one may run at a time."""
+        return ((each.round, each.x) for each in self.follow(setting, seeds, rounds))
+
+    def follow(self, setting: Setting, seeds: Sequence[int], rounds: int) -> Iterator[Ensemble]:
+        """The same ensemble, at each round of `run`."""
         self._pooled.use_seeds(seeds)
-        stacked = np.tile(self.start, len(seeds) * len(self._mixing))
-        method = METHODS[setting.method.name](stacked, self.parameters(setting))
+        count = len(seeds) * len(self._mixing)
+        method = stack(setting.method, self.start, count, self.parameters(setting))
         compressor, gradients = self.compressor(setting), self._pooled.gradients
         schedule, period = self.schedule(setting), setting.in_job(self.job).rounds_to_spread
         boosts = Boosts(schedule, self._pooled.loss_left, period, len(seeds))
@@ -100,11 +115,11 @@ class Bench:
             setting.method.lag,
             boosts if schedule.boost > 1 else None,
         )
-        yield 0, ensemble.x
+        yield ensemble
         while ensemble.round < rounds:
             with np.errstate(all="ignore"):
                 ensemble.advance(min(rounds, ensemble.round + max(2, ensemble.round // 25)))
-            yield ensemble.round, ensemble.x
+            yield ensemble
 
     def measure(self, name: str, x: Vector) -> Vector:
         """One figure for each run. It is infinite for a run that has blown up."""

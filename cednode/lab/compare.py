@@ -80,6 +80,7 @@ def contestants(
             job.method,
             name=name,
             given=rate,
+            own=job.method.own if name == job.method.name else {},
             rule=job.method.rule if name == job.method.name else None,
             local_steps=job.method.local_steps if METHODS[name].takes_local_steps else 1,
             lag=job.method.lag if METHODS[name].takes_lag else 0,

@@ -1,13 +1,15 @@
 """Runs trials on a bench, in this process or in workers."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Protocol, TypeVar
 
+from cednode.compress import COMPRESSORS
 from cednode.job import Job
 from cednode.lab.bench import Bench
 from cednode.lab.workers import Workers
+from cednode.methods import METHODS
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -25,16 +27,21 @@ def alone(bench: Bench) -> Crew:
 
 
 @contextmanager
-def crew_for(bench: Bench) -> Iterator[Crew]:
+def crew_for(bench: Bench, methods: Sequence[str] = ()) -> Iterator[Crew]:
+    """`methods` are those that it will try beside the job's."""
     with processes() as pool:
-        yield lambda work, items: pool.imap(partial(_on_bench, bench.job, work), items)
+        yield lambda work, items: pool.imap(partial(_on_bench, bench.job, methods, work), items)
 
 
 def processes() -> Workers:
     return Workers()
 
 
-def _on_bench(job: Job, work: Callable[[Bench, T], R], item: T) -> R:
+def _on_bench(job: Job, methods: Sequence[str], work: Callable[[Bench, T], R], item: T) -> R:
     global _bench
-    _bench = _bench or Bench(job)
+    if not _bench:
+        for name in (job.method.name, *methods):
+            METHODS.load(name)  # a worker has its parent's sys.path
+        COMPRESSORS.load(job.compression.kind)
+        _bench = Bench(job)
     return work(_bench, item)

@@ -1,6 +1,7 @@
 """What is kept of several runs of one setting."""
 
 from collections.abc import Sequence
+from statistics import median_low
 
 import msgspec
 import numpy as np
@@ -27,7 +28,7 @@ class Curves(msgspec.Struct):
     compression: str
     parameters: dict[str, float]
     schedule: str
-    # Of one node in one round; bytes are those to one neighbor
+    # Of one node in one round; bytes are those to one neighbor, on average until the target
     vectors: int
     paper_bits: int
     wire_bytes: int
@@ -47,10 +48,11 @@ def record_curves(
     target: float,
 ) -> Curves:
     """The target applies to the first measure."""
-    times, rows = [], []
-    for round, x in bench.run(setting, seeds, rounds):
-        times.append(round)
-        rows.append([bench.measure(name, x) for name in measures])
+    times, rows, lengths = [], [], {}
+    for ensemble in bench.follow(setting, seeds, rounds):
+        times.append(ensemble.round)
+        rows.append([bench.measure(name, ensemble.x) for name in measures])
+        lengths[ensemble.round] = ensemble.meter.mean_bytes
     figures = np.array(rows).transpose(1, 0, 2)  # by measure, round and run
     bands = {
         name: Band(
@@ -61,6 +63,7 @@ def record_curves(
         )
         for name, each in zip(measures, figures, strict=True)
     }
+    reached = [reaching_round(times, run, target) for run in figures[0].T]
     return Curves(
         label,
         setting.method.name,
@@ -69,10 +72,10 @@ def record_curves(
         str(bench.schedule(setting)),
         METHODS[setting.method.name].vectors_sent,
         bench.paper_bits(setting),
-        bench.wire_bytes(setting),
+        bench.wire_bytes(setting, lengths[median_low(each or rounds for each in reached)]),
         times,
         bands,
-        [reaching_round(times, run, target) for run in figures[0].T],
+        reached,
     )
 
 
@@ -83,6 +86,7 @@ def describe_compression(setting: Setting) -> str:
         for name in COMPRESSORS[compression.kind].options
         if getattr(compression, name)
     ]
+    options += [f"{key} {spell(value)}" for key, value in compression.own.items()]
     options += [compression.values] * (compression.values in LEVEL_BITS)
     return " ".join(["uncompressed" if compression.kind == "none" else compression.kind, *options])
 

@@ -1,8 +1,8 @@
 """Many runs of one method at the speed of a few NumPy calls a round.
 
-A method treats each entry of its vectors alike. So all nodes of all runs can be one long vector
-for the daemon's own method class, with only the compressor and the mixing knowing where a node
-ends. The batches are the daemon's too. Sums are in another order, so the last bits differ.
+All nodes of all runs are one long vector for a method from `stack`, with only the compressor and
+the mixing knowing where a node ends. The classes and the batches are the daemon's own. Sums are in
+another order, so the last bits differ.
 """
 
 from collections import deque
@@ -13,6 +13,7 @@ import numpy as np
 
 from cednode.compress import Compressor
 from cednode.dice import Dice
+from cednode.lab.stacking import Meter
 from cednode.methods import LocalSteps, Method, Schedule
 from cednode.methods.schedule import boost_code, is_probed
 from cednode.peer.step_size import Scheduled
@@ -59,7 +60,7 @@ class Ensemble:
         self.round = 0
         self._method = method
         self._step_size = Scheduled(schedule)
-        self._compressor = compressor
+        self.meter = Meter(compressor)
         self._laplacian = np.eye(len(mixing)) - mixing
         self._gradients = gradients
         self._shape = (len(seeds), len(mixing), compressor.size)
@@ -80,16 +81,17 @@ class Ensemble:
             if self._boosts:
                 self._boosts.begin_round(self.round, method, self.x)
             sent = [
-                self._compressor.apply(vector.reshape(shape), self._rng)
-                for vector in self._propose()
+                self.meter.apply(vector.reshape(shape), self._rng) for vector in self._propose()
             ]
             self._under_way.append([Update(None, (self._laplacian @ q).ravel()) for q in sent])
-            method.absorb([Update(None, q.ravel()) for q in sent], self._under_way.popleft())
+            method.checked_absorb(
+                [Update(None, q.ravel()) for q in sent], self._under_way.popleft()
+            )
             self.round += 1
 
     def _propose(self) -> Sequence[Vector]:
         if not (local := self._local):
-            return self._method.propose(partial(self._gradient, self.round))
+            return self._method.checked_propose(partial(self._gradient, self.round))
         for step in range(self.round * self._steps, (self.round + 1) * self._steps):
             local.take(self._gradient(step, local.point))
         local.close()

@@ -14,6 +14,7 @@ from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_run
+from cednode.peer.agent import assemble
 from cednode.peer.averaging import mean_over, tree_around
 from cednode.peer.framing import message_wire_length
 from cednode.peer.gradients import checked_norm
@@ -42,6 +43,7 @@ class Simulation:
         self._cadence = agents[0].learner.cadence
         self._under_way: deque[dict[str, Decoded]] = deque(maxlen=self._cadence.lag + 1)
         self._messages = dict.fromkeys(self.agents, 0)
+        self._payload_bytes = dict.fromkeys(self.agents, 0)
         self._wire_bytes = dict.fromkeys(self.agents, 0)
         self._started = time.monotonic()
 
@@ -56,12 +58,18 @@ class Simulation:
 
     def step(self) -> None:
         messages, running = {}, self.running
+        framed: dict[int, int] = {}  # by a payload's length
         with np.errstate(all="ignore"):  # overflow is reported as divergence
             for agent in running:
                 with self._blaming(agent):
                     payload = self._propose(agent)
+                receivers = len(self.neighbors[agent.node])
+                self._messages[agent.node] += receivers
+                self._payload_bytes[agent.node] += receivers * len(payload)
+                if len(payload) not in framed:
+                    framed[len(payload)] = message_wire_length(self.round, payload)
+                self._wire_bytes[agent.node] += receivers * framed[len(payload)]
                 messages[agent.node] = agent.learner.decode(payload)
-            length = message_wire_length(self.round, payload)
             self._under_way.append(messages)
             due = self.round - self._cadence.lag
             oldest = self._under_way[0] if due >= 0 else {}
@@ -72,8 +80,6 @@ class Simulation:
                     for name in neighbors
                 ]
                 agent.learner.absorb(self.round, [oldest.get(node), *theirs], messages[node])
-                self._messages[node] += len(neighbors)
-                self._wire_bytes[node] += len(neighbors) * length
         self.round += 1
 
     def record(self, agent: Trainer) -> Record:
@@ -89,7 +95,7 @@ class Simulation:
             compute_seconds=seconds / len(self.agents),
             wait_seconds=0.0,
             messages=messages,
-            payload_bytes=messages * agent.learner.payload_bytes,
+            payload_bytes=self._payload_bytes[agent.node],
             wire_bytes=self._wire_bytes[agent.node],
             paper_bits=self.round * agent.learner.paper_bits,
             sketch=sketch(agent.x),
@@ -122,6 +128,11 @@ class Simulation:
             yield
         except Diverged as error:
             raise explain_divergence(error, agent.node, self.round, agent.learner) from None
+
+
+def try_round(overview: Overview) -> None:
+    """For the mistakes of a user's classes. The overview's own nodes stay at the start."""
+    Simulation(assemble(overview.job, [agent.share for agent in overview.agents])[0]).step()
 
 
 def simulate(
@@ -168,7 +179,8 @@ def simulate(
             save_model(folder / MODEL, x, agent.export(x), agent.learner.covers)
     summary = overview.summarize(results)
     if job.topology.is_emulated:
-        rounds, message = summary["rounds"], bytes(agents[0].learner.payload_bytes)
+        last = max((result.last for result in results.values()), key=lambda each: each.messages)
+        rounds, message = summary["rounds"], bytes(last.payload_bytes // max(1, last.messages))
         compute = summary["seconds"] / rounds / len(agents)
         length = message_wire_length(rounds, message)
         summary["predicted_seconds"] = predict_run(job, rounds, length, compute, agents[0].x.nbytes)

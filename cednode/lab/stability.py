@@ -13,7 +13,8 @@ from cednode.compress import COMPRESSORS, make_compressor
 from cednode.dice import Dice
 from cednode.graph import Graph, generate
 from cednode.lab.ensemble import Ensemble
-from cednode.methods import METHODS, Conditions, Curvature, Schedule
+from cednode.lab.stacking import stack
+from cednode.methods import Conditions, Curvature, Schedule, parameters_for
 from cednode.peer import setup
 from cednode.peer.planning import conditions
 from cednode.results.summary import Overview
@@ -28,7 +29,7 @@ _FLATTER = 0.3
 
 def looks_unstable(overview: Overview) -> bool:
     job, agent = overview.job, overview.agents[0]
-    method, given = METHODS[job.method.name], agent.learner.method.parameters
+    method, given = job.method, agent.learner.method.parameters
     real = conditions(job, setup.result(setup.Survey, overview.agreed), agent.x.size)
     known, spec = real.curvature, getattr(agent.objective, "spec", None)
     if known is None or (spec and spec.kind == "mlp"):
@@ -39,15 +40,15 @@ def looks_unstable(overview: Overview) -> bool:
     real = replace(real, curvature=Curvature(known.largest, known.mean))
 
     size = min(agent.x.size, 100)
-    compression = agent.plan.coding.settings
+    compression = replace(agent.plan.coding.settings, own=job.compression.own)
     if "keep" in COMPRESSORS[compression.kind].options:
         share = max(compression.kept(agent.x.size) / agent.x.size, _LEAST_DELTA)
         compression = replace(compression, keep=math.ceil(share * size - 1e-9))
     compressor = make_compressor(compression, size)
     delta = compressor.usual_delta if real.sign_delta else compressor.delta
     # Each parameter stays the same multiple of its default.
-    there, here = (method.choose({}, c) for c in (real, replace(real, delta=delta)))
-    parameters = {name: given[name] * here[name] / there[name] for name in given}
+    there, here = (parameters_for(method.name, {}, c) for c in (real, replace(real, delta=delta)))
+    parameters = {name: given[name] * (here[name] or 1) / (there[name] or 1) for name in given}
 
     mixing = _mixing(job.graph, real)
     rng = Dice(0, "stability").at(0)
@@ -57,7 +58,7 @@ def looks_unstable(overview: Overview) -> bool:
     def gradients(round: int, x: Vector) -> Vector:
         return np.asarray((hessians @ (x - centers)[..., None])[..., 0])
 
-    start = method(np.zeros(centers.size), parameters)
+    start = stack(method, np.zeros(size), len(mixing), parameters)
     ensemble = Ensemble(
         start, Schedule(), compressor, mixing, gradients, [0], real.local_steps, real.lag
     )

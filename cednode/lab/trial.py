@@ -136,7 +136,8 @@ def reaching_round(rounds: list[int], figures: Vector, target: float) -> int | N
 
 def compute_seconds(bench: Bench) -> float:
     """A node's time for a round here, to one digit, so that a search usually repeats."""
-    job = replace(bench.job, method=MethodSpec(bench.job.method.name, {"lr": 1e-12}))
+    spec = bench.job.method
+    job = replace(bench.job, method=MethodSpec(spec.name, {"lr": 1e-12}, own=spec.own))
     agents, _ = assemble(job, [agent.share for agent in bench.overview.agents])
     simulation, started = Simulation(agents), time.process_time()
     while simulation.round < 5 or time.process_time() - started < 0.2:

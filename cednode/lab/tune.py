@@ -16,7 +16,7 @@ from cednode.errors import BadInput, Diverged, suggest
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
 from cednode.lab.trial import FAILED, Goal, Outcome, holds, try_setting
-from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Schedule
+from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Schedule, parameters_for
 from cednode.vectors import Vector
 
 DEFAULT_TRIALS = 96
@@ -55,7 +55,7 @@ class Space:
                 raise BadInput(
                     f"--fix: {setting.method.name} has no {name!r}; {suggest(name, self._start)}"
                 )
-        self.names = [name for name in self._start if name not in fixed]
+        self.names = [name for name, value in self._start.items() if value and name not in fixed]
         if setting.method.schedule is None and self._usual_decay(self._setting) != Schedule():
             self.names.append("decay")
         if tune_keep and "keep" in COMPRESSORS[setting.compression.kind].options:
@@ -83,10 +83,12 @@ class Space:
         )
         moved = replace(moved, method=method)
         given = {} if bench.survey.curvature else {"lr": 1.0}
-        before, after = (self._method.choose(given, bench.conditions(s)) for s in (start, moved))
+        before, after = (
+            parameters_for(method.name, given, bench.conditions(s)) for s in (start, moved)
+        )
         parameters = dict(self._start)
         for name in parameters.keys() & factors.keys():
-            value = parameters[name] * factors[name] * after[name] / before[name]
+            value = parameters[name] * factors[name] * (after[name] or 1) / (before[name] or 1)
             parameters[name] = float(f"{min(value, self._method.limits[name]):.3g}")
         schedule = start.method.schedule
         if "decay" in factors:
@@ -96,7 +98,8 @@ class Space:
             )
         # With all parameters given, a rule still has a say in the `tolerance`, and in signs.
         has_say = bench.job.tolerance or method.rule != RULE_FOR_NEW_JOBS
-        rule = method.rule if method.name == "ced-ef" and has_say else None
+        rule = method.rule if method.is_ced_ef and has_say else None
+        parameters = {name: value for name, value in parameters.items() if value}  # 0 is a default
         method = replace(method, given=parameters, schedule=schedule, rule=rule)
         return Setting(method, bench.compression(moved))
 

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
+from cednode.catalog import blame, name_of
 from cednode.errors import BadInput
 from cednode.vectors import Update, Vector
 
@@ -95,19 +98,30 @@ class Conditions:
 
 
 class Method(ABC):
-    """One node's recursion. Between calls, the arrays named in `state` hold all that it knows."""
+    """One node's recursion. Between calls, the arrays named in `state` hold all that it knows.
+
+    Further keyword arguments of `__init__` are keys of the job, for what is no positive number.
+    """
 
     # The parameters that a job may give. All are positive, and each has an upper limit here.
-    limits: ClassVar[Mapping[str, float]]
-    state: ClassVar[tuple[str, ...]]
+    limits: ClassVar[Mapping[str, float]] = {"alpha": math.inf}
+    state: ClassVar[tuple[str, ...]] = ("x",)
     vectors_sent: ClassVar[int] = 1
     compresses: ClassVar[bool] = True
     # Whether a round needs just one gradient, at the x that the last round left.
     takes_given_gradients: ClassVar[bool] = True
     takes_local_steps: ClassVar[bool] = False  # if so, it has a `correction`
     takes_lag: ClassVar[bool] = False
+    # A promise that is not inherited: no entry of a vector affects another, as through a norm.
+    # Experiments then run all nodes in one instance, which is far faster.
+    is_entrywise: ClassVar[bool] = False
 
     x: Vector
+    _pinned: Sequence[tuple[str, Vector]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.is_entrywise = vars(cls).get("is_entrywise", False)
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         self.x = start.copy()
@@ -156,10 +170,61 @@ class Method(ABC):
         others = " and ".join(
             f"{key} (now {now[key]:.4g})" for key in ("beta", "gamma") if key in now
         )
-        return (
-            f"lower method.alpha (now {now['alpha']:.4g}; lr {self.base_rate:.4g}), "
-            f"and if that does not help, {others}"
-        )
+        first = f"lower method.alpha (now {now['alpha']:.4g}; lr {self.base_rate:.4g})"
+        return f"{first}, and if that does not help, {others}" if others else first
 
     def arrays(self) -> dict[str, Vector]:
         return {name: getattr(self, name) for name in self.state}
+
+    # What cednode calls. Subclasses leave these alone.
+
+    def pin_state(self, start: Vector) -> None:
+        """A node holds on to the arrays of `state`, so from here on they stay the same objects."""
+        pinned: dict[str, Vector] = {}
+        for name in ("x", *self.state):
+            array = getattr(self, name, None) if name in self.state else None
+            if not (isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.char in "fd"):
+                who = name_of(type(self))
+                raise BadInput(f"{who}: `state` needs {name} as a flat array of floats")
+            others = [start, *(other for key, other in pinned.items() if key != name)]
+            is_shared = any(np.may_share_memory(array, other) for other in others)
+            pinned[name] = array.copy() if is_shared else array
+            setattr(self, name, pinned[name])
+        self._pinned = tuple(pinned.items())
+
+    def checked_propose(self, g: Gradient) -> Sequence[Vector]:
+        try:
+            vectors = self.propose(g)
+            shapes = [vector.shape for vector in vectors]
+            if self._has_new_arrays():
+                vectors = [vector.copy() for vector in vectors]
+                self._copy_back()
+        except Exception as error:
+            raise blame(type(self), "propose()", error) from error.__cause__
+        if shapes != [self.x.shape] * self.vectors_sent:
+            raise BadInput(
+                f"{name_of(type(self))}: propose() must return a list of {self.vectors_sent} "
+                f"(vectors_sent) with the model's shape {self.x.shape}, and not {shapes[:3]}"
+            )
+        return vectors
+
+    def checked_absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
+        try:
+            self.absorb(sent, differences)
+            if self._has_new_arrays():
+                self._copy_back()
+        except Exception as error:
+            raise blame(type(self), "absorb()", error) from error.__cause__
+
+    def _has_new_arrays(self) -> bool:
+        """As after `self.x = self.x - step`."""
+        for name, array in self._pinned:  # noqa: SIM110 - quicker than `any`
+            if getattr(self, name) is not array:
+                return True
+        return False
+
+    def _copy_back(self) -> None:
+        news = [np.array(getattr(self, name)) for name, _ in self._pinned]  # they may have swapped
+        for (name, array), new in zip(self._pinned, news, strict=True):
+            array[:] = new
+            setattr(self, name, array)

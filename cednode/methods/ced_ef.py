@@ -37,6 +37,7 @@ class CedEf(Method):
     }
     state: ClassVar[tuple[str, ...]] = ("x", "e", "u", "y")
     takes_local_steps = takes_lag = True
+    is_entrywise = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)

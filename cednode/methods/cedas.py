@@ -24,6 +24,7 @@ class Cedas(Method):
     limits: ClassVar = {"alpha": math.inf, "beta": 1.0, "gamma": 2.0}
     state = ("x", "h", "r", "d", "started")
     takes_given_gradients = False
+    is_entrywise = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)

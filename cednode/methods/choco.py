@@ -22,6 +22,7 @@ from cednode.vectors import Update, Vector
 class Choco(Method):
     limits: ClassVar = {"alpha": math.inf, "gamma": 1.0}
     state = ("x", "h", "r")
+    is_entrywise = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)

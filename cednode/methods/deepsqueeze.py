@@ -19,6 +19,7 @@ from cednode.vectors import Update, Vector
 class DeepSqueeze(Method):
     limits: ClassVar = {"alpha": math.inf, "gamma": 1.0}
     state = ("x", "e")
+    is_entrywise = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)

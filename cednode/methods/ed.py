@@ -22,6 +22,7 @@ class ExactDiffusion(Method):
     limits: ClassVar = {"alpha": math.inf, "gamma": 1.0}
     state = ("x", "y", "h", "r")
     compresses = False
+    is_entrywise = True
     takes_local_steps = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:

@@ -128,7 +128,7 @@ class LocalSteps(Local):
         self._taken[0] = 0
 
     def propose(self) -> Sequence[Vector]:
-        return self._method.propose(lambda x: self._sum)
+        return self._method.checked_propose(lambda x: self._sum)
 
     def notice_jump(self) -> None:
         self.w[:] = self._method.x

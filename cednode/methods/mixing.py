@@ -19,13 +19,12 @@ class Mixer:
         self._size = size
 
     def difference(self, updates: Sequence[Update]) -> Update:
-        """Takes this node's update, then one from each neighbor, all from the same compressor."""
-        if self._size <= _SMALL_MODEL or updates[0].indices is None:
+        """Takes this node's update, then one from each neighbor."""
+        indices = [update.indices for update in updates if update.indices is not None]
+        if self._size <= _SMALL_MODEL or len(indices) < len(updates):
             s = np.zeros(self._size)
             for place, update in enumerate(updates):
                 update.add_to(s, self._factors[place])
             return Update(None, s)
-        values = np.array([update.values for update in updates])
-        values *= np.array(self._factors)[:, None]
-        indices = [update.indices for update in updates if update.indices is not None]
-        return Update(np.concatenate(indices), values.ravel())
+        values = [f * update.values for f, update in zip(self._factors, updates, strict=True)]
+        return Update(np.concatenate(indices), np.concatenate(values))

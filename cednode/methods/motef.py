@@ -24,6 +24,7 @@ class Beer(Method):
     state = ("x", "h", "z", "r_h", "r_z", "v", "m", "started")
     vectors_sent = 2
     takes_given_gradients = False
+    is_entrywise = True
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)
@@ -56,6 +57,7 @@ class Beer(Method):
 
 class Motef(Beer):
     limits: ClassVar = {**Beer.limits, "momentum": 1.0}
+    is_entrywise = True
 
     @staticmethod
     def choose(given: Mapping[str, float], conditions: Conditions) -> dict[str, float]:

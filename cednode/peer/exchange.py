@@ -253,10 +253,11 @@ class Exchange:
     def _take(self, sender: str, log: MessageLog, round: int) -> Decoded:
         return self._decoded.pop((sender, round), None) or self._decode(log[round])
 
-    def advance(self, receivers: int) -> None:
-        """Ends the round, whose message went to this many neighbors."""
+    def advance(self, receivers: int, spared: int = 0) -> None:
+        """Ends the round, whose message went to this many neighbors, `spared` bytes short."""
         ledger = self.ledger
         ledger.messages += receivers
+        ledger.spared += receivers * spared
         ledger.round += 1
         ledger.proposed, ledger.step, self.preview = False, 0, None
 

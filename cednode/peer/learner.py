@@ -1,12 +1,12 @@
 """A round's mathematics: gradient → method → compressor → bytes, and back."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from msgspec import Struct
 
 from cednode.compress import Compressor
+from cednode.compress.packing import packing_for
 from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
 from cednode.methods import Gradient, LocalSteps, Method, Mixer
@@ -43,10 +43,10 @@ class Learner:
         if not local and (cadence.local_steps > 1 or cadence.lag):
             self.local = LocalSteps(method, cadence.local_steps, looks_ahead=bool(cadence.lag))
         self.compressor = compressor
-        self._vector_bytes = method.vectors_sent * compressor.payload_bytes
-        step = compressor.payload_bytes
-        self._parts = [slice(at, at + step) for at in range(0, self._vector_bytes, step)]
-        self.payload_bytes = self._vector_bytes + sum(trailer.size for trailer in trailers)
+        self._packing = packing_for(compressor, method.vectors_sent)
+        self._trailer_bytes = sum(trailer.size for trailer in trailers)
+        self._least_bytes = self._packing.least + self._trailer_bytes
+        self.payload_bytes = self._packing.most + self._trailer_bytes  # the most, if they vary
         self.paper_bits = method.vectors_sent * compressor.paper_bits
         self._mixer = Mixer(weights, compressor.size)
         self._dice = dice
@@ -125,22 +125,18 @@ class Learner:
         if self.local:
             vectors = self.local.propose()
         else:
-            vectors = method.propose(gradient if g is None else lambda x: g)
+            vectors = method.checked_propose(gradient if g is None else lambda x: g)
         if first_sent is not None:
             return first_sent
-        payload, draw = b"", round * len(vectors)
-        for vector in vectors:
-            payload += self.compressor.encode(vector, partial(self._dice.at, draw))
-            draw += 1
-        return payload + trailers
+        return self._packing.pack(vectors, self._dice.at, round * len(vectors)) + trailers
 
     def decode(self, payload: bytes) -> Decoded:
-        if len(payload) != self.payload_bytes:
-            raise Malformed(f"a payload has {len(payload):,} bytes, not {self.payload_bytes:,}")
-        updates = []
-        for part in self._parts:
-            updates.append(self.compressor.decode(payload[part]))
-        return Decoded(updates, payload[self._vector_bytes :])
+        least, most = self._least_bytes, self.payload_bytes
+        if not least <= len(payload) <= most:
+            allowed = f"{least:,} to " * (least < most) + f"{most:,}"
+            raise Malformed(f"a payload has {len(payload):,} bytes, not {allowed}")
+        end = len(payload) - self._trailer_bytes
+        return Decoded(self._packing.unpack(payload[:end]), payload[end:])
 
     def absorb(
         self, round: int, messages: Sequence[Decoded | None], sent: Decoded | None = None
@@ -160,7 +156,7 @@ class Learner:
         for vector in range(self.method.vectors_sent):
             updates = [message.updates[vector] for message in due]
             differences.append(self._mixer.difference(updates) if updates else _NOTHING)
-        self.method.absorb(sent.updates, differences)
+        self.method.checked_absorb(sent.updates, differences)
         if self.local:
             self.local.follow(sent.updates[0], [message.updates[0] for message in due])
 

@@ -27,6 +27,7 @@ class Ledger(Struct):
     lag: int = 0
     mean: bytes = b""  # of all models, once the run has ended
     declared: tuple[str, ...] = ()  # says what that mean holds beside the model
+    spared: int = 0  # the bytes by which `messages` were shorter than the longest allowed
 
     @property
     def rounds_begun(self) -> int:

@@ -12,7 +12,7 @@ from typing import Any
 from zlib import crc32
 
 from cednode.errors import BadInput
-from cednode.methods import Conditions, Curvature, Schedule
+from cednode.methods import Conditions, Curvature, Schedule, parameters_for
 from cednode.peer.plan import Defaults
 
 Given = Mapping[str, float]
@@ -75,6 +75,8 @@ def _parameters(method: str, given: Given, known: Conditions) -> dict[str, float
             chosen = {"alpha": alpha(min(0.25, step) * _mixing(known)), "gamma": step}
             momentum = given.get("momentum", min(1.0, max(0.1, 2 * step)))
             return chosen | ({"momentum": momentum} if method == "motef" else {})
+    if method != "ced-ef":  # a user's own, which those releases could not run
+        return parameters_for(method, given, known)
     if known.brisk and not known.blind and delta < 0.5:
         product = min(0.9, 9 * delta) / known.spectral_width
         most = product / given["theta"] if "theta" in given else math.inf

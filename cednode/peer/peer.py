@@ -224,6 +224,10 @@ class Peer:
         return self.ledger.messages
 
     @property
+    def payload_bytes_sent(self) -> int:
+        return self.ledger.messages * self._payload_bytes - self.ledger.spared
+
+    @property
     def model_size(self) -> int | None:
         return self._learner.compressor.size if self._learner else None
 
@@ -281,9 +285,10 @@ class Peer:
     def mark_saved(self, round: int, token: int) -> None:
         self.exchange.mark_saved(round, token)
 
-    def count_earlier_messages(self, count: int) -> None:
+    def count_earlier_messages(self, earlier: Ledger) -> None:
         """After a restart, the totals go on from those of the good checkpoint."""
-        self.ledger.messages += count
+        self.ledger.messages += earlier.messages
+        self.ledger.spared += earlier.spared
 
     def greatest_lead(self) -> int:
         """How many more rounds this node may finish, once some edge has refused one.

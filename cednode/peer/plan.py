@@ -6,7 +6,8 @@ checkpoint keeps it with the other results of set-up, so a later release's defau
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -37,8 +38,9 @@ class Coding(Struct, frozen=True):
     def settings(self) -> Compression:
         return Compression(*astuple(self))
 
-    def compressor(self, size: int) -> Compressor:
-        return make_compressor(self.settings, size)
+    def compressor(self, size: int, own: Mapping[str, Any] | None = None) -> Compressor:
+        """A class gets its `own` keys from this node's job, and never from the wire."""
+        return make_compressor(replace(self.settings, own=own or {}), size)
 
 
 class Cadence(Struct, frozen=True):

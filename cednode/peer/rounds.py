@@ -72,9 +72,9 @@ def play_step(
         yield _SEND
 
     yield from _wait_for_neighbors(node, exchange, membership)
-    receivers = len(ledger.accounts)
+    receivers, spared = len(ledger.accounts), learner.payload_bytes - len(ledger.own[ledger.round])
     yield Apply(ledger.round, *exchange.messages())
-    exchange.advance(receivers)
+    exchange.advance(receivers, spared)
 
     if membership:
         # Edges join here and nowhere else, since a join changes the learner.

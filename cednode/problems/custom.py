@@ -1,7 +1,6 @@
 """A user's own objective, named in a job as `package.module:factory`."""
 
 import sys
-import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -10,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from cednode.catalog import failure
 from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.methods import Curvature
@@ -95,14 +95,7 @@ class Custom(Share, LocalObjective):
         try:
             return work()
         except Exception as error:
-            frames = [
-                frame
-                for frame in traceback.extract_tb(error.__traceback__)
-                if frame.filename != __file__ and "importlib" not in frame.filename
-            ]
-            place = f" at {frames[0].filename}:{frames[0].lineno}" if frames else ""
-            cause = f"{type(error).__name__}: {error}"
-            raise BadInput(f"{self._kind}: {what} failed{place}: {cause}") from error
+            raise failure(self._kind, what, error) from error
 
 
 def _read_only(x: Vector) -> Vector:

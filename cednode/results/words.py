@@ -115,6 +115,10 @@ def coverage(covers: Sequence[str], nodes: Sequence[str]) -> str:
 
 def compression(job: Job, learner: Learner) -> str:
     settings, compressor = job.compression, learner.compressor
+    if not compressor.has_fixed_length:
+        keys = "".join(f", {key} {value}" for key, value in settings.own.items())
+        most = size(learner.payload_bytes)
+        return f"{settings.kind}{keys}, δ = {compressor.delta:.4g}, at most {most} a message"
     kept = f"{settings.kept(compressor.size):,}" if "keep" in compressor.options else "all"
     sent = f"{kept} of {compressor.size:,} values"
     if isinstance(compressor, ScaledSign) and compressor.block < compressor.size:

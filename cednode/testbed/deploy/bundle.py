@@ -11,6 +11,7 @@ from pathlib import Path
 from cednode.daemon.tls import authority_file, node_files, read_identity
 from cednode.errors import BadInput, listing
 from cednode.job import Address, Job, Topology
+from cednode.job.method import NAME_KEYS
 from cednode.job.rewrite import describe_topology, rewrite_job, to_yaml
 from cednode.problems.files import find_files, is_at_hand, is_pattern, source_for
 from cednode.problems.readers import Purpose, read_table
@@ -28,12 +29,15 @@ from cednode.problems.supervised import Supervised
 from cednode.problems.writers import reading_keys, write_table
 from cednode.results.summary import Overview
 from cednode.testbed.certs import DEFAULT_DAYS, make_certificates
+from cednode.testbed.deploy.classes import Classes
+from cednode.testbed.deploy.packages import package_in
 from cednode.testbed.deploy.script import FOLDER, Script
 from cednode.text import open_bytes
 
 log = logging.getLogger(__name__)
 
 PORT, METRICS_PORT = 7001, 9101  # inside a container
+_CODE = "code"  # the folder of a user's modules
 
 Files = dict[str, bytes]  # by relative path
 
@@ -64,13 +68,15 @@ def in_containers(topology: Topology) -> Topology:
 class Bundles:
     def __init__(self, job: Job, out: Path, tls: bool, script: Script | None = None) -> None:
         self.job, self.script = job, script
-        self.requirements = list(script.requirements) if script else []  # beyond cednode's own
+        self.listed = list(script.requirements) if script else []  # packages beyond cednode's own
+        self._of_classes: list[str] = []
         self._changes: dict[str, object] = {
             "topology": "topology.yaml",
             "tls": "certs" if tls else "off",
         }
         self._contents = cache(_contents)  # so that the nodes share one copy in memory
         self._paths: dict[str, str] = {}  # by the job's key
+        self._with_code: list[str] = []  # the sections whose classes travel as files
         self.data: dict[str, Files] = {node: {} for node in job.graph.nodes}
         if script:
             self._copy_script(script, out)
@@ -81,13 +87,21 @@ class Bundles:
                 f"{job.path} has no `problem`; if its nodes are a script, end the command with "
                 "`-- python train.py`"
             )
+        self._copy_classes(Classes(job))
         self._certs = (job.tls if isinstance(job.tls, Path) else out / "certs") if tls else None
         if self._certs:
             make_certificates(self._certs, job.graph.nodes, DEFAULT_DAYS)
 
+    @property
+    def requirements(self) -> list[str]:
+        """A version that is listed wins over the one that is installed here."""
+        listed = set(map(package_in, self.listed))
+        return self.listed + [each for each in self._of_classes if package_in(each) not in listed]
+
     def settings(self, topology: Topology, data_folder: str = "") -> Files:
         """The same for all nodes."""
         paths = {f"problem.{key}": data_folder + path for key, path in self._paths.items()}
+        paths |= {f"{section}.folder": data_folder + _CODE for section in self._with_code}
         return {
             "job.yaml": rewrite_job(self.job, Path(), self._changes | paths).encode(),
             "topology.yaml": to_yaml(describe_topology(topology)).encode(),
@@ -148,7 +162,7 @@ class Bundles:
         ]
         suffixes = (entry.suffix for source in sources for entry in entries_of(source))
         if b"PAR1" in starts or ".parquet" in suffixes:
-            self.requirements.append("pyarrow")
+            self.listed.append("pyarrow")
 
     def _deal_rows(self, spec: ProblemSpec) -> None:
         """Splits the file here, so that no node holds another's rows."""
@@ -218,10 +232,18 @@ class Bundles:
     def _copy_code(self, spec: CustomSpec) -> None:
         """The factory's module or package, unless it is an installed one."""
         top = re.split("[.:]", spec.kind)[0]
-        self._paths["folder"] = "code"
+        self._paths["folder"] = _CODE
         for path in filter(Path.exists, [spec.folder / f"{top}.py", spec.folder / top]):
             for files in self.data.values():
-                files |= self._contents(path, f"code/{path.name}")
+                files |= self._contents(path, f"{_CODE}/{path.name}")
+
+    def _copy_classes(self, classes: Classes) -> None:
+        self._changes |= {f"{key}.{NAME_KEYS[key]}": path for key, path in classes.copied.items()}
+        self._with_code += classes.copied
+        self._of_classes = classes.packages
+        for path in classes.files:
+            for files in self.data.values():
+                files |= self._contents(path, f"{_CODE}/{path.name}")
 
 
 def _contents(path: Path, name: str) -> Mapping[str, bytes]:

@@ -64,6 +64,10 @@ def listed_packages(path: Path) -> list[str]:
     return needs
 
 
+def package_in(requirement: str) -> str:
+    return re.sub(r"[-_.]+", "-", re.split(r"[^\w.-]", requirement)[0]).lower()
+
+
 def used_packages(code: Code) -> list[str]:
     """At the versions that are here."""
     imports = code.foreign_imports
