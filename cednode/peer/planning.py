@@ -8,7 +8,7 @@ from cednode.compress import Compression, Compressor, make_compressor
 from cednode.compress.dense import SIGN_BLOCK
 from cednode.errors import BadInput
 from cednode.job import Job
-from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Conditions, Schedule
+from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, CedEf, Conditions, Schedule, parameters_for
 from cednode.methods.rules import choose_parameters, fitted_decay, needs_safe_gains
 from cednode.peer.plan import Cadence, Coding, Defaults, Plan, Voting
 from cednode.peer.setup import Survey
@@ -17,13 +17,13 @@ from cednode.peer.setup import Survey
 def _decay(
     method: str, parameters: Mapping[str, float], known: Conditions, is_stochastic: bool
 ) -> Schedule:
-    if method == "ced-ef" and known.fitted:
+    if issubclass(METHODS[method], CedEf) and known.fitted:
         return fitted_decay(known, parameters["alpha"] * parameters["beta"], is_stochastic)
     return Schedule.against_noise(known.delta) if is_stochastic else Schedule()
 
 
 CURRENT_DEFAULTS = Defaults(
-    parameters=lambda method, given, conditions: METHODS[method].choose(given, conditions),
+    parameters=parameters_for,
     decay=_decay,
     # Long enough for every entry to have had its turn in a message.
     vote_period=lambda hops, delta: max(20, 2 * hops, math.ceil(2 / delta)),
@@ -64,7 +64,7 @@ def conditions(job: Job, survey: Survey, size: int) -> Conditions:
     """A key overrides itself alone, unless the job names a rule or only the safe one suits it."""
     compressor, method = make_compressor(with_block(job, survey.rule), size), job.method
     known = _conditions(job, survey.conditions(compressor), compressor)
-    if method.name != "ced-ef" or method.rule or survey.rule == "safe":
+    if not method.is_ced_ef or method.rule or survey.rule == "safe":
         return known
     if needs_safe_gains(method.given, known):
         return _conditions(job, survey.conditions(compressor).under("safe"), compressor)
@@ -72,7 +72,7 @@ def conditions(job: Job, survey: Survey, size: int) -> Conditions:
 
 
 def _conditions(job: Job, known: Conditions, compressor: Compressor) -> Conditions:
-    if known.fitted and job.method.name == "ced-ef" and job.compression.kind == "sign":
+    if known.fitted and job.method.is_ced_ef and job.compression.kind == "sign":
         known = replace(known, delta=compressor.usual_delta, sign_delta=compressor.delta)
     method, keeps_edges = job.method, job.on_peer_loss != "evict"
     return replace(
@@ -155,4 +155,4 @@ def _coding(settings: Compression, size: int, short_indices: bool) -> Coding:
         )
         for each in (False, short_indices)
     )
-    return min(plain, short, key=lambda coding: coding.compressor(size).payload_bytes)
+    return min(plain, short, key=lambda coding: coding.compressor(size, settings.own).payload_bytes)

@@ -11,7 +11,7 @@ from cednode.compress import Compressor
 from cednode.dice import Dice
 from cednode.errors import BadInput, listing
 from cednode.job import Job
-from cednode.methods import METHODS, CedEfByEdge, Method
+from cednode.methods import CedEfByEdge, Method
 from cednode.methods.local_steps import Local
 from cednode.peer import setup
 from cednode.peer.choice import settle
@@ -239,7 +239,8 @@ def make_learner(
     trailers: Sequence[Trailer] = (),
     make_local: Callable[[Method, Compressor], Local | None] = lambda method, compressor: None,
 ) -> Learner:
-    compressor, parameters = plan.coding.compressor(start.size), dict(plan.parameters)
+    compressor = plan.coding.compressor(start.size, job.compression.own)
+    parameters = dict(plan.parameters)
     if plan.voting:
         trailers = [*trailers, ToleranceVote(plan.voting, start, plan.cadence.lag)]
     weights, dice = list(job.graph.neighbors[node].values()), Dice(job.seed, "compression", node)
@@ -248,5 +249,5 @@ def make_learner(
         by_edge = CedEfByEdge(start, parameters, weights)
         local = make_local(by_edge, compressor)
         return ElasticLearner(by_edge, compressor, job.graph, node, *parts, local)
-    method = METHODS[plan.method](start, parameters)
+    method = job.method.build(start, parameters)
     return Learner(method, compressor, weights, *parts, make_local(method, compressor))
