@@ -1,12 +1,17 @@
 """The package works away from its checkout."""
 
+import os
 import shlex
+import shutil
+import signal
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
 
+from tests.cluster import children_of
+from tests.support import models, summary
 from tests.system.hosts import shell
 
 CHECKOUT = Path(__file__).resolve().parents[2]
@@ -14,7 +19,7 @@ KERNEL_SOURCES = [path.relative_to(CHECKOUT) for path in CHECKOUT.glob("cednode/
 
 
 @pytest.mark.parametrize("source", ["wheel", "sdist", "git", "zip"])
-def test_the_demo_runs_when_installed(tmp_path, source):
+def test_the_demo_runs_when_installed(tmp_path, cluster, source):
     pip, cednode = (tmp_path / "env/bin" / name for name in ("pip", "cednode"))
     no_compiler = "CC=/bin/false " * (source == "git")
     shell(f"{sys.executable} -m venv {tmp_path}/env")
@@ -36,6 +41,33 @@ def test_the_demo_runs_when_installed(tmp_path, source):
     assert all((tmp_path / "testbed/image" / name).exists() for name in KERNEL_SOURCES)
     assert bool(list(tmp_path.glob("env/**/cednode/kernel/*.so"))) == (source != "git")
     assert "torch" not in shell(f"{pip} list")
+    if source == "wheel":
+        shutil.copytree(CHECKOUT / "examples/mylab", tmp_path / "mylab")
+        shell(f"{pip} install {tmp_path}/mylab && rm -r {tmp_path}/mylab")
+        assert_own_classes_survive_a_kill(cednode, cluster)
+
+
+def assert_own_classes_survive_a_kill(cednode, cluster):
+    keys = {"method": {"name": "mylab:Dsgd", "gamma": 0.5}, "compression": {"kind": "zipped"}}
+    job = cluster.job(rounds=3000, checkpoint_every="0.1s", **keys)
+    real, simulated = cluster.out, cluster.folder / "simulated"
+
+    def start(command, out):
+        return cluster.spawn(cednode, command, job, "--out", out)
+
+    first = start("launch", real)
+    cluster.reach(500)
+    for pid in [*children_of(first.pid), first.pid]:
+        os.kill(pid, signal.SIGKILL)
+    first.wait()
+    assert not models(real)
+    assert "resum" in start("launch", real).ends_with(0) + (real / "n0/node.log").read_text()
+    start("simulate", simulated).ends_with(0)
+    assert len(models(real)) == 3
+    for node, x in models(real).items():
+        assert x.tobytes() == models(simulated)[node].tobytes()
+        counts = [summary(out)["nodes"][node]["payload_bytes"] for out in (real, simulated)]
+        assert counts[0] == counts[1]
 
 
 def test_the_source_archive_runs_its_tests(tmp_path):
