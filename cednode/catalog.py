@@ -93,6 +93,10 @@ def keywords(kind: type, written: Collection[str]) -> list[str]:
     return found
 
 
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("cednode.")
+
+
 def name_of(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
@@ -111,6 +115,6 @@ def failure(who: str, what: str, error: Exception) -> BadInput:
 
 def blame(kind: type, what: str, error: Exception) -> Exception:
     """What to raise for an error in a class's code. Our own mistakes keep their tracebacks."""
-    if isinstance(error, CednodeError) or kind.__module__.startswith("cednode."):
+    if isinstance(error, CednodeError) or is_ours(kind):
         return error
     return failure(name_of(kind), what, error)

@@ -19,7 +19,9 @@ class Packing:
 
     def __init__(self, compressor: Compressor, count: int) -> None:
         self._compressor, self._count = compressor, count
-        self.least = self.most = count * compressor.payload_bytes
+        step = compressor.payload_bytes
+        self.least = self.most = count * step
+        self._parts = [slice(at, at + step) for at in range(0, self.most, step)]
 
     def pack(self, vectors: Sequence[Vector], draws: Draws, first_draw: int) -> bytes:
         data = b""
@@ -29,8 +31,10 @@ class Packing:
 
     def unpack(self, data: bytes) -> list[Update]:
         """Takes from `least` to `most` bytes."""
-        decode, step = self._compressor.decode, self._compressor.payload_bytes
-        return [decode(data[at : at + step]) for at in range(0, len(data), step)]
+        updates = []
+        for part in self._parts:
+            updates.append(self._compressor.decode(data[part]))
+        return updates
 
 
 class VaryingPacking(Packing):

@@ -7,7 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from cednode.catalog import Catalog, blame, keywords
+from cednode.catalog import Catalog, blame, is_ours, keywords
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.errors import BadInput
 from cednode.job.document import Readers, Value, read_all
@@ -48,7 +48,8 @@ class MethodSpec:
             method = kind(start, parameters, **self.own)
         except Exception as error:
             raise blame(kind, "__init__()", error) from error.__cause__
-        method.pin_state(start)
+        if not is_ours(kind):  # ours pass `cednode.testing`, and save a round these guards
+            method.pin_state(start)
         return method
 
     @property

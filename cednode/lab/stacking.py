@@ -62,9 +62,6 @@ class SideBySide(Method):
             proposed.append(method.checked_propose(partial(gradient, part)))
         return [np.concatenate(vectors) for vectors in zip(*proposed, strict=True)]
 
-    def checked_propose(self, g: Gradient) -> Sequence[Vector]:
-        return self.propose(g)  # each instance has checked its own
-
     def absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
         for method, part in zip(self._methods, self._parts, strict=True):
             own = ([Update(None, u.values[part]) for u in each] for each in (sent, differences))

@@ -193,6 +193,8 @@ class Method(ABC):
         self._pinned = tuple(pinned.items())
 
     def checked_propose(self, g: Gradient) -> Sequence[Vector]:
+        if not self._pinned:
+            return self.propose(g)
         try:
             vectors = self.propose(g)
             shapes = [vector.shape for vector in vectors]
@@ -211,17 +213,14 @@ class Method(ABC):
     def checked_absorb(self, sent: Sequence[Update], differences: Sequence[Update]) -> None:
         try:
             self.absorb(sent, differences)
-            if self._has_new_arrays():
+            if self._pinned and self._has_new_arrays():
                 self._copy_back()
         except Exception as error:
             raise blame(type(self), "absorb()", error) from error.__cause__
 
     def _has_new_arrays(self) -> bool:
         """As after `self.x = self.x - step`."""
-        for name, array in self._pinned:  # noqa: SIM110 - quicker than `any`
-            if getattr(self, name) is not array:
-                return True
-        return False
+        return any(getattr(self, name) is not array for name, array in self._pinned)
 
     def _copy_back(self) -> None:
         news = [np.array(getattr(self, name)) for name, _ in self._pinned]  # they may have swapped

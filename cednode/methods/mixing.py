@@ -20,11 +20,12 @@ class Mixer:
 
     def difference(self, updates: Sequence[Update]) -> Update:
         """Takes this node's update, then one from each neighbor."""
-        indices = [update.indices for update in updates if update.indices is not None]
-        if self._size <= _SMALL_MODEL or len(indices) < len(updates):
-            s = np.zeros(self._size)
-            for place, update in enumerate(updates):
-                update.add_to(s, self._factors[place])
-            return Update(None, s)
-        values = [f * update.values for f, update in zip(self._factors, updates, strict=True)]
-        return Update(np.concatenate(indices), np.concatenate(values))
+        if self._size > _SMALL_MODEL:
+            indices = [update.indices for update in updates if update.indices is not None]
+            if len(indices) == len(updates):
+                values = [f * each.values for f, each in zip(self._factors, updates, strict=True)]
+                return Update(np.concatenate(indices), np.concatenate(values))
+        s = np.zeros(self._size)
+        for place, update in enumerate(updates):
+            update.add_to(s, self._factors[place])
+        return Update(None, s)
