@@ -6,11 +6,13 @@ import shutil
 import signal
 import sys
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from tests.cluster import children_of
+from cednode.daemon.checkpoint import read_checkpoint
+from tests.cluster import children_of, is_running, wait_for
 from tests.support import models, summary
 from tests.system.hosts import shell
 
@@ -49,19 +51,22 @@ def test_the_demo_runs_when_installed(tmp_path, cluster, source):
 
 def assert_own_classes_survive_a_kill(cednode, cluster):
     keys = {"method": {"name": "mylab:Dsgd", "gamma": 0.5}, "compression": {"kind": "zipped"}}
-    job = cluster.job(rounds=3000, checkpoint_every="0.1s", **keys)
+    job = cluster.job(rounds=10**6, checkpoint_every="0.1s", **keys)
     real, simulated = cluster.out, cluster.folder / "simulated"
 
     def start(command, out):
         return cluster.spawn(cednode, command, job, "--out", out)
 
     first = start("launch", real)
-    cluster.reach(500)
-    for pid in [*children_of(first.pid), first.pid]:
-        os.kill(pid, signal.SIGKILL)
-    first.wait()
-    assert not models(real)
-    assert "resum" in start("launch", real).ends_with(0) + (real / "n0/node.log").read_text()
+    files = [real / f"n{rank}/checkpoint" for rank in range(3)]
+    wait_for(lambda: all(f.exists() and read_checkpoint(f).header.ledger.round for f in files))
+    cluster.reach(cluster.round() + 20)
+    for pid in (pids := [*children_of(first.pid), first.pid]):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    wait_for(lambda: not any(map(is_running, pids)))
+    cluster.job(rounds=max(read_checkpoint(f).header.ledger.round for f in files) + 300, **keys)
+    assert "resuming" in start("launch", real).ends_with(0)
     start("simulate", simulated).ends_with(0)
     assert len(models(real)) == 3
     for node, x in models(real).items():
