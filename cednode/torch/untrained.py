@@ -19,7 +19,7 @@ Copies = dict[str, torch.Tensor]
 
 _ALWAYS_COPIED = 1 << 14  # entries; a larger tensor is compared with its last copy first
 _ALWAYS_STORED = 4 << 20  # bytes of frozen parameters; a script must load a larger base by itself
-_READ_A_STEP = 16 << 20  # bytes, which take about 2 ms
+_READ_A_STEP = 16 << 20  # bytes, which take a few milliseconds
 _A_CALL = 1 << 16  # bytes that could be read in the time that any tensor costs
 
 
