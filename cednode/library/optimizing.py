@@ -108,11 +108,13 @@ class OptimizerSession(Session[Attached]):
 
     def before_step(self, pieces: Pieces) -> bool:
         """Keeps the script's edits, and brings in the last round. True if the pieces changed."""
+        self.node.network.raise_if_halted()
         self.require_another_round()
-        has_changed = self.bring_in(pieces)
-        if self.run:
-            self.run.notice_move()
-        return has_changed
+        self._notice_edits(pieces)
+        if not self.run:
+            return False
+        self.run.notice_move()  # first, so that Ctrl-C cannot save a model that is half renewed
+        return self.run.prepared.moves.go_on(pieces)
 
     def bring_in(self, pieces: Pieces) -> bool:
         """The same, where no step follows."""

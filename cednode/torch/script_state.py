@@ -71,7 +71,9 @@ class ScriptState:
 
     def unpack(self, packed: Packed) -> None:
         stored = unpack(packed)
-        if _sorted_kinds(stored["kinds"]) != _sorted_kinds(self._first_kinds):
+        # Before format 8 the optimizers' state goes by position, so their order must be the same.
+        comparable = _sorted_kinds if "members" in stored else str
+        if comparable(stored["kinds"]) != comparable(self._first_kinds):
             raise BadInput(
                 f"the checkpoint is of a script with {stored['kinds']}, and this one has "
                 f"{self._first_kinds}; go back to that, or give all nodes a new --out folder"
