@@ -17,7 +17,6 @@ class Optimizers:
         self.is_private = any(is_of_opacus(each) for top in given for each in _wrappers(top))
         if not self.trainable or any(p.is_complex() for p in self.parameters):
             raise ValueError("attach needs real parameters, and at least one that is not frozen")
-        self.train(self.trainable)
         self._retired: WeakSet[Optimizer] = WeakSet()
 
     def train(self, trained: Sequence[torch.Tensor]) -> None:
