@@ -22,7 +22,7 @@ import numpy as np
 import step
 from runs import CEDNODE
 
-from cednode.methods.whitening import whitened
+from cednode.methods.attached.transforms.whitening import whitened
 
 JOB = """
 topology: {graph: ring, nodes: 3}

@@ -7,9 +7,9 @@ import numpy as np
 from timing import in_turn, ratio, seconds, spread
 
 from cednode.compress import Compression, make_compressor
-from cednode.dice import Dice
 from cednode.methods import METHODS
-from cednode.peer.learner import Learner
+from cednode.peer.learning.learner import Learner
+from cednode.rngs import Rngs
 
 SIZE, KEEP, WEIGHT = 10**6, 10**4, 1 / 3
 PARAMETERS = {"alpha": 1.0, "beta": 0.005, "gamma": 0.01, "theta": 1.0, "eta": 0.8}
@@ -47,7 +47,7 @@ def cednode(gradients, incoming):
     size = gradients[0].size
     compressor = make_compressor(Compression("topk", size * KEEP // SIZE), size)
     method = METHODS["ced-ef"](np.zeros_like(gradients[0]), PARAMETERS)
-    learner = Learner(method, compressor, [WEIGHT, WEIGHT], Dice(0))
+    learner = Learner(method, compressor, [WEIGHT, WEIGHT], Rngs(0))
     payloads = [compressor.encode(vector, None) for vector in incoming]
     for round, gradient in enumerate(cycle(gradients)):
         own = learner.propose(round, lambda _, gradient=gradient: gradient)

@@ -1,8 +1,10 @@
 """Decentralized learning over slow, unreliable networks."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cednode.compat.names import Forwarder
 from cednode.errors import BadInput, CednodeError, Diverged, PeerLost
 from cednode.version import __version__ as __version__
 
@@ -29,6 +31,8 @@ __all__ = [
     "join",
     "join_async",
 ]
+
+sys.meta_path.append(Forwarder())
 
 # Loaded on first use: importing cednode must start nothing, and even NumPy starts threads.
 _HOMES = {

@@ -22,7 +22,7 @@ from cednode.job.rewrite import to_yaml
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.simulate import Simulation
 from cednode.methods import METHODS, Method, parameters_for
-from cednode.peer.learner import Learner
+from cednode.peer.learning.learner import Learner
 from cednode.results.summary import Overview
 from cednode.vectors import Vector
 
@@ -118,7 +118,7 @@ def _check_state(job: Job) -> None:
     steady, restored = Overview(job).agents, Overview(job).agents
     held = steady[0].learner.method.arrays()
     for agent in restored:
-        agent.learner.method = _Restoring.of(job, agent.learner)
+        agent.learner.method = agent.learner.steps.method = _Restoring.of(job, agent.learner)
     for agents in (steady, restored):
         simulation = Simulation(agents)
         while not simulation.at_end:

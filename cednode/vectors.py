@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from hashlib import blake2b
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -20,17 +21,25 @@ def blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + BLOCK) for start in range(0, size, BLOCK))
 
 
-def cells_of(state: Vector) -> list[Any]:
-    """A view of each entry, as `cell[0]`. That is Python's own number, and quicker than NumPy's."""
-    return [row.data for row in state.reshape(-1, 1)]
-
-
 def norm(vector: Vector) -> float:
     """Its last bits depend on the machine, so no result may."""
     if kernel.compiled and (length := kernel.compiled.short_norm(vector)) is not None:
         return cast(float, length)
     numbers = vector if vector.dtype.char in "fd" else vector.astype(np.float64)
     return math.sqrt(numbers.dot(numbers))
+
+
+def length_of(array: Vector) -> float:
+    """Without BLAS and its threads, and without overflow in float32."""
+    return math.sqrt(np.einsum("i,i", array.ravel(), array.ravel(), dtype=np.float64))
+
+
+def little_endian(vector: Vector) -> Vector:
+    return np.ascontiguousarray(vector, vector.dtype.newbyteorder("<"))
+
+
+def digest(vector: Vector) -> str:
+    return blake2b(little_endian(vector).data, digest_size=16).hexdigest()
 
 
 class Update(NamedTuple):

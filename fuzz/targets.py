@@ -13,20 +13,27 @@ import pyarrow
 import pyarrow.parquet as parquet_files
 
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, make_compressor
-from cednode.daemon.checkpoint import Checkpoint, Header, Tally, parse_checkpoint, write_checkpoint
-from cednode.daemon.divergence import Divergence, read_divergence
+from cednode.daemon.storage.checkpoint import (
+    Checkpoint,
+    Header,
+    Tally,
+    parse_checkpoint,
+    write_checkpoint,
+)
+from cednode.daemon.storage.divergence import Divergence, read_divergence
 from cednode.errors import BadInput, Malformed
 from cednode.job import Topology, load_file
 from cednode.job.rewrite import describe_topology, to_yaml
 from cednode.job.topology import loopback_hosts
-from cednode.peer import framing, setup
-from cednode.peer.agent import Agent
-from cednode.peer.averaging import Averaging
-from cednode.peer.exchange import StaleNeighbor
-from cednode.peer.frames import Closing, Hello, Mean, Message, Sum, Summary
+from cednode.peer.in_rounds.averaging import Averaging
+from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.peer import Peer
-from cednode.peer.timing import Timing
-from cednode.peer.unevenness import Unevenness
+from cednode.peer.plans.timing import Timing
+from cednode.peer.plans.unevenness import Unevenness
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.trainer import ProblemPreparation
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Closing, Hello, Mean, Message, Sum, Summary
 from cednode.problems.predictor import Predictor
 from cednode.problems.readers import Purpose, delimited, lines, read_table
 from cednode.problems.sources import Rows, load_shares, read_training_file
@@ -37,12 +44,15 @@ STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
 SCRATCH = tempfile.TemporaryDirectory()
 FILE = Path(SCRATCH.name) / "input"
 JOB = load_file(STARTER / "job.yaml")
-AGENT = Agent(JOB, "a", load_shares(JOB.problem, 0, JOB.graph.nodes, ["a"])[0])
+PREPARATION = ProblemPreparation(JOB, "a", load_shares(JOB.problem, 0, JOB.graph.nodes, ["a"])[0])
 AGREED = []
-for _ in setup.STAGES:
-    AGREED.append(AGENT.summarize(AGREED))
-AGENT.begin(AGREED)
-SUMMARIES = [*AGREED, setup.encode(Timing(0.1, scales=(1.0,), unevenness=Unevenness.of(np.eye(3))))]
+for _ in stages.STAGES:
+    AGREED.append(PREPARATION.summarize(AGREED))
+AGENT = PREPARATION.conclude(AGREED)
+SUMMARIES = [
+    *AGREED,
+    stages.encode(Timing(0.1, scales=(1.0,), unevenness=Unevenness.of(np.eye(3)))),
+]
 
 CODERS = [
     make_compressor(Compression(kind, keep, values, levels=5, block=8), size)
@@ -108,11 +118,11 @@ def averaging(data):
 def summary(data):
     for stage, own in enumerate(SUMMARIES):
         with suppress(Malformed):
-            setup.check(stage, data, len(SUMMARIES))
+            stages.check(stage, data, len(SUMMARIES))
             with suppress(BadInput), np.errstate(all="ignore"):
-                merged = setup.merge(stage, [own, data])
+                merged = stages.merge(stage, [own, data])
                 if own is SUMMARIES[-1]:
-                    assert 0 <= setup.result(Timing, [*AGREED, merged]).unevenness.share <= 1
+                    assert 0 <= stages.result(Timing, [*AGREED, merged]).unevenness.share <= 1
 
 
 def job(data):
@@ -200,7 +210,7 @@ def seeds(name):
             _stream(0, Summary(0, AGREED[0])),
         ],
         "averaging": [
-            _stream(2, Closing(0, (), False, setup.digest(np.ones(2))), Sum(bytes(8))),
+            _stream(2, Closing(0, (), False, stages.digest(np.ones(2))), Sum(bytes(8))),
             _stream(0, Closing(0, (1,), True), Sum(bytes(24)), Mean(bytes(24))),
         ],
         "summary": SUMMARIES,

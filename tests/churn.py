@@ -3,9 +3,9 @@
 import numpy as np
 
 from cednode.errors import Malformed
-from cednode.peer.frames import Echo
-from cednode.peer.framing import parse
-from cednode.peer.membership import Outdated
+from cednode.peer.in_rounds.membership import Outdated
+from cednode.peer.streams.frames import Echo
+from cednode.peer.streams.framing import parse
 from tests.faults import World
 
 

@@ -11,7 +11,6 @@ import msgspec
 import numpy as np
 
 from cednode.errors import Refusal
-from cednode.peer import setup
 from cednode.peer.actions import (
     Apply,
     Begin,
@@ -27,15 +26,16 @@ from cednode.peer.actions import (
     Summarize,
     Wait,
 )
-from cednode.peer.exchange import StaleNeighbor
-from cednode.peer.frames import Hello
-from cednode.peer.framing import parse, serialize
-from cednode.peer.ledger import Ledger
-from cednode.peer.membership import Outdated
+from cednode.peer.in_rounds.exchange import StaleNeighbor
+from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.in_rounds.membership import Outdated
 from cednode.peer.peer import Peer
-from cednode.peer.preparation import NO_RESTART
-from cednode.peer.timing import Timing
-from cednode.peer.trainer import ProblemPreparation
+from cednode.peer.plans.timing import Timing
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.preparation import NO_RESTART
+from cednode.peer.set_up.trainer import ProblemPreparation
+from cednode.peer.streams.frames import Hello
+from cednode.peer.streams.framing import parse, serialize
 from cednode.problems.sources import load_shares
 
 TIMEOUT = 25  # ticks
@@ -43,7 +43,7 @@ TIMING = Timing(step=0.02, latency=0.05, byte=1e-3)
 
 # Every seed sets up the same job, so that arithmetic is done once.
 summarize = lru_cache(64)(ProblemPreparation.summarize)
-merge = lru_cache(64)(setup.merge)
+merge = lru_cache(64)(stages.merge)
 
 
 def prepare(job, restarts):
@@ -73,6 +73,7 @@ class Checkpoint(NamedTuple):
     arrays: dict
     round: int
     token: int
+    script: object
 
 
 class Machine:
@@ -116,20 +117,20 @@ class Machine:
             case Summarize(agreed):
                 result = summarize(self.preparation, tuple(agreed))
             case Measure():
-                result = setup.encode(TIMING)
+                result = stages.encode(TIMING)
             case Merge(stage, summaries):
                 result = merge(stage, tuple(summaries))
             case Begin(agreed):
-                self.agent = self.preparation.conclude(agreed)
-                for name, array in self.disk.arrays.items() if self.disk else ():
-                    self.agent.learner.arrays()[name][:] = array
+                self.begin(agreed)
                 result = self.agent.learner
             case Idle():
                 if peer.round >= self.paused_at:
                     return False
-                result = not peer.is_at_end and peer.round < self.last_round
-            case Step(round):
-                self.agent.learner.take_step(round, self.gradient)
+                result = not peer.is_at_end and self.has_another_step()
+            case Step(round, preview, source):
+                if preview:
+                    self.agent.learner.preview(preview)
+                self.agent.learner.take_step(round, source or self.gradient)
             case Compute(round, first_sent):
                 result = self.agent.learner.propose(round, self.gradient, first_sent)
             case Apply(round, messages, sent):
@@ -146,6 +147,22 @@ class Machine:
                 return False
         peer.done(action, result)
         return True
+
+    def begin(self, agreed):
+        self.agent = self.preparation.conclude(agreed)
+        saved = self.disk.arrays if self.disk else {}
+        self.agent.learner.steps.make_room(list(saved))
+        for name, array in saved.items():
+            self.arrays()[name][:] = array
+
+    def arrays(self):
+        return self.agent.learner.arrays()
+
+    def script_state(self):
+        return None
+
+    def has_another_step(self):
+        return self.peer.round < self.last_round
 
     def save(self, action):
         if self.writing:
@@ -175,9 +192,10 @@ class Machine:
 
     def start_checkpoint(self):
         if self.begun and not self.writing:
-            arrays = {name: a.copy() for name, a in self.agent.learner.arrays().items()}
+            arrays = {name: a.copy() for name, a in self.arrays().items()}
             ledger, token = self.peer.snapshot()
-            self.writing = Checkpoint(msgspec.msgpack.encode(ledger), arrays, ledger.round, token)
+            encoded, script = msgspec.msgpack.encode(ledger), self.script_state()
+            self.writing = Checkpoint(encoded, arrays, ledger.round, token, script)
 
     def turn_disk(self):
         """A checkpoint first lands, and only later is known to have."""
@@ -221,14 +239,16 @@ class World:
         self.random = random.Random(seed)
         self.faults = Counter()
         noise = None if repeatable else np.random.default_rng(seed)
-        restarts = restarts or {}
-        if restarts or not World._prepared or World._prepared[0].job is not job:
-            World._prepared = prepare(job, restarts)
-        self.machines = {
+        self.machines = self.make_machines(noise, restarts or {})
+        self.ends = []
+
+    def make_machines(self, noise, restarts):
+        if restarts or not World._prepared or World._prepared[0].job is not self.job:
+            World._prepared = prepare(self.job, restarts)
+        return {
             each.node: Machine(each, noise, restarts.get(each.node, NO_RESTART).number)
             for each in World._prepared
         }
-        self.ends = []
 
     def run(self, faults):
         """Until every node has exited, with its last round on its disk."""

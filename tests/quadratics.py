@@ -3,9 +3,9 @@
 import numpy as np
 
 from cednode.compress import make_compressor
-from cednode.dice import Dice
 from cednode.methods import METHODS, Conditions, Curvature
-from cednode.peer.learner import Learner
+from cednode.peer.learning.learner import Learner
+from cednode.rngs import Rngs
 
 
 class Quadratics:
@@ -31,7 +31,7 @@ class Quadratics:
                 METHODS["ced-ef"](np.zeros(size, dtype), self.parameters),
                 compressor,
                 list(graph.neighbors[node].values()),
-                Dice(seed, node),
+                Rngs(seed, node),
             )
             for node in graph.nodes
         ]

@@ -7,14 +7,18 @@ import yaml
 from cednode.compress import make_compressor
 from cednode.errors import BadInput
 from cednode.lab.clock import predict_run, predict_seconds
-from cednode.peer.choice import settle
-from cednode.peer.timing import Timing
-from cednode.peer.unevenness import Unevenness, sketch
+from cednode.peer.plans.choice import OptimizerKind, choose
+from cednode.peer.plans.timing import Timing
+from cednode.peer.plans.unevenness import Unevenness, sketch
 from tests.support import SMALL_JOB, cednode, make_job, models, summary, write_job
 
 AUTO = {"method": {"local_steps": "auto", "lag": "auto"}, "compression": {"keep": "auto"}}
 RING = {"graph": "ring", "nodes": 4}
 SLOW = {"graph": "ring", "nodes": 4, "links": {"latency": "25ms", "bandwidth": "1Mbit"}}
+
+
+def settle(job, size, timing, may_whiten=False, is_sgd=False):
+    return choose(job, size, timing, OptimizerKind(False, may_whiten, is_sgd)).written_into(job)
 
 
 @pytest.mark.parametrize("size", [100, 10**4, 10**5])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cednode.graph import Graph
-from cednode.peer.averaging import Averaging
-from cednode.peer.ledger import Account, Ledger
+from cednode.peer.in_rounds.averaging import Averaging
+from cednode.peer.in_rounds.ledger import Account, Ledger
 
 NAMES = ["a", "b", "c", "d"]
 GRAPHS = {

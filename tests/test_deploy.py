@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import yaml
 
-from cednode.daemon.tls import load_identity
+from cednode.daemon.links.tls import load_identity
 from cednode.job import load_job
 from tests.support import cednode, models, refusal, write_job, write_libsvm
 

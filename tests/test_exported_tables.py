@@ -6,10 +6,11 @@ from dataclasses import replace
 import pyarrow
 import pytest
 
+from cednode.compat.readings import load_as_stored
 from cednode.errors import BadInput
 from cednode.problems.layout import Field, Layout
 from cednode.problems.readers import Purpose, read_table
-from cednode.problems.sources import load_as_stored, load_shares
+from cednode.problems.sources import load_shares
 from cednode.problems.spec import Reading
 from cednode.results.summary import Overview
 from tests.support import cednode, make_job, models, summary, write_job

@@ -10,8 +10,9 @@ import pytest
 
 from cednode.errors import PeerLost
 from cednode.methods import METHODS
-from cednode.peer import exchange, peer, rounds
-from cednode.peer.preparation import GoodState, Restart
+from cednode.peer import peer
+from cednode.peer.in_rounds import exchange, rounds
+from cednode.peer.set_up.preparation import GoodState, Restart
 from tests.faults import World
 from tests.support import make_job, run_in_memory
 
@@ -140,7 +141,7 @@ def test_a_restart_from_a_good_model_survives_faults():
 
 def test_the_drivers_read_nothing_inside_the_peer():
     root = Path(__file__).parents[1]
-    drivers = [*root.glob("cednode/daemon/*.py"), *root.glob("cednode/library/*.py")]
+    drivers = [*root.glob("cednode/daemon/**/*.py"), *root.glob("cednode/library/*.py")]
     inside = re.compile(r"peer\.(ledger|exchange|membership|agreement)\b(?! import)")
     assert not [
         path for path in (*drivers, root / "tests/faults.py") if inside.search(path.read_text())

@@ -5,9 +5,9 @@ import pytest
 
 from cednode.errors import Malformed, PeerLost
 from cednode.lab.simulate import Simulation
-from cednode.peer import exchange
-from cednode.peer.agent import assemble
-from cednode.peer.frames import Closing, Mean, Sum
+from cednode.peer.in_rounds import exchange
+from cednode.peer.set_up.assembly import assemble
+from cednode.peer.streams.frames import Closing, Mean, Sum
 from cednode.problems.sources import load_shares
 from tests.churn import ChurningWorld, assert_balanced
 from tests.faults import TIMING, World

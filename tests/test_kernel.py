@@ -15,14 +15,14 @@ from cednode.compress import Compression, make_compressor
 from cednode.compress.indices import IndexCode
 from cednode.compress.selection import largest
 from cednode.compress.values import ValueCode
-from cednode.dice import Dice
 from cednode.errors import Diverged, Malformed
-from cednode.methods import METHODS, pieces
-from cednode.peer import framing
-from cednode.peer.frames import Message
-from cednode.peer.learner import Learner
-from cednode.peer.plan import Cadence
+from cednode.methods import METHODS, Cadence
+from cednode.methods.attached import pieces
+from cednode.peer.learning.learner import Learner
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Message
 from cednode.problems.losses import Logistic, Saturating
+from cednode.rngs import Rngs
 from cednode.vectors import norm
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -45,7 +45,7 @@ def test_rounds_have_the_same_bits(dtype, size, keep, steps):
         compressor = make_compressor(Compression("topk", keep), size)
         parameters = {"alpha": 0.37, "beta": 0.11, "gamma": 0.23, "theta": 0.9, "eta": 0.7}
         method = METHODS["ced-ef"](np.zeros(size, dtype), parameters)
-        learner = Learner(method, compressor, [0.3], Dice(0), cadence=Cadence(steps))
+        learner = Learner(method, compressor, [0.3], Rngs(0), cadence=Cadence(steps))
         gradients = [
             rng.standard_normal(size, dtype),
             rng.standard_normal(size),

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from cednode.daemon.checkpoint import read_header
+from cednode.daemon.storage.checkpoint import read_header
 from cednode.errors import BadInput
 from cednode.job import load_job
-from cednode.peer import exchange
+from cednode.peer.in_rounds import exchange
 from cednode.results.summary import Overview
 from tests.churn import ChurningWorld, assert_balanced
 from tests.cluster import wait_for

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import cednode
-from cednode.daemon import saver
-from cednode.peer import exchange
+from cednode.daemon.storage import saver
+from cednode.peer.in_rounds import exchange
 from tests.support import models, refusal, summary
 
 HEAD = """\

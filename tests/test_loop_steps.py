@@ -12,7 +12,7 @@ import yaml
 
 import cednode
 from cednode.job import load_job
-from cednode.peer.learner import Learner
+from cednode.peer.learning.learner import Learner
 from cednode.results.summary import Overview
 from tests.support import models, run_in_memory
 

@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 from cednode.job import load_job
-from cednode.peer import exchange
-from cednode.peer.frames import Offer
+from cednode.peer.in_rounds import exchange
+from cednode.peer.streams.frames import Offer
 from cednode.results.summary import Overview
 from tests.churn import ChurningWorld, assert_balanced
 from tests.cluster import children_of, wait_for

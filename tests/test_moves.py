@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cednode.methods import METHODS, LocalSteps
-from cednode.methods.anchor import Anchor
-from cednode.methods.moves import Moves
-from cednode.methods.outlook import Outlook
-from cednode.methods.pieces import Piece
-from cednode.methods.trail import Trail
-from cednode.peer.ending import Ending
+from cednode.methods import METHODS, Cadence, LocalSteps
+from cednode.methods.attached.anchor import Anchor
+from cednode.methods.attached.edits import EditTracker
+from cednode.methods.attached.lookahead import Lookahead
+from cednode.methods.attached.moves import Move, Moves
+from cednode.methods.attached.pieces import Piece
+from cednode.peer.learning.ending import Ending
 from cednode.vectors import Update
 from tests.test_kernel import both_ways
 
@@ -29,16 +29,16 @@ def by_moves(dtype, steps, looks_ahead):
     rng, weights = np.random.default_rng(0), np.ones(SIZE, dtype)
     pieces = [Piece(where, weights[where]) for where in (slice(0, 7), slice(7, SIZE))]
     method = METHODS["ced-ef"](weights, PARAMETERS)
-    moves = Moves(
-        method, Anchor(method, Outlook(), 0, 0), Trail(weights), steps, looks_ahead, 1.0, 0.2
-    )
+    cadence = Cadence(steps, int(looks_ahead))
+    anchor = Anchor(method, Lookahead(), cadence, 0, {}, ())
+    moves = Moves(method, anchor, EditTracker(weights), cadence, 0.2)
     for _ in range(4):
         for _ in range(steps):
             gradient = np.sin(weights) + rng.normal(size=SIZE).astype(dtype)
             assert not moves.notice_edits(pieces)
             moves.go_on(pieces)
             weights -= method.base_rate * gradient
-            moves.take(pieces, [1.0, 1.0], method.base_rate)
+            moves.take(Move(pieces, [1.0, 1.0], method.base_rate))
         moves.close()
         absorb_some(method, *moves.propose(), rng)
         if not looks_ahead:

@@ -8,9 +8,9 @@ import pytest
 
 from cednode.errors import Malformed
 from cednode.graph import Graph
-from cednode.peer.averaging import Averaging
-from cednode.peer.frames import Closing, Mean, Sum
-from cednode.peer.ledger import Account, Ledger
+from cednode.peer.in_rounds.averaging import Averaging
+from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.streams.frames import Closing, Mean, Sum
 
 NAMES = ["a", "b", "c"]
 GRAPH = Graph.metropolis(NAMES, list(combinations(NAMES, 2)))

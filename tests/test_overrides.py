@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace as changed
 
-from cednode.job.rewrite import describe_choice
 from cednode.lab.bench import Bench, Setting
 from cednode.methods import METHODS, Curvature, Schedule
-from cednode.peer.planning import CURRENT_DEFAULTS, as_planned, make_plan
-from cednode.peer.setup import Survey
+from cednode.peer.plans.planner import Measured, make_plan
+from cednode.peer.plans.survey import Survey
+from cednode.results.choice import describe_choice
 from tests.support import make_job
 
 SIZE = 200
@@ -45,7 +45,7 @@ def runs(draw, name="ced-ef"):
 
 def plan_of(job, survey, given, **keys):
     job = replace(job, method=replace(job.method, given=given, **keys))
-    return make_plan(job, changed(survey, rule=job.rule()), SIZE, given, CURRENT_DEFAULTS)
+    return make_plan(job, Measured(changed(survey, rule=job.rule()), SIZE))
 
 
 @given(runs(), st.sets(st.sampled_from(["alpha", *GAINS]), min_size=1))
@@ -123,6 +123,6 @@ def test_what_auto_came_to_gives_the_same_plan_beside_any_key(keys):
     asked = make_job(method={"lag": "auto", **keys})
     bench = Bench(asked)
     plan = bench.overview.agents[0].plan
-    printed = describe_choice(asked, as_planned(asked, plan, bench.survey.rule))["method"]
+    printed = describe_choice(asked, bench.overview.agreed)["method"]
     assert None not in printed.values()
     assert Bench(make_job(method=keys | printed)).overview.agents[0].plan == plan

@@ -20,8 +20,8 @@ from cednode.job import load_job
 from cednode.job.rewrite import describe_compression_section, describe_method, rewrite_job
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.simulate import Simulation
-from cednode.peer import setup
-from cednode.peer.framing import message_wire_length
+from cednode.peer.set_up import stages
+from cednode.peer.streams.framing import message_wire_length
 from cednode.results.summary import Overview
 from tests import outside
 from tests.cluster import train_in_this_process
@@ -127,7 +127,7 @@ def test_a_plan_from_the_wire_imports_nothing(tmp_path, monkeypatch, field):
     else:
         start["plan"]["coding"]["kind"] = "uninvited:SameTopK"
     with pytest.raises(Malformed, match="there is no"):
-        setup.check(2, msgspec.msgpack.encode(start))
+        stages.check(2, msgspec.msgpack.encode(start))
     assert "uninvited" not in sys.modules
 
 

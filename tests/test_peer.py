@@ -6,10 +6,11 @@ import pytest
 from msgspec.structs import replace
 
 from cednode.errors import Malformed, Refusal
-from cednode.peer import exchange, framing
-from cednode.peer.exchange import StaleNeighbor
-from cednode.peer.frames import Agreed, Echo, Message, Piece, Ready, Saved, Summary
+from cednode.peer.in_rounds import exchange
+from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.peer import Peer
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Agreed, Echo, Message, Piece, Ready, Saved, Summary
 from tests.faults import World
 from tests.support import make_job
 

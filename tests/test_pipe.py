@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from cednode.errors import Malformed
-from cednode.peer import framing
-from cednode.peer.frames import Mean, Message, Ping, Sum
 from cednode.peer.peer import Peer
-from cednode.peer.pipe import Pipe
-from cednode.peer.stall import Stall
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Mean, Message, Ping, Sum
+from cednode.peer.streams.pipe import Pipe
+from cednode.peer.streams.stall import Stall
 from cednode.wire import node_pb2
 from tests.support import make_job
 

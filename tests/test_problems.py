@@ -3,14 +3,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cednode.dice import shuffled
 from cednode.errors import BadInput
-from cednode.peer.agent import assemble
+from cednode.peer.set_up.assembly import assemble
 from cednode.problems import encoding
 from cednode.problems.design import SparseDesign
 from cednode.problems.sources import load_shares
 from cednode.problems.splits import split_rows
 from cednode.results.summary import Overview
+from cednode.rngs import shuffled
 from tests.support import make_job, read, write_libsvm
 
 RNG = np.random.default_rng(0)

@@ -10,8 +10,8 @@ import pytest
 import yaml
 from prometheus_client import CollectorRegistry
 
-from cednode.daemon import metrics_server
 from cednode.daemon.node import open_node
+from cednode.daemon.watching import metrics_server
 from cednode.errors import BadInput
 from cednode.job import Address, load_job
 from tests.support import cednode, write_job

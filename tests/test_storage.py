@@ -1,19 +1,25 @@
 import numpy as np
 import pytest
 
-from cednode.daemon import checkpoint
-from cednode.daemon.checkpoint import Checkpoint, Header, Tally, read_checkpoint, write_checkpoint
-from cednode.daemon.divergence import read_divergence
+from cednode.daemon.storage import checkpoint
+from cednode.daemon.storage.checkpoint import (
+    Checkpoint,
+    Header,
+    Tally,
+    read_checkpoint,
+    write_checkpoint,
+)
+from cednode.daemon.storage.divergence import read_divergence
 from cednode.errors import BadInput, Diverged
 from cednode.job.job import MAX_ROUNDS
-from cednode.peer.ledger import Account, Ledger
-from cednode.peer.tape import Tape
+from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.in_rounds.message_log import MessageLog
 from cednode.results.history import Record, append_history, is_recorded, read_history
 
 
 def sample(last=3.0):
     ledger = Ledger(
-        {"b": Account(Tape(4, 9, [b"xy"]), 4)}, [b"census"], 5, True, Tape(4, 7, [b"z"])
+        {"b": Account(MessageLog(4, 9, [b"xy"]), 4)}, [b"census"], 5, True, MessageLog(4, 7, [b"z"])
     )
     arrays = {"x": np.array([1, 2, last], np.float32), "y": np.array([0.1, 0.2, 0.3])}
     return Checkpoint(Header("a", {"seed": "0"}, "rows", ledger, Tally(1.5)), arrays)

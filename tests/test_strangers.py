@@ -9,12 +9,12 @@ import stat
 import grpc
 import pytest
 
-from cednode.daemon.tls import certified_name, load_identity, read_identity
+from cednode.daemon.links.tls import certified_name, load_identity, read_identity
 from cednode.errors import BadInput
 from cednode.job import load_job
-from cednode.peer import framing
-from cednode.peer.frames import Message, Piece, Stop
 from cednode.peer.peer import Peer
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Message, Piece, Stop
 from tests.cluster import wait_for
 from tests.support import assert_as_simulated, cednode, make_job, refusal, write_job
 

@@ -16,14 +16,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cednode
+from cednode.compat import plans
 from cednode.job import Job, load_job
 from cednode.library.asynchronous import Parts
 from cednode.methods import METHODS, Conditions, Curvature, Schedule
-from cednode.peer import legacy, planning, preparation
-from cednode.peer.frames import Ready
 from cednode.peer.peer import Peer
-from cednode.peer.plan import Defaults
-from cednode.peer.trainer import ProblemPreparation
+from cednode.peer.plans import planner
+from cednode.peer.plans.plan import Defaults
+from cednode.peer.set_up import preparation
+from cednode.peer.set_up.trainer import ProblemPreparation
+from cednode.peer.streams.frames import Ready
 from cednode.results.summary import Overview
 from tests import stored_runs
 from tests.cluster import train_in_this_process
@@ -115,7 +117,7 @@ def test_a_run_that_blew_up_goes_on_from_its_stored_note(cluster):
 @pytest.fixture
 def other_defaults(monkeypatch):
     """As a later release might have them."""
-    usual = planning.CURRENT_DEFAULTS
+    usual = planner.CURRENT_DEFAULTS
 
     def parameters(*question):
         return {name: 0.75 * value for name, value in usual.parameters(*question).items()}
@@ -130,7 +132,8 @@ WITHOUT_TORCH = [name for name in stored_runs.JOBS if name != "optimizer"]
 @pytest.mark.parametrize(
     ("folder", "name"),
     [("checkpoint-2", name) for name in WITHOUT_TORCH]
-    + [("checkpoint-3", name) for name in ("brisk", "evict", "loop", *stored_runs.NEWER_JOBS)],
+    + [("checkpoint-3", name) for name in ("brisk", "evict", "loop", *stored_runs.NEWER_JOBS)]
+    + [("checkpoint-8", name) for name in ("safe", "lag", "loop")],
 )
 def test_a_stored_run_ends_in_its_own_bits_whatever_the_defaults(
     cluster, other_defaults, folder, name
@@ -178,7 +181,7 @@ def test_a_new_run_that_names_the_rule_has_the_bits_that_the_release_gave(
 @settings(max_examples=400)
 def test_the_released_rules_are_unchanged(method, names, conditions):
     given = {name: 0.1 + len(name) / 11 for name in names & {"lr", *METHODS[method].limits}}
-    chosen = legacy.RELEASED_DEFAULTS.parameters(method, given, conditions)
+    chosen = plans.RELEASED_DEFAULTS.parameters(method, given, conditions)
     assert list(chosen.items()) == list(METHODS[method].choose(given, conditions).items())
 
 

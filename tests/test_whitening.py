@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cednode.methods.outlook import Outlook
-from cednode.methods.whitening import surplus, whitened
-from tests.test_anchor import GOALS, NODES, RATE, SIZE, STEPS, UNEVEN, train
+from cednode.methods.attached.lookahead import Lookahead
+from cednode.methods.attached.transforms.whitening import surplus, whitened
+from tests.test_anchor import COMMON, GOALS, NODES, RATE, SIZE, STEPS, UNEVEN, train
 
 GAIN, SHAPES = 5.0, [(5, 6), (SIZE - 30,)]
 
@@ -71,8 +71,8 @@ def test_a_move_that_is_not_finite_stays_so():
 
 @pytest.mark.parametrize("lag", [0, 2])
 def test_it_does_not_move_the_optimum_of_uneven_data(lag):
-    outlook = Outlook(0.5, 0.35, is_common=True)
-    for weights, _ in train(outlook, lag, rounds=1500, gain=4.0, shapes=SHAPES):
+    lookahead = Lookahead(0.5, 0.35, is_common=True)
+    for weights, _ in train(lookahead, lag, rounds=1500, shapes=SHAPES, gain=4.0, whiten=True):
         np.testing.assert_allclose(weights, np.average(GOALS, 0, UNEVEN), atol=1e-9)
 
 
@@ -94,18 +94,17 @@ def test_the_gain_on_the_mean_adds_to_each_of_nesterovs_steps(momentum):
         velocity = momentum * velocity + way
         model += (step := (1 - momentum) * (way + momentum * velocity))
         model += surplus(step, model + momentum**2 * velocity, SHAPES, GAIN)
-    outlook = Outlook(momentum=momentum, is_common=True, mean_gain=GAIN)
-    for weights, _ in train(outlook, 0, 7, 1.0, "1", np.ones((NODES, 1)), shapes=SHAPES):
+    transforms = {"momentum": momentum, "mean_gain": GAIN}
+    for weights, _ in train(COMMON, 0, 7, "1", np.ones((NODES, 1)), shapes=SHAPES, **transforms):
         np.testing.assert_allclose(weights, model, atol=1e-12)
 
 
 @pytest.mark.parametrize("lag", [0, 1])
 def test_the_gain_on_the_mean_keeps_the_optimum_and_the_common_bits(lag):
-    outlook = Outlook(momentum=0.6, is_common=True, mean_gain=4.0)
-    nodes = train(outlook, lag, rounds=1500, gain=1.0, shapes=SHAPES)
+    nodes = train(COMMON, lag, rounds=1500, shapes=SHAPES, momentum=0.6, mean_gain=4.0)
     assert len({moves.common_result(weights).tobytes() for weights, moves in nodes}) == 1
     for weights, moves in nodes:
-        for model in (weights, moves._method.x):
+        for model in (weights, moves.method.x):
             np.testing.assert_allclose(model, np.average(GOALS, 0, UNEVEN), atol=1e-9)
 
 

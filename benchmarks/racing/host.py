@@ -10,8 +10,8 @@ from pathlib import Path
 
 from hosts import Namespaces
 
-from cednode.daemon.checkpoint import read_header
-from cednode.peer.setup import plan_in
+from cednode.daemon.storage.checkpoint import read_header
+from cednode.peer.set_up.stages import plan_in
 from racing.entrants import FLOWER
 from racing.mesh import Link, Mesh
 from racing.notebook import noted
@@ -91,10 +91,7 @@ def be_host(rank, link, topology):
                     "overlap": plan.cadence.overlap,
                     "keep": round(100 * plan.coding.kept / flat(model.parameters()).numel(), 2),
                     "values": plan.coding.values,
-                    "gain": plan.gain,
-                    "momentum": plan.outlook.momentum,
-                    "whiten": plan.whitens,
-                    "mean_gain": plan.outlook.mean_gain,
+                    **dict(plan.transforms),
                 }
         print(json.dumps(found), flush=True)
 

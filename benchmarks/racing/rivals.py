@@ -9,7 +9,7 @@ import torch
 from cednode.compress.bits import pack, unpack
 from cednode.compress.indices import shortest_code
 from cednode.compress.selection import largest
-from cednode.methods.whitening import whitened
+from cednode.methods.attached.transforms.whitening import whitened
 
 _BLOCK = 256  # of SparseLoCo's values, which share two magnitudes
 
@@ -40,11 +40,11 @@ class Ddp(Rival):
 
     def __init__(self, optimizer, mesh, setting):
         super().__init__(optimizer, mesh, setting)
-        rank, dice = setting["rank"], torch.Generator().manual_seed(0)
+        rank, rng = setting["rank"], torch.Generator().manual_seed(0)
         self._matrices = [p for p in self.parameters if rank and p.dim() > 1]
         self._whole = [p for p in self.parameters if not (rank and p.dim() > 1)]
         self._errors = [torch.zeros_like(p).flatten(1) for p in self._matrices]
-        self._rights = [torch.randn(e.shape[1], rank, generator=dice) for e in self._errors]
+        self._rights = [torch.randn(e.shape[1], rank, generator=rng) for e in self._errors]
 
     def step(self, count, is_last):
         for p, error in zip(self._matrices, self._errors, strict=True):

@@ -52,7 +52,7 @@ def search(measure, starts, trials, needed, seconds_on, is_finalist=False, lengt
     seconds_on: for each link, a function of a setting and its steps.
     length: the steps of a trial.
     """
-    knobs, dice = list(starts[0]), np.random.default_rng(SEED)
+    knobs, rng = list(starts[0]), np.random.default_rng(SEED)
     tried, slowness = [], []
 
     def places(settings):
@@ -71,7 +71,7 @@ def search(measure, starts, trials, needed, seconds_on, is_finalist=False, lengt
         else:
             seconds, model = seconds_on[number % len(seconds_on)], _fit(places(tried), slowness)
             centre, _ = best(tried, model.predict(places(tried)), seconds)
-            near = [_beside(centre, knobs, dice) for _ in range(_CANDIDATES)]
+            near = [_beside(centre, knobs, rng) for _ in range(_CANDIDATES)]
             if not (near := [each for each in near if each not in tried]):
                 break
             mean, doubt = model.predict(places(near), return_std=True)
@@ -98,10 +98,10 @@ def _fit(places, slowness):
         return model.fit(places, slowness)
 
 
-def _beside(setting, knobs, dice):
+def _beside(setting, knobs, rng):
     """Up to three knobs move, each by up to three places."""
     moved = dict(setting)
-    for knob in dice.permutation(knobs)[: dice.integers(1, 4)].tolist():
-        place = KNOBS[knob].index(setting[knob]) + dice.choice([-3, -2, -1, -1, 1, 1, 2, 3])
+    for knob in rng.permutation(knobs)[: rng.integers(1, 4)].tolist():
+        place = KNOBS[knob].index(setting[knob]) + rng.choice([-3, -2, -1, -1, 1, 1, 2, 3])
         moved[knob] = KNOBS[knob][np.clip(place, 0, len(KNOBS[knob]) - 1)]
     return moved

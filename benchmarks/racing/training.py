@@ -44,11 +44,11 @@ def train(run, mesh, topology, out, turn=None):
     task, kind, turn = TASKS[run.task], ENTRANTS[run.entrant].kind, turn or nullcontext()
     torch.set_flush_denormal(True)
     rows = [each.tensor_split(run.nodes)[mesh.rank] for each in task.rows()["train"]]
-    dice = torch.Generator().manual_seed(1000 * run.seed + mesh.rank)
+    rng = torch.Generator().manual_seed(1000 * run.seed + mesh.rank)
 
     def find_gradient():
         with turn:
-            batch = torch.randint(len(rows[0]), (task.batch * NODES // run.nodes,), generator=dice)
+            batch = torch.randint(len(rows[0]), (task.batch * NODES // run.nodes,), generator=rng)
             model.zero_grad()
             model(*(each[batch] for each in rows)).backward()
 

@@ -4,7 +4,7 @@ import click
 
 from cednode.cli.display import show
 from cednode.cli.options import PATH, job_argument
-from cednode.daemon.exporting import export_model
+from cednode.daemon.storage.exporting import export_model
 from cednode.job import load_job
 
 

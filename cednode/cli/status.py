@@ -7,7 +7,7 @@ import click
 
 from cednode.cli.display import show_table
 from cednode.cli.options import job_argument, json_option, port_option
-from cednode.daemon.status import ask_all
+from cednode.daemon.watching.status import ask_all
 from cednode.errors import PeerLost, listing
 from cednode.job import Job, load_job
 from cednode.job.job import MAX_ROUNDS

@@ -5,17 +5,17 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from cednode.daemon.network import Network
-from cednode.daemon.saver import Saver
-from cednode.daemon.state import NodeState
-from cednode.daemon.stopwatch import Stopwatch
+from cednode.daemon.links.network import Network
+from cednode.daemon.storage.saver import Saver
+from cednode.daemon.watching.state import NodeState
+from cednode.daemon.watching.stopwatch import Stopwatch
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, CednodeError, Interrupted, PeerLost
-from cednode.methods import Gradient
+from cednode.methods.steps import Source
 from cednode.peer.actions import (
     Action,
     Apply,
@@ -29,24 +29,17 @@ from cednode.peer.actions import (
     Step,
     Wait,
 )
-from cednode.peer.learner import Learner
+from cednode.peer.learning.learner import Learner
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# With a lag, a node seldom waits, so it must make way for its links: after this many seconds of
-# work, and after a message for as many turns of the event loop as it takes to start the write.
+# A node that looks ahead seldom waits, so it must make way for its links: after this many seconds
+# of work, and after a message for as many turns of the event loop as it takes to start the write.
 _LINKS_EVERY = 0.001
 _TURNS_TO_SEND = 3
-
-
-class Move(NamedTuple):
-    """A step that an attached optimizer has taken, in place of a gradient."""
-
-    apply: Callable[[], None]
-    gradient_norm: float = 0.0
 
 
 class Driver:
@@ -62,16 +55,16 @@ class Driver:
         self._state, self._peer = state, state.peer
         self._network, self._worker = network, worker
         self._delay = state.job.topology.hosts[state.peer.node].delay
-        self._lag = learner.cadence.lag
-        if self._lag:
+        self._seldom_waits = learner.cadence.looks_ahead
+        if self._seldom_waits:
             worker.longest_turn = _LINKS_EVERY
 
-    async def step(self, gradient: Gradient | Move) -> None:
-        """`gradient` is not called if the checkpoint was taken after this step's."""
+    async def step(self, source: Source | None) -> None:
+        """None if the caller has no more. It is not called if the checkpoint has this step."""
         self._open_step()
-        await self._go_on(gradient)
+        await self._go_on(source)
 
-    def begin_step(self, gradient: Gradient | Move) -> Action:
+    def begin_step(self, source: Source) -> Action:
         """Takes a local step in the caller's thread, which spares it two hops between threads.
 
         Unless the action that it returns is `Idle`, the event loop must `complete` the step.
@@ -83,11 +76,11 @@ class Driver:
             assert type(action) is Step
             if self._delay:
                 time.sleep(self._delay)
-            if not isinstance(gradient, Move):  # which is too late to stop
+            if self.is_at_rest:  # else an optimizer has stepped, and it is too late to stop
                 self._network.raise_if_halted()
             self.is_at_rest = False
             with np.errstate(all="ignore"):
-                self._take_step(action, gradient)
+                self._take_step(action, source)
             action = peer.done(action)
             self.is_at_rest = True
             self.stopwatch.note_work(started, time.monotonic())
@@ -99,7 +92,7 @@ class Driver:
         return action
 
     async def complete(self) -> None:
-        await self._go_on(_no_gradient)
+        await self._go_on(None)
 
     async def conclude(self) -> Vector:
         """Ends the rounds, and returns the model to write."""
@@ -126,20 +119,20 @@ class Driver:
             action = peer.done(action)
         return action.unconfirmed
 
-    async def _go_on(self, gradient: Gradient | Move) -> None:
+    async def _go_on(self, source: Source | None) -> None:
         """This runs a thousand times a second, so it compares types and spares itself calls."""
         peer, learner, stopwatch = self._peer, self.learner, self.stopwatch
         try:
             action = peer.next_action()
             if type(action) is Idle:
-                action = peer.done(action, True)
+                action = peer.done(action, source is not None)
             while type(action) is not Idle:
                 result: object = None
                 started = time.monotonic()
                 if type(action) is Compute:
                     if self._delay and action.first_sent is None and not learner.local:
                         await asyncio.sleep(self._delay)
-                    checked = partial(self._checked_gradient, gradient)
+                    checked = partial(self._checked, source)
                     propose = partial(learner.propose, action.round, checked, action.first_sent)
                     result = await self._change("propose", propose)
                     stopwatch.note_work(started, time.monotonic())
@@ -152,7 +145,7 @@ class Driver:
                 elif type(action) is Step:
                     if self._delay:
                         await asyncio.sleep(self._delay)
-                    await self._change("step", partial(self._take_step, action, gradient))
+                    await self._change("step", partial(self._take_step, action, source))
                     stopwatch.note_work(started, time.monotonic())
                 elif type(action) is not Release and (work := self._start(action)) is not None:
                     await work
@@ -181,7 +174,7 @@ class Driver:
         if type(action) is Save:
             return self._save(action.unless_saved)
         self._network.wake_links()
-        return _let_links_write() if self._lag else None
+        return _let_links_write() if self._seldom_waits else None
 
     async def _save(self, unless_saved: int | None) -> None:
         await self.saver.idle()
@@ -195,31 +188,22 @@ class Driver:
         self.is_at_rest = True
         return result
 
-    def _take_step(self, action: Step, step: Gradient | Move) -> None:
+    def _take_step(self, action: Step, source: Source | None) -> None:
         if action.preview:
             self.learner.preview(action.preview)
-        if not isinstance(step, Move):
-            self.learner.take_step(action.round, partial(self._checked_gradient, step))
-            return
-        self._state.tally.health.observe_roughly(self.learner.point, step.gradient_norm)
-        self.saver.notice_gradient()
-        step.apply()
+        self.learner.take_step(action.round, partial(self._checked, action.source or source))
 
-    def _checked_gradient(self, gradient: Gradient | Move, x: Vector) -> Vector:
-        assert not isinstance(gradient, Move)
+    def _checked(self, source: Source | None, x: Vector) -> Any:
+        assert source
         try:
-            self._state.tally.health.observe(x, g := gradient(x))
+            self._state.tally.health.observe(x, step := source(x))
         except Exception:
             self.is_at_rest = self.learner.method.takes_given_gradients
             raise
         self.saver.notice_gradient()
-        return g
+        return step
 
 
 async def _let_links_write() -> None:
     for _ in range(_TURNS_TO_SEND):
         await asyncio.sleep(0)
-
-
-def _no_gradient(x: Vector) -> Vector:
-    raise AssertionError("the round's steps are taken")

@@ -10,24 +10,26 @@ from typing import Any
 import numpy as np
 
 from cednode import kernel
+from cednode.compat.checkpoints import is_placeholder
 from cednode.daemon import forks
-from cednode.daemon.aftermath import diagnose, prepare_next_run
-from cednode.daemon.checkpoint import KEPT, Checkpoint, Header, Tally
 from cednode.daemon.driver import Driver
-from cednode.daemon.folder import StateFolder
-from cednode.daemon.link_records import record_links
-from cednode.daemon.network import Network
-from cednode.daemon.saver import Saver
+from cednode.daemon.links.network import Network
+from cednode.daemon.links.tls import Identity, load_identity
 from cednode.daemon.setting_up import UNTIMED, Timed, agree, agree_on_census, telling_all
-from cednode.daemon.state import NodeState
+from cednode.daemon.storage.checkpoint import KEPT, Checkpoint, Header, Tally
+from cednode.daemon.storage.folder import StateFolder
+from cednode.daemon.storage.recovery import diagnose, prepare_next_run
+from cednode.daemon.storage.saver import Saver
 from cednode.daemon.supervision import supervised, warn_aloud
-from cednode.daemon.tls import Identity, load_identity
+from cednode.daemon.watching.link_records import record_links
+from cednode.daemon.watching.state import NodeState
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, CednodeError, Diverged, FaultKind
 from cednode.job import Job
-from cednode.peer import setup
 from cednode.peer.peer import Peer
-from cednode.peer.preparation import Ended, GoodState, P, Preparation, Restart
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.preparation import Ended, GoodState, P, Preparation, Restart
 from cednode.problems.census import Census
 from cednode.problems.manifest import Manifest
 from cednode.problems.moments import Moments
@@ -59,7 +61,9 @@ async def open_node(
         stack.enter_context(forks.in_children(node.network.disown_sockets))
         metrics = None
         if host.metrics:
-            from cednode.daemon.metrics import serve_metrics  # a tenth of a node's start-up time
+            from cednode.daemon.watching.metrics import (
+                serve_metrics,  # a tenth of a node's start-up time
+            )
 
             metrics = stack.enter_context(serve_metrics(node.state, node.network, host.metrics))
         await node.network.start()
@@ -94,7 +98,7 @@ class Node:
             tally = restored.header.tally
         elif ended:
             ledger, tally = ended.ledger, ended.tally
-            restarts = setup.result(setup.Survey, ledger.agreed).restarts
+            restarts = stages.result(Survey, ledger.agreed).restarts
             self._restart = Restart(restarts, ended=Ended(ledger.round, ledger.agreed))
             folder.begin_generation()
         confirmed = folder.fallbacks.confirmed
@@ -142,7 +146,7 @@ class Node:
         """None if they go by position."""
         with telling_all(self.network):
             await agree_on_census(Census(Moments(0), tensors=own), self.network, self.worker)
-        return setup.manifest_in(self.peer.agreed)
+        return stages.manifest_in(self.peer.agreed)
 
     async def agree_on_start(self, preparation: Preparation[Any]) -> Vector:
         """As much of set-up as a loop needs to time its steps."""
@@ -174,11 +178,12 @@ class Node:
         data = await fingerprint()
 
         kept = {KEPT + name: array for name, array in (kept or {}).items()}
-        arrays = prepared.learner.arrays() | kept
+        learner = prepared.learner
         if restored:
-            self._restore(arrays, restored)
+            learner.steps.make_room(list(restored.arrays))
+            self._restore(learner.arrays() | kept, restored)
             log.info("resuming at round %s", f"{peer.round:,}")
-        peer.done(peer.next_action(), prepared.learner)
+        peer.done(peer.next_action(), learner)
         if peer.first_round and not (restored or peer.generation):
             self._take_over_from_good(kept, data)
         elif unused := self.folder.set_good_aside():
@@ -190,14 +195,15 @@ class Node:
             self.job,
             self.folder,
             peer,
-            lambda: arrays | {KEPT + name: array for name, array in packed().items()},
+            lambda: learner.arrays() | kept | {KEPT + n: array for n, array in packed().items()},
+            lambda: learner.steps.model_arrays,
             data,
             self.state.tally,
             on_saved=network.notice_change,
             on_failure=network.halt,
             rounds_to_confirm=peer.greatest_lead() if own_rates else None,
         )
-        self._driver = Driver(prepared.learner, self.state, network, self.worker, saver)
+        self._driver = Driver(learner, self.state, network, self.worker, saver)
         self.state.phase = "training"
         network.notice_change()
         return prepared, self._driver
@@ -260,8 +266,8 @@ class Node:
     def _restore(self, arrays: Mapping[str, Vector], checkpoint: Checkpoint) -> None:
         for name, array in arrays.items():
             saved = checkpoint.arrays.get(name)
-            if saved is not None and not saved.size and name.startswith(KEPT):
-                continue  # an older release stored no momentum while it had none
+            if saved is not None and is_placeholder(name, saved):
+                continue
             if saved is None or saved.shape != array.shape:
                 raise BadInput(f"{self.folder.checkpoint} holds another model: its {name} differs")
             np.copyto(array, saved)

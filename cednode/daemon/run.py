@@ -9,13 +9,14 @@ from typing import Generic
 
 import numpy as np
 
-from cednode.daemon.driver import Driver, Move
+from cednode.daemon.driver import Driver
 from cednode.daemon.node import Node
-from cednode.daemon.recorder import Recorder
+from cednode.daemon.watching.recorder import Recorder
 from cednode.errors import BadInput, listing
-from cednode.methods import Gradient
+from cednode.methods.steps import Source
 from cednode.peer.actions import Idle, Release
-from cednode.peer.preparation import P
+from cednode.peer.in_rounds.averaging import Beside
+from cednode.peer.set_up.preparation import P
 from cednode.problems.objective import Arrays
 from cednode.problems.supervised import Supervised
 from cednode.results.files import MODEL
@@ -49,14 +50,14 @@ class Run(Generic[P]):
     async def open(self) -> None:
         await self._recorder.open()
 
-    async def step(self, gradient: Gradient | Move) -> None:
-        await self._driver.step(gradient)
+    async def step(self, source: Source | None) -> None:
+        await self._driver.step(source)
         self.steps = self.node.peer.steps
         await self._recorder.note()
 
-    def begin_step(self, gradient: Gradient | Move) -> Rest:
+    def begin_step(self, source: Source) -> Rest:
         """From the caller's own thread, if the peer's next step is a local one."""
-        action = self._driver.begin_step(gradient)
+        action = self._driver.begin_step(source)
         is_early = type(action) is Release and action.is_early
         self.steps = self.node.peer.steps + self.node.peer.has_taken_all_steps
         if is_early:
@@ -86,6 +87,7 @@ class Run(Generic[P]):
         self,
         scores: Callable[[Vector], Mapping[str, float]] = lambda x: {},
         describe: Callable[[Vector], Arrays] = lambda beside: {},
+        make_beside: Callable[[], Beside | None] = lambda: None,
     ) -> None:
         """`describe` gives more for the model file, from what was averaged beside the model."""
         node, prepared, driver = self.node, self.prepared, self._driver
@@ -94,6 +96,10 @@ class Run(Generic[P]):
             raise driver.failure
         if driver.is_mid_round:
             raise BadInput(f"round {node.peer.round:,} was begun and not ended")
+        while node.peer.waits_for_others:
+            await self.step(None)
+        if node.job.finish == "average" and (pooled := make_beside()):
+            node.peer.pool(pooled)
         await self._recorder.close()
         started = time.monotonic()
         self.final_model = await driver.conclude()

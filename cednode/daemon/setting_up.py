@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-from cednode.daemon.network import Network
-from cednode.daemon.probing import time_links
+from cednode.daemon.links.network import Network
+from cednode.daemon.links.probing import time_links
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, Refusal
-from cednode.peer import setup
 from cednode.peer.actions import Begin, Measure, Merge, Send, Summarize, Wait
-from cednode.peer.preparation import Preparation
-from cednode.peer.timing import Timing
+from cednode.peer.plans.timing import Timing
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.preparation import Preparation
 from cednode.problems.census import Census
 from cednode.results.timing import time_work
 
@@ -43,10 +43,10 @@ async def agree(
         else:
             parts = [timed.shown]
             if preparation.job.auto:
-                is_wanted = partial(setup.is_timing_next, peer.agreed)
+                is_wanted = partial(stages.is_timing_next, peer.agreed)
                 work = partial(time_work, preparation, peer.agreed, timed.steps)
                 parts += [await time_links(network, is_wanted), await worker.run_aside(work)]
-            result = setup.encode(Timing.merge(parts))
+            result = stages.encode(Timing.merge(parts))
         peer.done(action, result)
 
 
@@ -54,7 +54,7 @@ async def agree_on_census(own: Census, network: Network, worker: Worker) -> None
     """The first stage alone, for a script whose model is laid out by its result."""
     action = await _next_question(network, worker)
     if isinstance(action, Summarize) and not action.agreed:
-        network.peer.done(action, setup.encode(own))
+        network.peer.done(action, stages.encode(own))
         await _next_question(network, worker)
 
 
@@ -65,7 +65,7 @@ async def _next_question(network: Network, worker: Worker) -> Summarize | Measur
         result = None
         match action:
             case Merge(stage, summaries):
-                result = await worker.run_aside(partial(setup.merge, stage, summaries))
+                result = await worker.run_aside(partial(stages.merge, stage, summaries))
             case Send():
                 network.wake_links()
             case Wait(_, is_over):

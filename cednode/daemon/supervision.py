@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, suppress
 import msgspec
 
 from cednode.daemon import SUPERVISOR_FD, forks
-from cednode.daemon.state import NodeState
+from cednode.daemon.watching.state import NodeState
 from cednode.errors import CednodeError, Interrupted
 
 log = logging.getLogger(__name__)

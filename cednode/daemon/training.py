@@ -6,20 +6,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
+from cednode.compat.readings import load_as_stored
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
-from cednode.job.rewrite import describe_choice
-from cednode.peer import setup
-from cednode.peer.trainer import ProblemPreparation
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.trainer import ProblemPreparation
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.sources import (
     Spec,
-    load_as_stored,
     load_held_out,
     load_shares,
     warn_of_unequal_nodes,
 )
 from cednode.results import words
+from cednode.results.choice import describe_choice
 from cednode.results.summary import held_out_scores
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ async def train(node: Node) -> None:
         await aside(partial(_warn_if_steeper, trainer.objective, peer.agreed))
     node.worker.predictable = trainer.objective.is_predictable
     for topic, text in (
-        words.plan(trainer) | words.choice(describe_choice(job, trainer.job))
+        words.plan(trainer) | words.choice(describe_choice(job, peer.agreed))
     ).items():
         log.info("%s: %s", topic, text)
 
@@ -58,7 +59,7 @@ def _load_share(node: Node) -> Share:
 
 
 def _warn_if_steeper(objective: LocalObjective, agreed: Sequence[bytes]) -> None:
-    own, planned = objective.curvature(), setup.result(setup.Survey, agreed).curvature
+    own, planned = objective.curvature(), stages.result(Survey, agreed).curvature
     if own and planned and (ratio := own.largest / (planned.largest or 1)) > 2:
         log.warning(
             "this node's objective is %.3g times as steep as any that set-up has seen, so the "

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterable
 from itertools import combinations
 
-from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.graph.weighted import MAX_NODES, Graph
+from cednode.rngs import Rngs
 
 _MAX_COMPLETE = 1024
 _MAX_DEGREE = 64
@@ -59,7 +59,7 @@ def random_regular(count: int, degree: int | None = None, seed: int = 0) -> Pair
     if degree % 2:
         chords += [(i, i + count // 2) for i in range(count // 2)]
     taken = {frozenset(pair) for pair in [*ring(count), *chords]}
-    draws = Dice(seed, "graph").at(0).bit_generator.random_raw((10 * len(chords), 3))
+    draws = Rngs(seed, "graph").at(0).bit_generator.random_raw((10 * len(chords), 3))
     for first, second, flip in draws.tolist():
         i, j = first % len(chords), second % len(chords)
         (a, b), (c, d) = chords[i], chords[j][:: 1 if flip % 2 else -1]

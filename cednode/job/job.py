@@ -7,6 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Literal
 
+from cednode.compat.checkpoints import comparable_settings
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
 from cednode.errors import BadInput, listing
 from cednode.graph import Graph
@@ -25,6 +26,7 @@ from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS
+from cednode.methods.attached.transforms import needing_common_model
 from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, entries_of
 
 MAX_ROUNDS = 10**12
@@ -74,11 +76,6 @@ class Job:
         return self.is_attached and self.on_peer_loss == "stop" and self.graph.is_plain_mean
 
     @property
-    def rounds_to_spread(self) -> int:
-        """How many rounds a trailer's news needs to reach every node."""
-        return max(1, self.longest_path) * (self.method.lag + 1)
-
-    @property
     def timed_steps(self) -> int:
         """How many of a script's first steps come before the plan."""
         given = self.method.timed_steps
@@ -99,7 +96,7 @@ class Job:
                 f"{self.path}: the optimizer and its scheduler set the step; "
                 "remove lr, alpha and schedule from `method`"
             )
-        auto = {"local_steps", "lag"} - written
+        auto = set(AUTO_KEYS["method"]) - written
         if "keep" in COMPRESSORS[self.compression.kind].options and "keep" not in written:
             auto |= {"keep", "values"} - written
         return replace(
@@ -120,7 +117,7 @@ class Job:
         method, compression = self.method, self.compression
         is_plain_loop = (
             not (self.problem or self.is_attached or self.auto)
-            and (method.local_steps, method.lag) == (1, 0)
+            and method.cadence.is_plain
             and compression.kind != "sign"
             and compression.values in VALUE_TYPES
         )
@@ -149,40 +146,37 @@ class Job:
 
     def settings(self) -> dict[str, str]:
         """What shapes the mathematics, by the file's own keys. Neighbors must agree on it."""
-        compression = self.compression
+        method, compression = self.method, self.compression
         options = ("kind", "values", *COMPRESSORS[compression.kind].options)
+        sections: dict[str, dict[str, object]] = {
+            "problem": _problem_settings(self.problem),
+            "method": {
+                "name": method.name,
+                "schedule": method.schedule,
+                **method.given,
+                **method.own,
+                **method.run_keys(),
+                "rule": None if method.rule == "safe" else method.rule,
+                "timed_steps": self.timed_steps or None,
+            },
+            "compression": {key: getattr(compression, key) for key in options}
+            | {**compression.own},
+        }
+        for key in self.auto:
+            sections["method" if key in AUTO_KEYS["method"] else "compression"][key] = "auto"
+        # What is None is left out, so that a new key's default does not set nodes apart.
         shared: dict[str, object] = {
             "topology": self.topology.fingerprint(),
             "topology.late": ", ".join(sorted(self.graph.late)) or None,
-            **{f"problem.{key}": value for key, value in _problem_settings(self.problem).items()},
-            "method.name": self.method.name,
-            "method.schedule": self.method.schedule,
-            "method.rule": None if self.method.rule == "safe" else self.method.rule,
-            **{f"method.{name}": value for name, value in self.method.given.items()},
-            **{f"compression.{name}": getattr(compression, name) for name in options},
+            **{f"{name}.{key}": keys[key] for name, keys in sections.items() for key in keys},
             "rounds": self.rounds,
             "tolerance": self.tolerance,
             "seed": self.seed,
             "on_peer_loss": self.on_peer_loss,
-            # At their defaults these are left out, as they are in what older releases stored.
-            "method.local_steps": self.method.local_steps if self.method.local_steps > 1 else None,
-            "method.lag": self.method.lag or None,
-            "method.timed_steps": self.timed_steps or None,
-            "method.gain": self.method.gain,
-            "method.momentum": self.method.momentum,
-            "method.overlap": self.method.overlap,
-            "method.whiten": self.method.whiten,
-            "method.mean_gain": self.method.mean_gain,
             _ATTACHED: self.is_attached or None,
             "finish": None if self.finish == "own" else self.finish,
         }
-        shared |= {f"method.{key}": value for key, value in self.method.own.items()}
-        shared |= {f"compression.{key}": value for key, value in compression.own.items()}
-        if self.method.name != "motef":  # whose stored settings lack its momentum
-            shared |= {f"method.{key}": value for key, value in self.method.given.items()}
-        for key in self.auto:
-            shared[f"{'method' if key in AUTO_KEYS['method'] else 'compression'}.{key}"] = "auto"
-        return {key: spell(value) for key, value in shared.items() if value is not None}
+        return comparable_settings({k: spell(v) for k, v in shared.items() if v is not None})
 
 
 def load_job(path: Path) -> Job:
@@ -249,11 +243,12 @@ def read_file(document: Value) -> Job | Topology:
         )
     if job.method.overlap and job.on_peer_loss == "evict":
         fields["method"].fail("an overlap needs `on_peer_loss: stop`; remove it")
-    if job.method.has_mean_gain and not replace(job, is_attached=True).has_common_mean:
-        fields["method"].fail(
-            "a mean_gain needs a complete graph of two or more nodes with equal weights, "
-            "and `on_peer_loss: stop`"
-        )
+    for key in needing_common_model(job.method.transforms):
+        if not replace(job, is_attached=True).has_common_mean:
+            fields["method"].fail(
+                f"a {key} needs a complete graph of two or more nodes with equal weights, "
+                "and `on_peer_loss: stop`"
+            )
     for key in job.method.keys_for_attach if job.problem else ():
         fields["method"].fail(f"{key} is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:

@@ -2,30 +2,30 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from cednode.catalog import Catalog, blame, is_ours, keywords
+from cednode.compat.members import with_transforms_as_fields
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression
 from cednode.errors import BadInput
 from cednode.job.document import Readers, Value, read_all
 from cednode.methods import METHODS, RULES, CedEf, Method, Schedule
-from cednode.methods.outlook import MAX_GAIN, MAX_MOMENTUM
+from cednode.methods.attached.transforms import TRANSFORMS
+from cednode.methods.cadence import MAX_LAG, MAX_LOCAL_STEPS, Cadence
 from cednode.methods.schedule import MAX_BOOST, SHAPES
 from cednode.vectors import Vector
 
-MAX_LOCAL_STEPS = 10**6
-MAX_LAG = 64
 AUTO_KEYS = {"method": ("local_steps", "lag"), "compression": ("keep",)}
-KEYS_FOR_ATTACH = ("overlap", "gain", "momentum", "whiten", "mean_gain")
 NAME_KEYS = {"method": "name", "compression": "kind"}  # of the sections that name a class
 
 _NAMING = ("folder", *NAME_KEYS.values())
 _COUNTS = {"local_steps": (1, MAX_LOCAL_STEPS), "lag": (0, MAX_LAG), "timed_steps": (0, 1000)}
 
 
+@with_transforms_as_fields
 @dataclass(frozen=True)
 class MethodSpec:
     name: str = "ced-ef"
@@ -35,11 +35,9 @@ class MethodSpec:
     local_steps: int = 1
     lag: int = 0
     timed_steps: int | None = None  # a script's first steps, which come before the plan
-    gain: float | None = None  # on the steps of an attached optimizer
-    momentum: float | None = None  # on its rounds
+    # For an attached optimizer
     overlap: int | None = None  # its steps after which the last round's messages count
-    whiten: bool | None = None  # whether the gain goes to the weak directions of its moves
-    mean_gain: float | None = None  # on the weak directions of all nodes' mean move
+    transforms: Mapping[str, float] = field(default_factory=dict)
     own: Mapping[str, Any] = field(default_factory=dict)  # for the class's constructor
 
     def build(self, start: Vector, parameters: Mapping[str, float]) -> Method:
@@ -58,12 +56,27 @@ class MethodSpec:
         return issubclass(METHODS[self.name], CedEf)
 
     @property
-    def keys_for_attach(self) -> list[str]:
-        return [key for key in KEYS_FOR_ATTACH if getattr(self, key) is not None]
+    def cadence(self) -> Cadence:
+        return Cadence(self.local_steps, self.lag, overlap=self.overlap or 0)
+
+    def at(self, cadence: Cadence) -> "MethodSpec":
+        steps, overlap = cadence.local_steps, cadence.overlap or None
+        return replace(self, local_steps=steps, lag=cadence.lag, overlap=overlap)
+
+    def within_means_of(self, name: str) -> "MethodSpec":
+        """Under another method's name, and without what that one cannot run with."""
+        unable = {key: _COUNTS[key][0] for key in _COUNTS if not _is_able(name, key)}
+        return replace(self, name=name, **cast(Any, unable))
+
+    def run_keys(self, always: Collection[str] = ()) -> dict[str, object]:
+        """Those that are not the class's. One at its default is left out, unless in `always`."""
+        keys = {key: getattr(self, key) for key in ("rule", *_COUNTS, "overlap")}
+        given = {k: v for k, v in keys.items() if v != getattr(MethodSpec, k) or k in always}
+        return given | {key: self.transforms[key] for key in TRANSFORMS if key in self.transforms}
 
     @property
-    def has_mean_gain(self) -> bool:
-        return (self.mean_gain or 1) > 1
+    def keys_for_attach(self) -> list[str]:
+        return [*["overlap"] * bool(self.overlap), *self.transforms]
 
     @property
     def gives_step(self) -> bool:
@@ -86,16 +99,14 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
     ours = ("name", "folder", "schedule", "rule", *_COUNTS)
     own = keywords(METHODS[name], written_in(value).keys() - {*ours, *limits})
     rivals = written_in(value).keys() & {key for kind in METHODS.values() for key in kind.limits}
-    fields, theirs = _sort(value, [*limits, *own], ours, [*KEYS_FOR_ATTACH, *rivals])
+    fields, theirs = _sort(value, [*limits, *own], ours, ["overlap", *TRANSFORMS, *rivals])
     schedule = _schedule(fields.pop("schedule"), rounds) if "schedule" in fields else None
     if "rule" in fields and not MethodSpec(name).is_ced_ef:
         fields["rule"].fail(f"only ced-ef has a choice of rules, and this job has {name}")
     rule = fields.pop("rule").choice(RULES) if "rule" in fields else None
-    gain = fields.pop("gain").positive(MAX_GAIN) if "gain" in fields else None
-    is_on_rounds = "momentum" in fields and name == "ced-ef"  # MoTEF has a parameter of that name
-    momentum = _momentum(fields.pop("momentum")) if is_on_rounds else None
-    whiten = fields.pop("whiten").flag() if "whiten" in fields else None
-    mean_gain = _factor(fields.pop("mean_gain"), MAX_GAIN) if "mean_gain" in fields else None
+    # MoTEF has a parameter with a transform's name.
+    keys = (key for key in TRANSFORMS if key in fields and (name == "ced-ef" or key not in rivals))
+    transforms = {key: _transform(key, fields.pop(key)) for key in keys}
     overlap_field = fields.pop("overlap", None)
     counts = {key: fields.pop(key) for key in _COUNTS if key in fields}
     auto = read_auto("method", value)
@@ -113,11 +124,8 @@ def read_method(value: Value, rounds: int) -> MethodSpec:
         given,
         schedule,
         rule,
-        gain=gain,
-        momentum=momentum,
         overlap=overlap,
-        whiten=whiten,
-        mean_gain=mean_gain,
+        transforms=transforms,
         own={key: theirs[key].plain() for key in own if key in theirs},
         **settled,
     )
@@ -168,23 +176,28 @@ def _overlap(value: Value, counts: Mapping[str, int]) -> int:
     return value.whole(1, counts["local_steps"] - 1)
 
 
-def _momentum(value: Value) -> float:
-    if not 0 <= (momentum := value.number()) <= MAX_MOMENTUM:
-        value.expected(f"a number from 0 to {MAX_MOMENTUM}")
-    return momentum
+def _transform(key: str, value: Value) -> float:
+    kind = TRANSFORMS[key]
+    if not kind.limits:
+        return value.flag()
+    least, most = kind.limits
+    what = f"from {least:g} to" if least == kind.neutral else f"above {least:g} and at most"
+    if not kind.accepts(number := value.number(what := f"a number {what} {most:g}")):
+        value.expected(what)
+    return number
 
 
 def read_count(method: str, key: str, value: Value) -> int:
     count = value.whole(*_COUNTS[key], otherwise=", or auto in a job" * (key != "timed_steps"))
-
-    def is_able(name: str) -> bool:
-        kind = METHODS[name]
-        return key == "timed_steps" or (kind.takes_lag if key == "lag" else kind.takes_local_steps)
-
-    if count != _COUNTS[key][0] and not is_able(method):
-        able = filter(is_able, METHODS)
+    if count != _COUNTS[key][0] and not _is_able(method, key):
+        able = (name for name in METHODS if _is_able(name, key))
         value.fail(f"{method} cannot run with this; only {' and '.join(able)} can")
     return count
+
+
+def _is_able(method: str, key: str) -> bool:
+    kind = METHODS[method]
+    return {"local_steps": kind.takes_local_steps, "lag": kind.takes_lag}.get(key, True)
 
 
 def written_in(section: Value) -> dict[str, Value]:
@@ -207,7 +220,7 @@ def _schedule(value: Value, rounds: int) -> Schedule:
         "rounds": lambda field: field.whole(1),
         "factor": lambda field: field.positive(1),
         "warmup": lambda field: field.whole(0),
-        "boost": lambda field: _factor(field, MAX_BOOST),
+        "boost": _boost,
     }
     fields = value.fields(readers, required=("kind",)) if value.is_mapping else {"kind": value}
     given = read_all(fields, readers)
@@ -221,9 +234,9 @@ def _schedule(value: Value, rounds: int) -> Schedule:
     return Schedule(**given)
 
 
-def _factor(value: Value, most: float) -> float:
-    if (factor := value.positive(most)) < 1:
-        value.expected(f"a number from 1 to {most:g}")
+def _boost(value: Value) -> float:
+    if (factor := value.positive(MAX_BOOST)) < 1:
+        value.expected(f"a number from 1 to {MAX_BOOST:g}")
     return factor
 
 

@@ -13,7 +13,7 @@ from cednode.graph import Graph
 from cednode.graph.links import LinkModel
 from cednode.job.document import FORMAT_VERSION, Value, read_document
 from cednode.job.job import Job, spell
-from cednode.job.method import KEYS_FOR_ATTACH, NAME_KEYS, MethodSpec
+from cednode.job.method import NAME_KEYS, MethodSpec
 from cednode.job.topology import Topology
 from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.methods.schedule import WITH_FACTOR
@@ -55,11 +55,7 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
 def describe_method(method: MethodSpec) -> dict[str, object]:
     """The `method` section."""
     section: dict[str, object] = {"name": method.name, **method.given, **_quoting(method.own)}
-    for key in ("local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH):
-        if getattr(method, key) != getattr(MethodSpec, key):
-            section[key] = getattr(method, key)
-    if method.rule:
-        section["rule"] = method.rule
+    section |= method.run_keys()
     if schedule := method.schedule:
         used = {
             "kind": True,
@@ -77,22 +73,6 @@ def describe_method(method: MethodSpec) -> dict[str, object]:
 def describe_compression_section(compression: Compression) -> dict[str, object]:
     keys = ("kind", *COMPRESSORS[compression.kind].options, "values")
     return {key: getattr(compression, key) for key in keys} | dict(_quoting(compression.own))
-
-
-def describe_choice(asked: Job, settled: Job) -> dict[str, dict[str, object]]:
-    """By section, the keys that take the place of `auto`."""
-    keys = {
-        "method": ("rule", "local_steps", "lag", "timed_steps", *KEYS_FOR_ATTACH),
-        "compression": ("keep", "values"),
-    }
-    needed = {*asked.auto, *["timed_steps"] * bool(settled.timed_steps)}
-    needed |= {"rule"} if settled.method.rule else set()
-    needed |= {*settled.method.keys_for_attach} - {*asked.method.keys_for_attach}
-    sections = {
-        name: {key: getattr(getattr(settled, name), key) for key in keys[name] if key in needed}
-        for name in keys
-    }
-    return {name: section for name, section in sections.items() if section and asked.auto}
 
 
 def describe_topology(topology: Topology) -> dict[str, object]:

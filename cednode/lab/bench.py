@@ -15,10 +15,12 @@ from cednode.job import Job
 from cednode.job.method import MethodSpec
 from cednode.lab.ensemble import Boosts, Ensemble
 from cednode.lab.stacking import stack
-from cednode.methods import METHODS, Conditions, Schedule, parameters_for
-from cednode.peer import setup
-from cednode.peer.framing import message_wire_length
-from cednode.peer.planning import choose_schedule, conditions, with_block
+from cednode.methods import METHODS, Conditions, Schedule
+from cednode.peer.plans.plan import Plan
+from cednode.peer.plans.planner import Measured, conditions, make_plan, with_block
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.streams.framing import message_wire_length
 from cednode.problems.linear import Linear
 from cednode.problems.pooled import pool
 from cednode.results.summary import Overview
@@ -49,7 +51,7 @@ class Bench:
         self.job = self.overview.job  # with what `auto` came to
         agents = self.overview.agents
         self.start = self.overview.start
-        self.survey = setup.result(setup.Survey, self.overview.agreed)
+        self.survey = stages.result(Survey, self.overview.agreed)
         self._pooled = pool([agent.objective for agent in agents], job.graph.nodes)
         self._mixing = job.graph.matrix()
 
@@ -57,20 +59,19 @@ class Bench:
         return make_compressor(self.compression(setting), self.start.size)
 
     def compression(self, setting: Setting) -> Compression:
-        return with_block(job := setting.in_job(self.job), job.rule())
+        return with_block(setting.compression, setting.in_job(self.job).rule())
 
     def conditions(self, setting: Setting) -> Conditions:
-        job = setting.in_job(self.job)
-        return conditions(
-            job, msgspec.structs.replace(self.survey, rule=job.rule()), self.start.size
-        )
+        return conditions(*self._request(setting))
+
+    def plan(self, setting: Setting) -> Plan:
+        return make_plan(*self._request(setting))
 
     def parameters(self, setting: Setting) -> dict[str, float]:
-        return parameters_for(setting.method.name, setting.method.given, self.conditions(setting))
+        return dict(self.plan(setting).parameters)
 
     def schedule(self, setting: Setting) -> Schedule:
-        job, known = setting.in_job(self.job), self.conditions(setting)
-        return choose_schedule(job, self.parameters(setting), known, self.survey.stochastic)
+        return self.plan(setting).schedule
 
     def paper_bits(self, setting: Setting) -> int:
         """Of one node in one round."""
@@ -100,9 +101,10 @@ class Bench:
         """The same ensemble, at each round of `run`."""
         self._pooled.use_seeds(seeds)
         count = len(seeds) * len(self._mixing)
-        method = stack(setting.method, self.start, count, self.parameters(setting))
+        plan = self.plan(setting)
+        method = stack(setting.method, self.start, count, dict(plan.parameters))
         compressor, gradients = self.compressor(setting), self._pooled.gradients
-        schedule, period = self.schedule(setting), setting.in_job(self.job).rounds_to_spread
+        schedule, period = plan.schedule, plan.cadence.rounds_to_cross(self.job.longest_path)
         boosts = Boosts(schedule, self._pooled.loss_left, period, len(seeds))
         ensemble = Ensemble(
             method,
@@ -111,8 +113,7 @@ class Bench:
             self._mixing,
             gradients,
             seeds,
-            setting.method.local_steps,
-            setting.method.lag,
+            plan.cadence,
             boosts if schedule.boost > 1 else None,
         )
         yield ensemble
@@ -159,6 +160,10 @@ class Bench:
             if gradient @ gradient < 1e-12 * self.survey.start_loss * self.survey.curvature.mean:
                 break
         return x
+
+    def _request(self, setting: Setting) -> tuple[Job, Measured]:
+        job = setting.in_job(self.job)
+        return job, Measured(msgspec.structs.replace(self.survey, rule=job.rule()), self.start.size)
 
     @cached_property
     def _optimum_size(self) -> float:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from cednode.graph import Graph, undirected
 from cednode.job.events import Event
-from cednode.peer.elastic import ElasticLearner
-from cednode.peer.frames import Offer
-from cednode.peer.joining import arrange_meeting
-from cednode.peer.trainer import Trainer
+from cednode.peer.in_rounds.joining import arrange_meeting
+from cednode.peer.learning.elastic import ElasticLearner
+from cednode.peer.set_up.trainer import Trainer
+from cednode.peer.streams.frames import Offer
 from cednode.vectors import Vector
 
 

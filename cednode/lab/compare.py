@@ -77,13 +77,10 @@ def contestants(
             compression = Compression("none", values=compression.values)
         own = (name, compression) == (job.method.name, job.compression)
         method = replace(
-            job.method,
-            name=name,
+            job.method.within_means_of(name),
             given=rate,
             own=job.method.own if name == job.method.name else {},
             rule=job.method.rule if name == job.method.name else None,
-            local_steps=job.method.local_steps if METHODS[name].takes_local_steps else 1,
-            lag=job.method.lag if METHODS[name].takes_lag else 0,
         )
         setting = Setting(job.method if own else method, compression)
         if setting not in settings:

@@ -92,8 +92,4 @@ def describe_compression(setting: Setting) -> str:
 
 
 def describe_setting(setting: Setting) -> str:
-    """Its compression, and its local steps and lag if it has them."""
-    steps, lag = setting.method.local_steps, setting.method.lag
-    return (
-        describe_compression(setting) + f" steps {steps}" * (steps > 1) + f" lag {lag}" * (lag > 0)
-    )
+    return " ".join([describe_compression(setting), *setting.method.cadence.describe("steps {}")])

@@ -12,11 +12,12 @@ from functools import partial
 import numpy as np
 
 from cednode.compress import Compressor
-from cednode.dice import Dice
 from cednode.lab.stacking import Meter
-from cednode.methods import LocalSteps, Method, Schedule
+from cednode.methods import Cadence, Method, Schedule
 from cednode.methods.schedule import boost_code, is_probed
-from cednode.peer.step_size import Scheduled
+from cednode.methods.steps import gradient_steps
+from cednode.peer.learning.step_size import Scheduled
+from cednode.rngs import Rngs
 from cednode.vectors import Update, Vector
 
 Gradients = Callable[[int, Vector], Vector]  # step, and models by run and node → their gradients
@@ -52,8 +53,7 @@ class Ensemble:
         mixing: Vector,
         gradients: Gradients,
         seeds: Sequence[int],
-        local_steps: int = 1,
-        lag: int = 0,
+        cadence: Cadence,
         boosts: Boosts | None = None,
     ) -> None:
         self._boosts = boosts
@@ -64,10 +64,10 @@ class Ensemble:
         self._laplacian = np.eye(len(mixing)) - mixing
         self._gradients = gradients
         self._shape = (len(seeds), len(mixing), compressor.size)
-        self._rng = Dice(seeds[0], "ensemble").at(0)
-        self._steps = local_steps
-        self._local = LocalSteps(method, local_steps, bool(lag)) if local_steps > 1 or lag else None
-        self._under_way = deque([[Update(None, np.zeros(method.x.size))]] * lag)
+        self._rng = Rngs(seeds[0], "ensemble").at(0)
+        self._cadence, self._steps = cadence, gradient_steps(method, cadence)
+        self._under_way: deque[list[Update]] = deque()
+        self._nothing = [Update(None, np.zeros(method.x.size))]
 
     @property
     def x(self) -> Vector:
@@ -77,25 +77,23 @@ class Ensemble:
         method, shape = self._method, self._shape
 
         while self.round < until:
-            self._step_size.apply(self.round, method)
+            self._step_size.apply(self.round, self._steps)
             if self._boosts:
                 self._boosts.begin_round(self.round, method, self.x)
             sent = [
                 self.meter.apply(vector.reshape(shape), self._rng) for vector in self._propose()
             ]
             self._under_way.append([Update(None, (self._laplacian @ q).ravel()) for q in sent])
-            method.checked_absorb(
-                [Update(None, q.ravel()) for q in sent], self._under_way.popleft()
-            )
+            due = self._nothing if self._cadence.due(self.round) < 0 else self._under_way.popleft()
+            method.checked_absorb([Update(None, q.ravel()) for q in sent], due)
             self.round += 1
 
     def _propose(self) -> Sequence[Vector]:
-        if not (local := self._local):
-            return self._method.checked_propose(partial(self._gradient, self.round))
-        for step in range(self.round * self._steps, (self.round + 1) * self._steps):
-            local.take(self._gradient(step, local.point))
-        local.close()
-        return local.propose()
+        steps = self._steps
+        for step in self._cadence.steps_of(self.round):
+            steps.take(steps.evaluate(partial(self._gradient, step)))
+        steps.close()
+        return steps.propose()
 
     def _gradient(self, step: int, x: Vector) -> Vector:
         gradients = self._gradients(step, x.reshape(self._shape))

@@ -14,12 +14,12 @@ from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_run
-from cednode.peer.agent import assemble
-from cednode.peer.averaging import mean_over, tree_around
-from cednode.peer.framing import message_wire_length
-from cednode.peer.gradients import checked_norm
-from cednode.peer.learner import Decoded, explain_divergence
-from cednode.peer.trainer import Trainer
+from cednode.peer.in_rounds.averaging import mean_over, tree_around
+from cednode.peer.learning.health import checked_norm
+from cednode.peer.learning.learner import Decoded, explain_divergence
+from cednode.peer.set_up.assembly import assemble
+from cednode.peer.set_up.trainer import Trainer
+from cednode.peer.streams.framing import message_wire_length
 from cednode.problems.supervised import Supervised
 from cednode.results.files import CHECKPOINT, HISTORY, MODEL, make_folder
 from cednode.results.history import Record, is_recorded, sketch, write_history
@@ -41,7 +41,7 @@ class Simulation:
         self.neighbors = {node: list(names) for node, names in self._job.graph.neighbors.items()}
         self.joined: dict[tuple[str, str], int] = {}  # the round, of each end of an edge that has
         self._cadence = agents[0].learner.cadence
-        self._under_way: deque[dict[str, Decoded]] = deque(maxlen=self._cadence.lag + 1)
+        self._under_way: deque[dict[str, Decoded]] = deque(maxlen=self._cadence.rounds_to_cross(1))
         self._messages = dict.fromkeys(self.agents, 0)
         self._payload_bytes = dict.fromkeys(self.agents, 0)
         self._wire_bytes = dict.fromkeys(self.agents, 0)
@@ -71,7 +71,7 @@ class Simulation:
                 self._wire_bytes[agent.node] += receivers * framed[len(payload)]
                 messages[agent.node] = agent.learner.decode(payload)
             self._under_way.append(messages)
-            due = self.round - self._cadence.lag
+            due = self._cadence.due(self.round)
             oldest = self._under_way[0] if due >= 0 else {}
             for agent in running:
                 node, neighbors = agent.node, self.neighbors[agent.node]
@@ -113,10 +113,10 @@ class Simulation:
         return models | means
 
     def _propose(self, agent: Trainer) -> bytes:
-        learner, first = agent.learner, self._cadence.steps_before(self.round)
-        for step in range(self._cadence.local_steps) if learner.local else ():
-            learner.take_step(self.round, partial(self._gradient, agent, first + step))
-        return learner.propose(self.round, partial(self._gradient, agent, first))
+        learner, steps = agent.learner, self._cadence.steps_of(self.round)
+        for step in steps if learner.local else ():
+            learner.take_step(self.round, partial(self._gradient, agent, step))
+        return learner.propose(self.round, partial(self._gradient, agent, steps[0]))
 
     def _gradient(self, agent: Trainer, step: int, x: Vector) -> Vector:
         checked_norm(gradient := agent.gradient(step, x))

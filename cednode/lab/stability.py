@@ -10,14 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from cednode.compress import COMPRESSORS, make_compressor
-from cednode.dice import Dice
 from cednode.graph import Graph, generate
 from cednode.lab.ensemble import Ensemble
 from cednode.lab.stacking import stack
 from cednode.methods import Conditions, Curvature, Schedule, parameters_for
-from cednode.peer import setup
-from cednode.peer.planning import conditions
+from cednode.peer.plans.planner import Measured, conditions
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
 from cednode.results.summary import Overview
+from cednode.rngs import Rngs
 from cednode.vectors import Vector
 
 _MOST_NODES = 24
@@ -30,10 +31,10 @@ _FLATTER = 0.3
 def looks_unstable(overview: Overview) -> bool:
     job, agent = overview.job, overview.agents[0]
     method, given = job.method, agent.learner.method.parameters
-    real = conditions(job, setup.result(setup.Survey, overview.agreed), agent.x.size)
+    real = conditions(job, Measured(stages.result(Survey, overview.agreed), agent.x.size))
     known, spec = real.curvature, getattr(agent.objective, "spec", None)
     if known is None or (spec and spec.kind == "mlp"):
-        flat = 0.1 / agent.learner.method.base_rate / job.method.local_steps
+        flat = 0.1 / agent.learner.method.base_rate / len(agent.plan.cadence.steps_of(0))
         known = Curvature(flat, flat)  # leaves α unjudged
     elif spec and spec.classifies:
         known = Curvature(_FLATTER * known.largest, _FLATTER * known.mean)
@@ -51,7 +52,7 @@ def looks_unstable(overview: Overview) -> bool:
     parameters = {name: given[name] * (here[name] or 1) / (there[name] or 1) for name in given}
 
     mixing = _mixing(job.graph, real)
-    rng = Dice(0, "stability").at(0)
+    rng = Rngs(0, "stability").at(0)
     hessians = _hessians(rng, len(mixing), size, known)
     centers = rng.standard_normal((len(mixing), size))
 
@@ -59,9 +60,7 @@ def looks_unstable(overview: Overview) -> bool:
         return np.asarray((hessians @ (x - centers)[..., None])[..., 0])
 
     start = stack(method, np.zeros(size), len(mixing), parameters)
-    ensemble = Ensemble(
-        start, Schedule(), compressor, mixing, gradients, [0], real.local_steps, real.lag
-    )
+    ensemble = Ensemble(start, Schedule(), compressor, mixing, gradients, [0], agent.plan.cadence)
     for stage in range(1, 11):
         with np.errstate(all="ignore"):
             ensemble.advance(stage * math.ceil(_ROUNDS / max(delta, _LEAST_DELTA) / 10))

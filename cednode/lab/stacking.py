@@ -23,6 +23,8 @@ def stack(spec: MethodSpec, start: Vector, count: int, parameters: Mapping[str, 
 class SideBySide(Method):
     """An instance for each node. One for all would take a norm, say, over all nodes' entries."""
 
+    takes_given_gradients = False  # `propose` asks for what its members need
+
     def __init__(self, methods: Sequence[Method]) -> None:
         super().__init__(np.concatenate([each.x for each in methods]), methods[0].parameters)
         self._methods = methods

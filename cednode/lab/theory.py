@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cednode.peer import setup
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
 from cednode.problems.linear import Linear
 from cednode.results.summary import Overview
 
@@ -62,7 +63,7 @@ class Theory:
 
 def judge(overview: Overview) -> Theory | None:
     job, learner = overview.job, overview.agents[0].learner
-    conditions = setup.result(setup.Survey, overview.agreed).conditions(learner.compressor)
+    conditions = stages.result(Survey, overview.agreed).conditions(learner.compressor)
     if not job.graph.edges:
         return None
     constants = Constants(

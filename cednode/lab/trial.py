@@ -12,7 +12,7 @@ from cednode.job.method import MethodSpec
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.clock import predict_seconds
 from cednode.lab.simulate import Simulation
-from cednode.peer.agent import assemble
+from cednode.peer.set_up.assembly import assemble
 from cednode.vectors import Vector
 
 COSTS = ("loss", "rounds", "bits", "time")

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cednode.compress import COMPRESSORS
-from cednode.dice import Dice
 from cednode.errors import BadInput, Diverged, suggest
 from cednode.lab.bench import Bench, Setting
 from cednode.lab.crew import Crew
 from cednode.lab.trial import FAILED, Goal, Outcome, holds, try_setting
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, Schedule, parameters_for
+from cednode.rngs import Rngs
 from cednode.vectors import Vector
 
 DEFAULT_TRIALS = 96
@@ -123,7 +123,7 @@ def tune(
     counts: Collection[str] = (),
 ) -> Tuned:
     space = Space(bench, setting, tune_keep, fixed, counts)
-    rng = Dice(bench.job.seed, "tune").at(0)
+    rng = Rngs(bench.job.seed, "tune").at(0)
     (before,) = crew(try_setting, [(setting, goal, math.inf)])
     leaders: list[tuple[Outcome, Setting]] = []
     best, outcome, stride, spread, unstable = space.point(), FAILED, space.point(), 0.7, 0

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cednode.library.gradients import LoopSession, open_loop
 from cednode.library.session import PathLike, Place
-from cednode.peer.loop import Parts
+from cednode.peer.set_up.loop import Parts
 from cednode.vectors import Vector
 
 __all__ = ["AsyncMember", "Parts", "PathLike", "Standing", "join_async"]

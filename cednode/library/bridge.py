@@ -13,13 +13,12 @@ from typing import Any, Generic, TypeVar
 
 import uvloop
 
-from cednode.daemon.driver import Move
 from cednode.daemon.run import Rest
 from cednode.daemon.runtime import require_own_grpc
 from cednode.daemon.supervision import report_error
 from cednode.errors import BadInput, CednodeError, Interrupted, RunOver
 from cednode.library.session import K
-from cednode.methods import Gradient
+from cednode.methods.steps import Source
 
 T = TypeVar("T")
 
@@ -78,14 +77,14 @@ class Bridge(Generic[K]):
             return session.run.catch_up()
         return True
 
-    def step(self, gradient: Gradient | Move) -> None:
-        """With a lag, it leaves the rest of a round to the other thread."""
+    def step(self, source: Source) -> None:
+        """Where steps look ahead, it leaves the rest of a round to the other thread."""
         session, run = self.session, self.session.run
         assert run
         run.stopwatch.caller_waits()
         if not session.node.peer.is_local_step_next:
-            self.wait(run.step(gradient))
-        elif (rest := run.begin_step(gradient)) is not Rest.NONE:
+            self.wait(run.step(source))
+        elif (rest := run.begin_step(source)) is not Rest.NONE:
             session.rest_of_round = _start(run.complete())
             if rest is Rest.BEFORE_CALLER:
                 self.catch_up()

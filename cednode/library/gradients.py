@@ -16,8 +16,9 @@ from cednode.errors import BadInput
 from cednode.library.session import Place, Session, open_session
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods import Gradient
-from cednode.peer import setup
-from cednode.peer.loop import Loop, LoopPreparation, Parts
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.loop import Loop, LoopPreparation, Parts
 from cednode.results.files import MODEL
 from cednode.vectors import Vector, as_model
 
@@ -103,7 +104,7 @@ class LoopSession(Session[Loop]):
             return
         start = await node.agree_on_start(preparation)
         log.info("the first %s steps are timed, and do not move the model", node.job.timed_steps)
-        self._steps_before = setup.result(setup.Survey, node.peer.agreed).steps_so_far
+        self._steps_before = stages.result(Survey, node.peer.agreed).steps_so_far
         self._timed, self._start = TimedSteps(), start[: self._size]
         self.frozen = start[self._size :].copy()
 
@@ -122,9 +123,11 @@ class LoopSession(Session[Loop]):
         if loss is not None:
             self.report({"loss": loss})
 
-    async def _wind_down(self, run: Run[Loop]) -> None:
+    async def finish(self) -> Run[Loop]:
+        run = await super().finish()
         if self.had_model and self.steps == self.resumed_at:
             self.warn_of_finished_run(self.steps)
+        return run
 
 
 def _check_rates(rates: Sequence[float]) -> None:

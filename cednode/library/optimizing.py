@@ -2,22 +2,22 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
-from cednode.daemon.driver import Move
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.daemon.setting_up import Timed
 from cednode.library.session import Session
 from cednode.library.timed_steps import TimedSteps
-from cednode.methods.pieces import Piece, Pieces
-from cednode.peer import setup
-from cednode.peer.attached import Attached, AttachedPreparation, Layout
-from cednode.peer.averaging import Beside
-from cednode.peer.timing import Timing
-from cednode.peer.unevenness import Unevenness, sketch
+from cednode.methods.attached.moves import Move
+from cednode.methods.attached.pieces import Piece, Pieces
+from cednode.methods.steps import Source
+from cednode.peer.plans.timing import Timing
+from cednode.peer.plans.unevenness import Unevenness, sketch
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.attached import Attached, AttachedPreparation, Layout
 from cednode.problems.manifest import Manifest
 from cednode.vectors import Vector, norm
 
@@ -25,7 +25,6 @@ log = logging.getLogger(__name__)
 
 Packed = Mapping[str, Vector]
 
-_EDITS = "edits"
 _LOAD = 0.5  # an edit of this share of the weights' length is a load
 
 
@@ -48,7 +47,6 @@ class OptimizerSession(Session[Attached]):
     def __init__(self, node: Node, script: Script) -> None:
         super().__init__(node, None)
         self.batches = 0  # in this node's data loader
-        self.make_beside: Callable[[], Beside | None] = lambda: None  # to average with the weights
         self._start: Vector | None = None
         self._is_resumed, self._restored = node.is_resuming, node.restored_arrays
         self._script = script
@@ -60,8 +58,7 @@ class OptimizerSession(Session[Attached]):
     @property
     def has_ended(self) -> bool:
         """Whether the run is complete as it stands."""
-        ending = self.run.prepared.ending if self.run else None
-        return self.node.peer.is_at_end or bool(ending and ending.have_all_ended)
+        return bool(self.run) and not self.node.peer.waits_for_others
 
     @property
     def is_timing(self) -> bool:
@@ -86,17 +83,15 @@ class OptimizerSession(Session[Attached]):
     async def join(self) -> None:
         node = self.node
         self._preparation = preparation = await self._prepare()
-        self._trail = preparation.trail
+        self._tracker = preparation.tracker
         if not node.is_resuming:
             self._start = await node.agree_on_start(preparation)
-            self._trail.w[:] = self._start[: self._trail.w.size]
+            self._tracker.w[:] = self._start[: self._tracker.w.size]
             return
         self._start = preparation.start_on_resuming(node.peer.agreed)
-        if _EDITS in self._restored:
-            self._trail.edits = self._restored[_EDITS].copy()
         run = await self.begin()
-        if node.peer.has_taken_all_steps:
-            await run.step(Move(lambda: None))
+        if node.peer.has_taken_all_steps and node.peer.waits_for_others:
+            await run.step(None)  # the rest of that round
 
     async def begin(self) -> Run[Attached]:
         scales = tuple(g / step if step else 0.0 for g, step in self._lengths)
@@ -130,7 +125,7 @@ class OptimizerSession(Session[Attached]):
     def measure(self, number: int, piece: Piece, gradient_norm: float, rate: float) -> None:
         """After a timed step, for a piece whose optimizer wants y in its gradient."""
         self._lengths += [(0.0, 0.0)] * (number + 1 - len(self._lengths))
-        step = norm(piece.entries - self._trail.w[piece.where]) / rate
+        step = norm(piece.entries - self._tracker.w[piece.where]) / rate
         gradients, steps = self._lengths[number]
         if math.isfinite(gradient_norm + step):
             self._lengths[number] = gradients + gradient_norm, steps + step
@@ -144,23 +139,19 @@ class OptimizerSession(Session[Attached]):
         if self.run and not self.is_timing:
             self.run.prepared.moves.correct(pieces, shares)
         else:
-            self._trail.follow(pieces)
+            self._tracker.follow(pieces)
 
     def take_timed_step(self, pieces: Pieces) -> None:
-        self._trail.follow(pieces)
+        self._tracker.follow(pieces)
         self._timed.note_step()
 
-    def move(
-        self, pieces: Pieces, shares: Sequence[float], rate: float, gradient_norm: float
-    ) -> Move:
+    def source_of(self, move: Move) -> Source:
         assert self.run
-        self.run.prepared.ending.notice_move()
-        return Move(partial(self.run.prepared.moves.take, pieces, shares, rate), gradient_norm)
+        return self.run.prepared.source_of(move)
 
     def after_step(self, pieces: Pieces) -> None:
-        """With a lag, that waits for the next step, since the round may be under way."""
-        if self.run and not self.run.prepared.learner.cadence.lag:
-            self.run.prepared.moves.go_on(pieces)
+        if self.run:
+            self.run.prepared.moves.after_step(pieces)
 
     def hold(self, pieces: Pieces) -> None:
         """The script has taken its last step."""
@@ -173,23 +164,14 @@ class OptimizerSession(Session[Attached]):
         assert self.run
         self.run.prepared.moves.write(pieces)
 
-    async def _wind_down(self, run: Run[Attached]) -> None:
-        moves, ending = run.prepared.moves, run.prepared.ending
-        moves.hold()
-        while not self.has_ended:
-            await run.step(Move(moves.rest))
-        moves.is_outrun = ending.is_outrun
-        if self.node.job.finish == "average" and (beside := self.make_beside()):
-            self.node.peer.pool(beside)
-
     async def _prepare(self) -> AttachedPreparation:
         node, script, restart = self.node, self._script, self.node.restart
         if node.is_resuming:
-            agreed = setup.manifest_in(node.peer.agreed)
+            agreed = stages.manifest_in(node.peer.agreed)
         else:
             own = await node.worker.run_aside(partial(script.manifest, node))
             agreed = await node.agree_on_tensors(own)
-        if restart.good and _entries(setup.manifest_in(restart.good.agreed)) != _entries(agreed):
+        if restart.good and _entries(stages.manifest_in(restart.good.agreed)) != _entries(agreed):
             restart = restart._replace(good=None)  # its numbers would mean something else
         start, layout = await node.worker.run_aside(partial(script.arrange, node, agreed))
         return AttachedPreparation(node.job, node.name, start, layout, restart)
@@ -198,7 +180,7 @@ class OptimizerSession(Session[Attached]):
         if self.run:
             share = self.run.prepared.moves.notice_edits(pieces)
         else:
-            share = self._trail.notice_edits(pieces, self._trail.w)
+            share = self._tracker.notice_edits(pieces, self._tracker.w)
         if share > _LOAD and not self._has_warned_of_load:
             self._has_warned_of_load = True
             log.warning(
@@ -207,10 +189,7 @@ class OptimizerSession(Session[Attached]):
             )
 
     def _packed(self) -> Packed:
-        if self._restored:  # the script has not got it back yet
-            return self._restored
-        edits = self._trail.edits
-        return {**self._script.pack(), **({} if edits is None else {_EDITS: edits})}
+        return self._restored or self._script.pack()  # the script may not have got it back yet
 
 
 def _entries(manifest: Manifest | None) -> object:

@@ -13,17 +13,18 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, SupportsFloat, TypeVar
 
-from cednode.daemon.folder import SCRIPT
 from cednode.daemon.node import Node, open_node
 from cednode.daemon.run import Run
 from cednode.daemon.setting_up import Timed
+from cednode.daemon.storage.folder import SCRIPT
 from cednode.daemon.supervision import report_error, warn_aloud
 from cednode.errors import BadInput, Interrupted, RunOver
 from cednode.job import load_job
-from cednode.job.rewrite import describe_choice
-from cednode.peer.loop import Reported, S, ScriptPreparation
+from cednode.peer.in_rounds.averaging import Beside
+from cednode.peer.set_up.loop import Reported, S, ScriptPreparation
 from cednode.problems.objective import Arrays
 from cednode.results import words
+from cednode.results.choice import describe_choice
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,9 @@ class Session(ABC, Generic[S]):
         self.run: Run[S] | None = None  # once set-up has ended
         self.rest_of_round: Future[None] | None = None  # while it runs beside the caller
         self.overrun: RunOver | None = None
-        self.describe: Callable[[Vector], Arrays] = lambda beside: {}  # as for `Run.finish`
+        # As for `Run.finish`
+        self.describe: Callable[[Vector], Arrays] = lambda beside: {}
+        self.make_beside: Callable[[], Beside | None] = lambda: None
         self._reported = Reported()
         self._preparation = preparation
 
@@ -104,12 +107,9 @@ class Session(ABC, Generic[S]):
             await asyncio.wrap_future(self.rest_of_round)
             self.run.catch_up()
         self.node.network.raise_if_halted()
-        await self._wind_down(run := self.run or await self.begin())
-        await run.finish(describe=self.describe)
+        run = self.run or await self.begin()
+        await run.finish(describe=self.describe, make_beside=self.make_beside)
         return run
-
-    async def _wind_down(self, run: Run[S]) -> None:
-        """What comes between the script's last step and the end of the rounds."""
 
     async def _set_up(self, timed: Timed, **options: Any) -> Run[S]:
         """`options` are those of `Node.set_up`."""
@@ -120,10 +120,10 @@ class Session(ABC, Generic[S]):
         prepared, driver = await node.set_up(preparation, timed=timed, **options)
         prepared.reported.loss, self._reported = self._reported.loss, prepared.reported
         topics = {
-            "compression": words.compression(prepared.job, prepared.learner),
+            "compression": words.compression(prepared),
             "method": words.method(job.method, prepared.learner),
         }
-        for topic, text in (topics | words.choice(describe_choice(job, prepared.job))).items():
+        for topic, text in (topics | words.choice(describe_choice(job, node.peer.agreed))).items():
             log.info("%s: %s", topic, text)
         await (run := Run(node, prepared, driver)).open()
         self.run = run

@@ -13,16 +13,17 @@ from cednode.methods.base import (
     Gradient,
     Method,
 )
+from cednode.methods.cadence import Cadence
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.ced_ef_by_edge import CedEfByEdge
 from cednode.methods.cedas import Cedas
 from cednode.methods.choco import Choco
 from cednode.methods.deepsqueeze import DeepSqueeze
 from cednode.methods.ed import ExactDiffusion
-from cednode.methods.local_steps import LocalSteps
 from cednode.methods.mixing import Mixer
 from cednode.methods.motef import Beer, Motef
 from cednode.methods.schedule import Schedule
+from cednode.methods.steps import LocalSteps, Steps
 
 METHODS = Catalog[Method](
     Method,
@@ -58,6 +59,7 @@ __all__ = [
     "RULES",
     "RULE_FOR_NETWORKS",
     "RULE_FOR_NEW_JOBS",
+    "Cadence",
     "CedEf",
     "CedEfByEdge",
     "Conditions",
@@ -67,5 +69,6 @@ __all__ = [
     "Method",
     "Mixer",
     "Schedule",
+    "Steps",
     "parameters_for",
 ]

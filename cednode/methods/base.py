@@ -10,6 +10,7 @@ import numpy as np
 
 from cednode.catalog import blame, name_of
 from cednode.errors import BadInput
+from cednode.methods.cadence import Cadence
 from cednode.vectors import Update, Vector
 
 Gradient = Callable[[Vector], Vector]
@@ -58,6 +59,9 @@ class Conditions:
 
     def under(self, rule: str) -> "Conditions":
         return replace(self, brisk=rule == "brisk", fitted=rule == "fitted")
+
+    def at(self, cadence: Cadence) -> "Conditions":
+        return replace(self, local_steps=cadence.local_steps, lag=cadence.lag)
 
     @property
     def mixing(self) -> float:

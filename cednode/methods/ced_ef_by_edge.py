@@ -49,7 +49,7 @@ class CedEfByEdge(CedEf):
     def absorb_by_edge(
         self, q: Update, theirs: Mapping[int, Update], sent: Update | None = None
     ) -> None:
-        """Call beside `absorb`, with each edge's message. With a lag, q is older than `sent`."""
+        """Call beside `absorb`, with each edge's message. q may be older than `sent`."""
         beta, gamma, theta = (self.parameters[name] for name in ("beta", "gamma", "theta"))
         (sent or q).add_to(self.phi, beta)
         for edge, other in theirs.items():

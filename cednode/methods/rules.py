@@ -1,7 +1,14 @@
-"""The rules for CED-EF's default parameters. docs/method.md states them, and how they were found.
+"""The rules for CED-EF's default parameters.
 
 In the model's units, P = θγD pulls a node towards its neighbors, βγD is how fast y learns from
 their distance, and γD is the share of that distance by which x moves at once.
+
+δ is the compressor's contraction, the gap is 1 − λ₂(W), and D is 1 − λ_min(W). L and L̄ are the
+largest and the mean eigenvalue of a bound on a local Hessian, each the most at any node. An MLP has
+only its first layer's bound, which is a guess.
+
+The fitted rule's constants were found on the first ten data sets of benchmarks/defaults.py and on
+synthetic problems; the other ten check them. benchmarks/sweep.py checks all rules for blow-ups.
 """
 
 import math
@@ -9,7 +16,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from cednode.methods.base import DRIFT, Conditions
-from cednode.methods.outlook import Outlook
 from cednode.methods.schedule import Schedule
 
 Given = Mapping[str, float]
@@ -61,7 +67,10 @@ def needs_safe_gains(given: Given, known: Conditions) -> bool:
 
 
 def fitted_decay(known: Conditions, rate: float, is_stochastic: bool) -> Schedule:
-    """For a chosen step. It does not depend on the run's length, so a run can be extended."""
+    """For a chosen step. It does not depend on the run's length, so a run can be extended.
+
+    A boost needs all nodes to change their step in one round, which they cannot under `evict`.
+    """
     curvature, boost = known.require_curvature(), 1.0
     if curvature.flattens and known.keeps_edges and not known.blind:
         boost = max(1.0, float(f"{min(_BOOST, _penalty_allows(known) / rate):.2g}"))
@@ -91,28 +100,6 @@ def _patience(known: Conditions, is_stochastic: bool, is_boosted: bool) -> float
     return float(min(55, max(10, 160 * spread * (curvature.sampling / curvature.mean) ** 1.5)))
 
 
-def choose_gain(nodes: int, is_adaptive: bool, whitens: bool) -> float:
-    """Adam divides by the size of a node's own gradient, which is up to √N times the mean one's."""
-    gain = min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
-    return 2 * gain if whitens else gain
-
-
-def choose_outlook(
-    known: Conditions, gain: float, momentum: float, gamma: float, whitens: bool
-) -> Outlook:
-    """A node's own steps foretell those of all, but with the noise of one node, times the gain."""
-    is_common = known.has_common_mean and gamma == 1
-    if not known.lag or known.blind:
-        pending, error = 1.0, 0.0
-    elif whitens and gain > 1:  # the steep directions have had next to no gain
-        pending, error = min(1.0, max(0.5, 2 / gain)), 1 / 3
-    else:
-        pending, error = min(1.0, 1.5 / gain), min(0.25, 0.5 / gain)
-    return Outlook(
-        pending if known.keeps_edges else 1.0, error, momentum, is_common, known.mean_gain
-    )
-
-
 def choose_scale(measured: float) -> float:
     """For y in a gradient. Gradients shrink as a model learns, and anything near this works."""
     return math.ldexp(1, math.frexp(0.3 * measured)[1]) / math.sqrt(2) if measured else 0.0
@@ -135,6 +122,7 @@ def _gains(given: Given, known: Conditions) -> Gains:
 
 
 def _safe(given: Given, known: Conditions) -> Gains:
+    """β and γ are of the order of δ. Rand-k and QSGD blow up with Top-k's, and so get less."""
     theta = given.get("theta", 1.0)
     beta = given.get("beta", theta * known.delta * (0.5 - 0.25 * known.caution))
     gamma = known.consensus_step(given, share=(1.5 - known.caution) / theta)
@@ -145,7 +133,8 @@ def _brisk(given: Given, known: Conditions) -> Gains:
     """With the safe γ, of the order of δ, a node's x follows its own gradient for 1/δ rounds.
 
     Here it takes in the neighbors' messages as they come, and y learns six times as fast. The lower
-    β and η keep that stable.
+    β and η keep that stable. The constants were found on an MLP for scikit-learn's digits, among
+    those that stay stable with no gradient at all.
     """
     return _from_pull(given, known, min(0.9, 9 * known.delta), known.delta / 4, mix=0.9, eta=0.4)
 
@@ -197,7 +186,10 @@ def _allow_for_lag(gains: Gains, given: Given, known: Conditions) -> Gains:
 
 
 def _rate(known: Conditions, is_bold: bool) -> float:
-    """αβ: a multiple of what plain SGD could take, and no more than keeps the nodes together."""
+    """αβ: a multiple of what plain SGD could take, and no more than keeps the nodes together.
+
+    A classifier's loss is far flatter near its optimum than its bound, but its penalty is not.
+    """
     curvature, steps = known.require_curvature(), known.local_steps
     together = known.delta / curvature.mean / steps**DRIFT
     if not is_bold or curvature.is_guess:

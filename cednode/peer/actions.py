@@ -9,7 +9,8 @@ from typing import Any
 
 from msgspec import Struct
 
-from cednode.peer.learner import Decoded
+from cednode.methods.steps import Source
+from cednode.peer.learning.learner import Decoded
 from cednode.vectors import Vector
 
 
@@ -37,17 +38,21 @@ class Begin(Struct, frozen=True):
 
 
 class Idle(Struct, frozen=True):
-    """Between two steps. The result is True for another step, and False to finish."""
+    """Between two steps. The result is whether the caller has another.
+
+    If it has not, the peer finishes, or takes an empty one while it `waits_for_others`.
+    """
 
 
 class Step(Struct, frozen=True):
-    """With local steps or a lag: call `learner.take_step(round, gradient)`.
+    """If the learner is `local`: call `learner.take_step(round, source)`.
 
     If there is a `preview`, pass it to `learner.preview` first.
     """
 
     round: int
     preview: Sequence[Decoded] = ()
+    source: Source | None = None  # in place of the caller's, which has no more
 
 
 class Release(Struct, frozen=True):
@@ -61,7 +66,7 @@ class Release(Struct, frozen=True):
 
 
 class Compute(Struct, frozen=True):
-    """The result is `learner.propose(round, gradient, first_sent)`."""
+    """The result is `learner.propose(round, source, first_sent)`."""
 
     round: int
     first_sent: bytes | None

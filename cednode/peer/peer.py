@@ -10,14 +10,19 @@ from typing import Any
 
 from cednode.errors import Malformed, Refusal
 from cednode.job import Job
-from cednode.job.method import MAX_LAG
-from cednode.peer import legacy, setup
+from cednode.methods.attached.moves import no_move
 from cednode.peer.actions import Action, Begin, Idle, Script
-from cednode.peer.agreement import Agreement
-from cednode.peer.averaging import Averaging, Beside
-from cednode.peer.elastic import ElasticLearner
-from cednode.peer.exchange import Exchange, StaleNeighbor
-from cednode.peer.frames import (
+from cednode.peer.in_rounds.averaging import Averaging, Beside
+from cednode.peer.in_rounds.exchange import Exchange, StaleNeighbor
+from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.in_rounds.membership import Membership, Outdated
+from cednode.peer.in_rounds.rounds import NeighborFinished, finish_run, play_step
+from cednode.peer.learning.elastic import ElasticLearner
+from cednode.peer.learning.learner import Learner
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.agreement import Agreement
+from cednode.peer.streams.frames import (
     PROTOCOL_VERSION,
     Agreed,
     Closing,
@@ -33,18 +38,13 @@ from cednode.peer.frames import (
     Sum,
     Summary,
 )
-from cednode.peer.framing import ENVELOPE_BYTES
-from cednode.peer.handshake import (
+from cednode.peer.streams.framing import ENVELOPE_BYTES
+from cednode.peer.streams.handshake import (
     from_first_round,
     require_same_generation,
     require_same_job,
     require_same_restart,
 )
-from cednode.peer.learner import Learner
-from cednode.peer.ledger import Account, Ledger
-from cednode.peer.membership import Membership, Outdated
-from cednode.peer.rounds import NeighborFinished, finish_run, play_step
-from cednode.problems.manifest import Role
 from cednode.vectors import Vector
 
 _ANOTHER_PAST = "the two ends remember different runs"
@@ -68,14 +68,12 @@ class Peer:
         """
         self._job, graph = job, job.graph
         self.node = node
-        lag = MAX_LAG if "lag" in job.auto else job.method.lag  # a bound, until the plan is known
-        accounts = {name: Account() for name in graph.first_neighbors(node)}
-        self.ledger = ledger or Ledger(accounts, lag=lag)
+        self.ledger = ledger or Ledger.for_job(job, node)
         self.ledger.drop_unapplied()
         self.restarts, self.generation = restarts, generation
         self.first_round = 0
-        self._stages = setup.count_stages(job)
-        check = partial(setup.check, stages=self._stages)
+        self._stages = stages.count_stages(job)
+        check = partial(stages.check, stages=self._stages)
         self.agreement = Agreement(graph, node, self.ledger.agreed, check)
         self.exchange = Exchange(self.ledger, saved)
         self.membership: Membership | None = None
@@ -88,7 +86,7 @@ class Peer:
             self._averaging = Averaging(graph, node, self.ledger, may_declare=job.is_attached)
         self._settings = job.settings()
         self._ready: Ready | None = None
-        self._ready_of_older: list[Ready] = []
+        self._ready_of_unable: list[Ready] = []
         self._learner: Learner | None = None
         self._payload_bytes = self._join_bytes = 0
         self._told_ready: set[str] = set()
@@ -122,9 +120,10 @@ class Peer:
         yield from self.agreement.complete(self._stages)
         self.begin(learner := (yield Begin(self.ledger.agreed)))
         node, exchange, membership = self.node, self.exchange, self.membership
-        while (yield _IDLE):
+        while (has_step := (yield _IDLE)) or self.waits_for_others:
+            source, rounds = None if has_step else no_move, self._job.rounds
             try:
-                yield from play_step(node, learner, exchange, membership, self._job.rounds)
+                yield from play_step(node, learner, exchange, membership, rounds, source)
             except NeighborFinished as error:
                 if not self.ends_with_neighbors or error.rounds != self.round:
                     raise
@@ -132,7 +131,7 @@ class Peer:
         self.is_finishing = True
         model = learner.result(self.is_at_end)
         if self._averaging:
-            self._averaging.offer(learner.common_result(model))
+            self._averaging.offer(learner.steps.common_result(model))
         yield from finish_run(node, model, exchange, membership, self._averaging, self._given_up)
 
     def begin(self, learner: Learner) -> None:
@@ -144,16 +143,7 @@ class Peer:
         if self.membership and isinstance(learner, ElasticLearner):
             self.membership.begin(learner)
             self._join_bytes = learner.method.phi.nbytes
-        agreed = self.ledger.agreed
-        manifest = setup.manifest_in(agreed)
-        checksums = legacy.ready_checksums(
-            agreed,
-            setup.result(setup.Survey, agreed).rule,
-            bool(self.first_round),
-            setup.result(setup.Start, agreed).has_new_defaults,
-            bool(manifest and manifest.having(Role.FROZEN, Role.BUFFER, Role.CACHE)),
-        )
-        self._ready, *self._ready_of_older = map(Ready, checksums)
+        self._ready, *self._ready_of_unable = map(Ready, stages.checksums(self.ledger.agreed))
         for neighbor in list(self._early_ready):
             self._accept_ready(neighbor, self._early_ready.pop(neighbor))
 
@@ -171,15 +161,14 @@ class Peer:
 
     @property
     def due_round(self) -> int:
-        """The round whose messages the current one applies."""
-        return self.ledger.round - self.ledger.lag
+        return self.ledger.due_round
 
     @property
     def steps(self) -> int:
         """The number of gradient steps taken. A round's last one counts once the round is over."""
         assert self._learner
         cadence, ledger = self._learner.cadence, self.ledger
-        return cadence.steps_before(ledger.round) + min(ledger.step, cadence.local_steps - 1)
+        return cadence.steps_before(ledger.round) + ledger.step - cadence.is_complete(ledger.step)
 
     @property
     def is_local_step_next(self) -> bool:
@@ -187,13 +176,21 @@ class Peer:
         learner, ledger = self._learner, self.ledger
         if not (learner and learner.local) or ledger.mean:
             return False
-        lacks_preview = ledger.step + 1 == learner.cadence.overlap and self.exchange.preview is None
-        return ledger.step < learner.cadence.local_steps and not lacks_preview
+        lacks_preview = (
+            learner.cadence.previews_after(ledger.step) and self.exchange.preview is None
+        )
+        return not (learner.cadence.is_complete(ledger.step) or lacks_preview)
 
     @property
     def has_taken_all_steps(self) -> bool:
         """Of the current round, whose rest is still to do."""
-        return bool(self._learner and self.ledger.step == self._learner.cadence.local_steps)
+        return bool(self._learner and self._learner.cadence.is_complete(self.ledger.step))
+
+    @property
+    def waits_for_others(self) -> bool:
+        """Whether the run would go on with empty steps, if the caller had no more."""
+        learner, is_mid_round = self._learner, self.has_taken_all_steps
+        return bool(learner and learner.waits_for_others(is_mid_round) and not self.is_at_end)
 
     @property
     def model(self) -> Vector:
@@ -296,7 +293,7 @@ class Peer:
         It is capped, so that a checkpoint which waits this long still comes within the window.
         """
         edges_away = min(self._job.longest_path, max(0, len(self._job.graph.nodes) - 2))
-        return min((edges_away + 1) * (self.ledger.lag + 1) - 1, self.exchange.window // 4)
+        return min((edges_away + 1) * self.ledger.rounds_a_hop - 1, self.exchange.window // 4)
 
     # Neighbors that are gone
 
@@ -397,7 +394,7 @@ class Peer:
 
     def frame_limit(self, neighbor: str) -> int:
         if not self.exchange.is_ready(neighbor):
-            return max(setup.MAX_SUMMARY_BYTES, self._join_bytes) + ENVELOPE_BYTES
+            return max(stages.MAX_SUMMARY_BYTES, self._join_bytes) + ENVELOPE_BYTES
         if self._averaging:
             return max(self._payload_bytes, self._averaging.frame_bytes) + ENVELOPE_BYTES
         return self._payload_bytes + ENVELOPE_BYTES
@@ -432,8 +429,8 @@ class Peer:
     def _follow_set_up(self, neighbors_first_round: int = 0) -> None:
         """Moves to the run's first round, as soon as the survey or a neighbor has named it."""
         first_round = neighbors_first_round
-        if len(self.ledger.agreed) > setup.STAGES.index(setup.Survey):
-            survey = setup.result(setup.Survey, self.ledger.agreed)
+        if len(self.ledger.agreed) > stages.STAGES.index(Survey):
+            survey = stages.result(Survey, self.ledger.agreed)
             self.restarts, self.generation = survey.restarts, survey.generation
             first_round = survey.first_round
         if first_round and not self.first_round:
@@ -443,7 +440,7 @@ class Peer:
 
     def _accept_ready(self, neighbor: str, ready: Ready) -> None:
         if ready != self._ready:
-            if ready in self._ready_of_older:
+            if ready in self._ready_of_unable:
                 raise Refusal(f"neighbor {neighbor} needs a newer cednode for this run's plan")
             raise Refusal(
                 f"nodes {self.node} and {neighbor} were set up on different data: "

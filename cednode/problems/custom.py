@@ -10,12 +10,12 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from cednode.catalog import failure
-from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.methods import Curvature
 from cednode.problems.census import Census
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.spec import CustomSpec
+from cednode.rngs import Rngs
 from cednode.vectors import Vector, as_model
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ class Custom(Share, LocalObjective):
         return self._call("initial()", lambda: as_model(self._theirs.initial()))
 
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
-        rng = rng or Dice(0, "summary").at(0)
+        rng = rng or Rngs(0, "summary").at(0)
         gradient = self._call(
             "gradient()", lambda: np.asarray(self._theirs.gradient(_read_only(x), rng), x.dtype)
         )

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.problems.sparse import SparseRows, sum_by
+from cednode.rngs import Rngs
 from cednode.vectors import Indices, Vector
 
 _EXACT_UP_TO = 600  # rows or columns; beyond, an eigenvalue is estimated
@@ -93,7 +93,7 @@ def largest_eigenvalue(design: Design) -> float:
     if isinstance(design, DenseDesign) and min(rows, width) <= _EXACT_UP_TO:
         a = design.matrix
         return float(np.linalg.eigvalsh(a.T @ a if width <= rows else a @ a.T)[-1])
-    v: Vector = Dice(0, "power iteration").at(0).standard_normal(rows)
+    v: Vector = Rngs(0, "power iteration").at(0).standard_normal(rows)
     norm = float(np.linalg.norm(v))
     for _ in range(_POWER_STEPS):
         v = design.dot(design.transposed_dot(v / norm))

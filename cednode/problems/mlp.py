@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.problems.design import Design
 from cednode.problems.losses import Targets
 from cednode.problems.spec import MAX_FEATURES
 from cednode.problems.supervised import Supervised
+from cednode.rngs import Rngs
 from cednode.vectors import Vector
 
 
 class Mlp(Supervised):
     def initial(self) -> Vector:
         """Uniform weights of variance 1/inputs, the same at every node, and zero intercepts."""
-        x = Dice(self._seed, "mlp").at(0).random(sum(map(math.prod, self._shapes)), np.float32)
+        x = Rngs(self._seed, "mlp").at(0).random(sum(map(math.prod, self._shapes)), np.float32)
         for depth, layer in enumerate(self._layers(x)):
             layer -= 0.5
             layer *= math.sqrt(12 / len(layer))

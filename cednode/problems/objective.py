@@ -8,11 +8,11 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
-from cednode.dice import Dice
 from cednode.errors import BadInput
 from cednode.methods import Curvature
 from cednode.problems.census import Census
 from cednode.problems.moments import Moments
+from cednode.rngs import Rngs
 from cednode.vectors import Vector
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -37,10 +37,10 @@ class LocalObjective(ABC):
     def gradient(self, x: Vector, rng: np.random.Generator | None) -> Vector:
         """On a batch drawn with `rng`, or on all rows without one."""
 
-    def gradients(self, dice: Dice) -> Callable[[int, Vector], Vector]:
+    def gradients(self, rngs: Rngs) -> Callable[[int, Vector], Vector]:
         """`gradient` at each step of a run."""
         return lambda step, x: self.gradient(
-            x, dice.at(step, self.batch) if self.is_random else None
+            x, rngs.at(step, self.batch) if self.is_random else None
         )
 
     @abstractmethod

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.problems.design import DenseDesign
 from cednode.problems.linear import Linear
 from cednode.problems.objective import LocalObjective
+from cednode.rngs import Rngs
 from cednode.vectors import Indices, Vector
 
 _DRAWN_AHEAD = 128  # rounds
@@ -22,16 +22,16 @@ class Pooled:
 
     def use_seeds(self, seeds: Sequence[int]) -> None:
         """One for each run, which then has the batches of a job with that seed."""
-        self._dice = [[Dice(seed, "batch", node) for node in self._nodes] for seed in seeds]
+        self._rngs = [[Rngs(seed, "batch", node) for node in self._nodes] for seed in seeds]
 
     def gradients(self, round: int, x: Vector) -> Vector:
         return np.array(
             [
                 [
                     o.gradient(each, d.at(round, o.batch))
-                    for o, each, d in zip(self._objectives, run, dice, strict=True)
+                    for o, each, d in zip(self._objectives, run, rngs, strict=True)
                 ]
-                for run, dice in zip(x, self._dice, strict=True)
+                for run, rngs in zip(x, self._rngs, strict=True)
             ]
         )
 
@@ -102,11 +102,11 @@ class PooledLinear(Pooled):
     def _rows(self, round: int) -> Indices:
         block, within = divmod(round, _DRAWN_AHEAD)
         if self._drawn is None or self._drawn[0] != block:
-            rows = np.tile(self._all_rows, (_DRAWN_AHEAD, len(self._dice), 1, 1))
-            for run, dice in enumerate(self._dice):
+            rows = np.tile(self._all_rows, (_DRAWN_AHEAD, len(self._rngs), 1, 1))
+            for run, rngs in enumerate(self._rngs):
                 for node, objective in enumerate(self._objectives):
                     if objective.batch:
-                        words = dice[node].words(
+                        words = rngs[node].words(
                             block * _DRAWN_AHEAD, _DRAWN_AHEAD, objective.batch
                         )
                         rows[:, run, node] = words % int(self._counts[node]) + int(

@@ -1,13 +1,10 @@
 """Where each node's share of a problem comes from."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -31,7 +28,6 @@ from cednode.problems.table import Columns, Table
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 Spec = ProblemSpec | CustomSpec
 
 _UNEQUAL = 10  # times as many rows
@@ -83,28 +79,6 @@ def load_shares(
             path = path_for(spec.start, node)
             share.warm_start = str(path), load(path)
     return shares
-
-
-def load_as_stored(spec: Spec, load: Callable[[Spec], T], is_as_stored: Callable[[T], bool]) -> T:
-    """For a run that resumes. It may have begun when files were read more literally."""
-    failure = None
-    try:
-        if is_as_stored(found := load(spec)):
-            return found
-    except BadInput as error:
-        failure = error
-    if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path):
-        for reading in replace(spec.reading, is_early=True), replace(spec.reading, is_literal=True):
-            with suppress(BadInput):
-                if is_as_stored(earlier := load(replace(spec, reading=reading))):
-                    log.warning(
-                        "the run goes on with its data as it first read them; a new run would "
-                        "read headers, units, times, missing values and formats better"
-                    )
-                    return earlier
-    if failure:
-        raise failure
-    return found
 
 
 def warn_of_unequal_nodes(objective: LocalObjective) -> None:

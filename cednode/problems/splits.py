@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cednode.dice import Dice, shuffled
 from cednode.errors import BadInput
 from cednode.problems.spec import ProblemSpec
 from cednode.problems.table import Table
+from cednode.rngs import Rngs, shuffled
 from cednode.vectors import Indices, Vector
 
 SPLITS = ("iid", "sorted", "contiguous", "dirichlet")
@@ -20,12 +20,12 @@ def split_rows(table: Table, spec: ProblemSpec, nodes: int, seed: int) -> list[I
     if spec.split.kind == "contiguous":
         return np.array_split(np.arange(kept), nodes)
 
-    dice = Dice(seed, "split")
-    rows = shuffled(len(table), dice.at(0))[:kept]
+    rngs = Rngs(seed, "split")
+    rows = shuffled(len(table), rngs.at(0))[:kept]
     labels = table.labels[rows]
     if spec.split.kind == "dirichlet":
         groups = labels if spec.classifies else _deciles(labels)
-        return _dirichlet(rows, groups, nodes, spec.split.concentration, dice.at(1))
+        return _dirichlet(rows, groups, nodes, spec.split.concentration, rngs.at(1))
     if spec.split.kind == "sorted":
         rows = rows[np.argsort(labels, kind="stable")]
     return np.array_split(rows, nodes)

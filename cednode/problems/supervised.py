@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.errors import BadInput, listing
 from cednode.methods import Curvature
 from cednode.problems.batches import Batches
@@ -20,6 +19,7 @@ from cednode.problems.objective import Arrays, LocalObjective
 from cednode.problems.predictor import Description, Predictor
 from cednode.problems.spec import ProblemSpec
 from cednode.problems.table import MAX_CLASSES, Table, class_key
+from cednode.rngs import Rngs
 from cednode.vectors import Indices, Vector
 
 _WATCHED_ROWS = 4096
@@ -63,10 +63,10 @@ class Supervised(LocalObjective):
         rows = (rng.bit_generator.random_raw(self.batch) % len(self.targets)).astype(np.intp)
         return self._gradient_on(rows, x)
 
-    def gradients(self, dice: Dice) -> Callable[[int, Vector], Vector]:
+    def gradients(self, rngs: Rngs) -> Callable[[int, Vector], Vector]:
         if not self.batch:
-            return super().gradients(dice)
-        batches = Batches(dice, self.batch, len(self.targets))
+            return super().gradients(rngs)
+        batches = Batches(rngs, self.batch, len(self.targets))
         return lambda step, x: self._gradient_on(batches.at(step), x)
 
     def loss(self, x: Vector) -> float:

@@ -1,19 +1,19 @@
-"""The paper's synthetic least squares. docs/method.md says what is chosen here and what there."""
+"""The paper's synthetic least squares. docs/paper.md says what is chosen here and what there."""
 
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import Synthetic
 from cednode.problems.table import Table
+from cednode.rngs import Rngs
 
 _CONDITION = 10.0
 _SPREAD = 0.5
 
 
 def synthetic_table(size: Synthetic, rank: int, nodes: int, seed: int) -> Table:
-    dice = Dice(seed, "synthetic")
-    truth, shift = dice.at(0).standard_normal((2, size.features))
+    rngs = Rngs(seed, "synthetic")
+    truth, shift = rngs.at(0).standard_normal((2, size.features))
     truth /= np.sqrt(np.square(truth).sum())
     shift /= np.sqrt(np.square(shift).sum())
 
@@ -21,7 +21,7 @@ def synthetic_table(size: Synthetic, rank: int, nodes: int, seed: int) -> Table:
     scales = np.geomspace(1, _CONDITION**-0.5, size.features)
     scales *= 1 + _SPREAD * tau * (-1.0) ** np.arange(size.features)
 
-    rng = dice.at(1 + rank)
+    rng = rngs.at(1 + rank)
     design = rng.standard_normal((size.rows, size.features)) * scales + _SPREAD * tau * shift
     noise = 0.1 * (1 + 0.5 * abs(tau)) * rng.standard_normal(size.rows)
     labels = (design * truth).sum(axis=1) + noise

@@ -6,8 +6,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from cednode.dice import Dice
 from cednode.results.files import reading, replacing, writing
+from cednode.rngs import Rngs
 from cednode.vectors import Vector
 
 FORMAT_VERSION = 1
@@ -42,7 +42,7 @@ def sketch(x: Vector) -> list[float]:
 
 @cache
 def _signs() -> Vector:
-    return np.where(Dice(0, "sketch").at(0).bit_generator.random_raw(_SKETCH_PERIOD) % 2, 1.0, -1.0)
+    return np.where(Rngs(0, "sketch").at(0).bit_generator.random_raw(_SKETCH_PERIOD) % 2, 1.0, -1.0)
 
 
 def is_recorded(round: int) -> bool:

@@ -46,7 +46,7 @@ def bottleneck(
     """Takes each node's seconds of work and of waiting in a round, and round trips by their ends.
 
     All nodes end up waiting for the bottleneck, so only the slowest node's waits tell anything: if
-    it mostly computes, it sets the pace. That holds whatever a lag hides of the links.
+    it mostly computes, it sets the pace. That holds however well the links are hidden.
     """
     if not compute:
         return "not known yet"

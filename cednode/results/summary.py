@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cednode.job import Job
-from cednode.job.rewrite import describe_choice
-from cednode.peer.agent import assemble
+from cednode.peer.set_up.assembly import assemble
 from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.objective import LocalObjective
 from cednode.problems.sources import load_held_out, load_shares, warn_of_unequal_nodes
 from cednode.problems.supervised import Supervised
+from cednode.results.choice import as_planned, describe_choice
 from cednode.results.figures import Figures
 from cednode.results.files import SUMMARY, write_json
 from cednode.results.history import Record
@@ -83,8 +83,8 @@ class Overview:
         nodes = job.graph.nodes
         shares = load_shares(job.require_problem(), job.seed, nodes, nodes)
         self.agents, self.agreed = assemble(job, shares, time_emulated)
-        self.job = self.agents[0].job  # with what `auto` came to
-        self.choice = describe_choice(job, self.job)
+        self.job = as_planned(job, self.agreed)
+        self.choice = describe_choice(job, self.agreed)
         self.start = self.agents[0].x.copy()
         self.held_out = load_held_out(self.agents[0].objective, nodes)
         warn_of_unequal_nodes(self.agents[0].objective)

@@ -9,9 +9,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from cednode.compress import Compression, make_compressor
-from cednode.dice import Dice
-from cednode.peer.preparation import Preparation
-from cednode.peer.timing import Timing
+from cednode.peer.plans.timing import Timing
+from cednode.peer.set_up.preparation import Preparation
+from cednode.rngs import Rngs
 
 _TRIALS = 9
 _ENOUGH_SECONDS = 0.5
@@ -25,7 +25,7 @@ def time_work(
     if trial := preparation.trial_step(agreed):
         steps = _durations(trial)
     size = preparation.trained_size(agreed)
-    rng = Dice(0, "timing").at(0)
+    rng = Rngs(0, "timing").at(0)
     vector = rng.standard_normal(min(size, _MOST_CODED))
     compressor = make_compressor(Compression("topk", Fraction(1, 10)), vector.size)
     coding = _durations(lambda: compressor.decode(compressor.encode(vector, lambda: rng)))

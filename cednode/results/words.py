@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from cednode.compress.dense import ScaledSign
 from cednode.errors import listing, quoted
-from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS, spell
 from cednode.job.method import MethodSpec
 from cednode.methods import Schedule
-from cednode.peer.learner import Learner
-from cednode.peer.trainer import Trainer
+from cednode.peer.learning.learner import Learner
+from cednode.peer.set_up.preparation import Prepared
+from cednode.peer.set_up.trainer import Trainer
 from cednode.problems.layout import Layout
 from cednode.problems.sources import Rows
 from cednode.problems.supervised import Supervised
@@ -57,7 +57,7 @@ def plan(agent: Trainer) -> dict[str, str]:
         topics |= _columns(layout)
     schedule = "" if agent.schedule == Schedule() else f"; schedule {agent.schedule}"
     return topics | {
-        "compression": compression(job, agent.learner),
+        "compression": compression(agent),
         "method": method(job.method, agent.learner) + schedule,
     }
 
@@ -113,13 +113,14 @@ def coverage(covers: Sequence[str], nodes: Sequence[str]) -> str:
     return f"only {len(covers)} of {len(nodes)} nodes: {listing(covers, most=12)}; not {missing}"
 
 
-def compression(job: Job, learner: Learner) -> str:
-    settings, compressor = job.compression, learner.compressor
+def compression(node: Prepared) -> str:
+    learner = node.learner
+    settings, compressor = node.plan.coding, learner.compressor
     if not compressor.has_fixed_length:
-        keys = "".join(f", {key} {value}" for key, value in settings.own.items())
+        keys = "".join(f", {key} {value}" for key, value in node.job.compression.own.items())
         most = size(learner.payload_bytes)
         return f"{settings.kind}{keys}, δ = {compressor.delta:.4g}, at most {most} a message"
-    kept = f"{settings.kept(compressor.size):,}" if "keep" in compressor.options else "all"
+    kept = f"{settings.kept:,}" if "keep" in compressor.options else "all"
     sent = f"{kept} of {compressor.size:,} values"
     if isinstance(compressor, ScaledSign) and compressor.block < compressor.size:
         sent = f"{compressor.size:,} signs, and for each {compressor.block:,} a scale"
@@ -138,10 +139,7 @@ def method(spec: MethodSpec, learner: Learner) -> str:
         text += (
             f" ({'all' if len(chosen) == len(values) else ', '.join(chosen)} chosen automatically)"
         )
-    if (steps := learner.cadence.local_steps) > 1:
-        text += f"; {steps:,} steps a round"
-    lag, overlap = learner.cadence.lag, learner.cadence.overlap
-    return text + f"; lag {lag}" * bool(lag) + f"; overlap {overlap}" * bool(overlap)
+    return "; ".join([text, *learner.cadence.describe("{:,} steps a round")])
 
 
 def _columns(layout: Layout) -> dict[str, str]:

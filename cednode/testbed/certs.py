@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from cednode.daemon.tls import authority_file, certified_name, node_files
+from cednode.daemon.links.tls import authority_file, certified_name, node_files
 from cednode.errors import BadInput
 from cednode.results.files import make_folder, replacing
 

@@ -7,18 +7,17 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from cednode.daemon.checkpoint import read_checkpoint, read_header
-from cednode.daemon.folder import StateFolder
-from cednode.daemon.server import require_free
-from cednode.daemon.tls import load_identity
+from cednode.compat.readings import load_as_stored
+from cednode.daemon.links.server import require_free
+from cednode.daemon.links.tls import load_identity
+from cednode.daemon.storage.checkpoint import read_checkpoint, read_header
+from cednode.daemon.storage.folder import StateFolder
 from cednode.errors import BadInput
 from cednode.job import Job
-from cednode.job.rewrite import describe_choice
-from cednode.peer import setup
-from cednode.peer.planning import as_planned
+from cednode.peer.set_up import stages
 from cednode.problems.model_file import load_model
-from cednode.problems.sources import load_as_stored
 from cednode.problems.spec import CustomSpec
+from cednode.results.choice import describe_choice
 from cednode.results.files import CHECKPOINT, HISTORY, LOCK, LOG, MODEL
 from cednode.results.history import read_history
 from cednode.results.losses import describe_rise
@@ -147,10 +146,9 @@ class Launch:
         path = self.out / next(iter(summary["nodes"])) / CHECKPOINT
         header = read_header(path) if path.exists() else None  # a run of no rounds has none
         if header and (job := self.job.as_run(header.settings)).auto:  # as the nodes have measured
-            plan = setup.plan_in(agreed := header.ledger.agreed)
+            plan = stages.plan_in(agreed := header.ledger.agreed)
             assert plan
-            settled = as_planned(job, plan, setup.result(setup.Survey, agreed).rule)
-            summary["auto"] = describe_choice(job, settled)
+            summary["auto"] = describe_choice(job, agreed)
             if "parameters" in summary:
                 summary["parameters"] = dict(plan.parameters)
         save_summary(self.out, summary)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
+from cednode.compat.tensors import StartByPosition
 from cednode.daemon.node import Node
 from cednode.library.optimizing import Packed
-from cednode.peer.attached import Layout
-from cednode.peer.setup import MAX_MODEL_BYTES, manifest_in
+from cednode.peer.set_up.attached import Layout
+from cednode.peer.set_up.stages import MAX_MODEL_BYTES, manifest_in
 from cednode.problems.manifest import UNTRAINED_ROLES, Manifest, Role
 from cednode.torch.inventory import Inventory
-from cednode.torch.legacy import StartByPosition
 from cednode.torch.optimizers import Optimizers
 from cednode.torch.start import Start, manifest_of
 from cednode.vectors import Vector
@@ -59,10 +59,8 @@ class Arrangement:
         layout = Layout(
             trained=sum(p.numel() for p in trained),
             frozen=self.start.frozen_size,
-            is_adaptive=optimizers.is_adaptive,
             shapes=[tuple(p.shape) for p in trained],
-            may_whiten=optimizers.gains_from_whitening,
-            is_sgd=optimizers.is_sgd,
+            optimizer=optimizers.kind,
         )
         return self.start.flat(), layout
 

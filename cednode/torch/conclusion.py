@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
+from cednode.compat.tensors import PoolByPosition, StartByPosition
 from cednode.daemon.supervision import warn_aloud
 from cednode.errors import listing
 from cednode.library.optimizing import OptimizerSession
+from cednode.peer.learning.progress import Progress
 from cednode.problems.objective import Arrays
 from cednode.results.tensors import named_tensors
 from cednode.torch.inventory import Inventory
-from cednode.torch.legacy import PoolByPosition, StartByPosition
 from cednode.torch.pooling import GROWTH, Pool
-from cednode.torch.progress import Progress
 from cednode.torch.script_state import ScriptState
 from cednode.torch.start import Start
 from cednode.torch.weights import scatter

@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Sequence
 import torch
 
 from cednode.errors import BadInput
-from cednode.methods.pieces import Piece, Pieces, length_of
+from cednode.methods.attached.pieces import Piece, Pieces, length_of
 from cednode.torch.optimizers import Optimizers, parameters_of
 from cednode.torch.weights import places_of, views
 from cednode.vectors import Vector

@@ -56,32 +56,29 @@ def is_storing() -> bool:
 
 def can_load(optimizers: Optimizers, inventory: Inventory, stored: Mapping[str, Any]) -> bool:
     """False while the script has yet to add a group, or to make another optimizer."""
-    if "members" not in stored:  # before format 8, they could not change, and went by position
-        return True
     return stored["classes"] == optimizers.kinds and all(
-        sorted(map(sorted, members)) == sorted(map(sorted, _members(optimizer, inventory)))
+        sorted(map(sorted, members)) == sorted(map(sorted, members_of(optimizer, inventory)))
         for optimizer, members in zip(optimizers.all, stored["members"], strict=True)
     )
 
 
 def load(optimizers: Optimizers, inventory: Inventory, stored: Mapping[str, Any]) -> None:
     """Gives each the groups that it had, in their order, and then its state."""
-    if (classes := stored.get("classes", optimizers.kinds)) != optimizers.kinds:
+    if (classes := stored["classes"]) != optimizers.kinds:
         raise BadInput(
             f"the checkpoint has {' and '.join(classes)} at this step, and the script has "
             f"{' and '.join(optimizers.kinds)}; have it make the same optimizers as it did before"
         )
     optimizers.highest_rates = freeze(stored["settings"]["highest"])
     for number, optimizer in enumerate(optimizers.all):
-        if "members" in stored:
-            _regroup(optimizer, inventory, stored["members"][number])
-        own_form = stored["own_forms"][number] if "own_forms" in stored else None
+        _regroup(optimizer, inventory, stored["members"][number])
+        own_form = stored["own_forms"][number]
         _load(optimizer, stored["settings"]["groups"][number], stored["states"][number], own_form)
 
 
 def _regroup(optimizer: Optimizer, inventory: Inventory, members: Members) -> None:
     """In place, since a scheduler or a framework may hold on to a group, or to its list."""
-    own = zip(map(frozenset, _members(optimizer, inventory)), optimizer.param_groups, strict=True)
+    own = zip(map(frozenset, members_of(optimizer, inventory)), optimizer.param_groups, strict=True)
     unused, groups = list(own), []
     for names in members:
         at = next((at for at, (known, _) in enumerate(unused) if known == set(names)), None)
@@ -115,7 +112,7 @@ def _load(optimizer: Optimizer, settings: Any, state: Any, own_form: Any) -> Non
                 loaded[key] = values.to(cast.device, copy=True)
 
 
-def _members(optimizer: Optimizer, inventory: Inventory) -> Members:
+def members_of(optimizer: Optimizer, inventory: Inventory) -> Members:
     return [[inventory.names.get(p, "") for p in g["params"]] for g in optimizer.param_groups]
 
 

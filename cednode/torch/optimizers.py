@@ -7,6 +7,8 @@ from weakref import WeakSet
 import torch
 from torch.optim import Optimizer
 
+from cednode.peer.plans.choice import OptimizerKind
+
 _BY_DIRECTION = ("muon", "shampoo", "soap")  # most such classes are of other packages
 _WRAPPED = ("original_optimizer", "optimizer")  # where Opacus and Accelerate keep the real one
 
@@ -43,18 +45,14 @@ class Optimizers:
         return [_rate(group) for optimizer in self.all for group in optimizer.param_groups]
 
     @property
-    def is_adaptive(self) -> bool:
-        return all("eps" in optimizer.defaults for optimizer in self.all)
-
-    @property
-    def is_sgd(self) -> bool:
-        return all(isinstance(optimizer, torch.optim.SGD) for optimizer in self.all)
-
-    @property
-    def gains_from_whitening(self) -> bool:
-        """One that evens out a matrix's directions by itself does worse with it."""
+    def kind(self) -> OptimizerKind:
+        is_adaptive = all("eps" in optimizer.defaults for optimizer in self.all)
         names = " ".join(self.kinds).lower()
-        return self.is_adaptive and not any(name in names for name in _BY_DIRECTION)
+        return OptimizerKind(
+            is_adaptive,
+            may_whiten=is_adaptive and not any(name in names for name in _BY_DIRECTION),
+            is_sgd=all(isinstance(optimizer, torch.optim.SGD) for optimizer in self.all),
+        )
 
     @property
     def has_scheduler(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from cednode.compat.tensors import state_by_name
 from cednode.daemon.supervision import warn_aloud
 from cednode.errors import BadInput
 from cednode.library.optimizing import Packed
@@ -70,20 +71,19 @@ class ScriptState:
         return self._describe(self.untrained.completed(self.untrained.copy()))
 
     def unpack(self, packed: Packed) -> None:
-        stored = unpack(packed)
-        # Before format 8 the optimizers' state goes by position, so their order must be the same.
-        comparable = _sorted_kinds if "members" in stored else str
-        if comparable(stored["kinds"]) != comparable(self._first_kinds):
+        found, kinds = unpack(packed), self._first_kinds
+        stored = state_by_name(found, kinds, self._optimizers, self._inventory)
+        if not stored or _sorted_kinds(stored["kinds"]) != _sorted_kinds(kinds):
             raise BadInput(
-                f"the checkpoint is of a script with {stored['kinds']}, and this one has "
-                f"{self._first_kinds}; go back to that, or give all nodes a new --out folder"
+                f"the checkpoint is of a script with {found['kinds']}, and this one has "
+                f"{kinds}; go back to that, or give all nodes a new --out folder"
             )
         if sorted(stored["first_rates"]) != sorted(self.first_rates):
             warn_aloud(
                 f"the run began with the learning rates {stored['first_rates']}, and goes on as it "
                 f"began; for this script's {self.first_rates}, give all nodes a new --out folder"
             )
-        if "buffers" not in stored:  # formats before 8 have them twice
+        if "buffers" not in stored:
             stored["buffers"] = untrained_tensors(packed)
         self.stored, self.first_rates = stored, stored["first_rates"]
 

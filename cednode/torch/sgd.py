@@ -14,8 +14,8 @@ from cednode.errors import BadInput
 from cednode.library.asynchronous import Parts, PathLike
 from cednode.library.blocking import join
 from cednode.methods import RULE_FOR_NETWORKS
-from cednode.methods.pieces import have_bits_of
-from cednode.peer.gradients import checked_norm
+from cednode.methods.attached.pieces import have_bits_of
+from cednode.peer.learning.health import checked_norm
 from cednode.torch.inventory import Inventory
 from cednode.torch.weights import Weights, as_number, flat_type, flatten, gather, scatter, views
 from cednode.vectors import Vector

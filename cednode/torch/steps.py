@@ -11,7 +11,8 @@ from torch.optim import LBFGS, Optimizer
 from cednode.errors import BadGradient
 from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
-from cednode.methods.pieces import Pieces
+from cednode.methods.attached.moves import Move
+from cednode.methods.attached.pieces import Pieces
 from cednode.torch.bits import dense
 from cednode.torch.gradients import Gradients, loss_scale_of
 from cednode.torch.lbfgs import Proximal
@@ -178,6 +179,6 @@ class Steps:
 
     def _move(self, pieces: Pieces, shares: list[float], gradient_norm: float) -> None:
         session, rate = self._session, max(self._optimizers.rates)
-        self._bridge.step(session.move(pieces, shares, rate, gradient_norm))
+        self._bridge.step(session.source_of(Move(pieces, shares, rate, gradient_norm)))
         session.after_step(pieces)
         self._weights.write()

@@ -9,18 +9,18 @@ import msgspec
 import torch
 from torch.optim import Optimizer
 
+from cednode.compat.tensors import StartByPosition
 from cednode.errors import BadInput
 from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
+from cednode.peer.learning.progress import Progress
 from cednode.torch import generators
 from cednode.torch.arrangement import Arrangement
 from cednode.torch.conclusion import Conclusion
 from cednode.torch.inventory import Inventory
-from cednode.torch.legacy import StartByPosition
 from cednode.torch.loops import Loops, Position
 from cednode.torch.optimizers import Optimizers, parameters_of
-from cednode.torch.progress import Progress
 from cednode.torch.script_state import ScriptState
 from cednode.torch.steps import Steps
 from cednode.torch.untrained import Untrained
@@ -236,8 +236,8 @@ class Training:
         if progress.since_jump is None:
             return False
         session.node.network.raise_if_halted()
-        if session.run.prepared.ending.have_neighbors_ended and not self._is_outlasted:
-            self._is_outlasted = True  # alone, it would pull the model towards its own data
+        if progress.is_outlasted(session.run.prepared.ending) and not self._is_outlasted:
+            self._is_outlasted = True
             log.warning(
                 "the neighbors have ended their loops, so this node's other steps are passed over; "
                 "stop when `peer.done` is true"
@@ -307,9 +307,9 @@ class Training:
         self.loops.resume_at, session.batches = self.state.stored_position, stored["batches"]
         session.node.state.script.steps = stored["steps"]
         self.run_id = stored.get("run_id", self.run_id)
-        self._next_trained = stored.get("next_trained", [])
-        self._progress = Progress(**stored.get("progress", {}))
-        self.real.gradients.unused = dict(stored.get("unused", {}))
+        self._next_trained = stored["next_trained"]
+        self._progress = Progress(**stored["progress"])
+        self.real.gradients.unused = dict(stored["unused"])
         if not stored["has_ended"]:
             self.real.go_on()
         self.state.load_early()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cednode.methods.pieces import Piece, Pieces
+from cednode.methods.attached.pieces import Piece, Pieces
 from cednode.vectors import Vector
 
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from cednode.peer import exchange
+from cednode.peer.in_rounds import exchange
+from tests import test_attached_faults as attached
 from tests import test_hiding_faults as hiding
 from tests.churn import ChurningWorld, assert_balanced
 from tests.support import make_job
@@ -54,3 +55,15 @@ def test_1_000_schedules_of_churn_in_the_averaging():
 def test_1_000_schedules_of_churn_with_late_nodes(monkeypatch, shape):
     monkeypatch.setattr(exchange, "MAX_WINDOW", 10)
     assert_late_churn_ends_in_balance(shape, range(100, 350))
+
+
+@pytest.mark.parametrize("mix", attached.MIXES)
+def test_6_000_schedules_of_faults_with_an_attached_optimizer(monkeypatch, mix):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
+    attached.assert_scripts_end_as_undisturbed(mix, range(BLOCK, 2 * BLOCK))
+
+
+@pytest.mark.parametrize("method", attached.RETURNING)
+def test_600_schedules_of_a_script_that_returns(monkeypatch, method):
+    monkeypatch.setattr(exchange, "MAX_WINDOW", 6)
+    attached.assert_a_returning_script_ends_with_the_others(method, range(BLOCK, BLOCK + 300))

@@ -12,7 +12,7 @@ import torch
 import yaml
 from torch import nn, optim
 
-from cednode.daemon.checkpoint import read_checkpoint
+from cednode.daemon.storage.checkpoint import read_checkpoint
 from cednode.errors import BadInput, Diverged
 from cednode.torch import attach, load
 from tests.pytorch.nodes import (

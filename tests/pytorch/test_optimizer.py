@@ -208,6 +208,7 @@ def test_after_a_nan_batch_both_nodes_end_with_undisturbed_weights_and_buffers(c
         (7, "mean"),
         (7, "untrained"),
         (8, "untrained"),
+        (8, "attach"),
     ],
 )
 def test_a_stored_run_with_momentum_ends_in_its_bits(cluster, version, name):

@@ -9,8 +9,9 @@ import pytest
 import torch
 from torch import nn
 
-from cednode.torch import load
-from tests.pytorch.nodes import HIDING, assert_same_bits
+from cednode.errors import BadInput
+from cednode.torch import attach, load
+from tests.pytorch.nodes import HIDING, assert_same_bits, in_threads
 from tests.releases import LAST, checked_out
 
 SCRIPT = """
@@ -51,3 +52,32 @@ def test_all_go_by_position_and_the_older_nodes_file_loads(cluster, tmp_path_fac
     fresh[0].load_state_dict({"weight": first["0.weight"], "bias": first["0.bias"]})
     load(fresh, cluster.out / older / "model.npz")
     assert_same_bits(fresh.state_dict(), first)
+
+
+GROUPS = """
+    import torch
+    from cednode.torch import attach
+
+    model = torch.nn.ParameterList([torch.ones(2) for _ in range(3)])
+    optimizer = torch.optim.Adam([{"params": [model[0]]}, {"params": [model[1], model[2]]}])
+    with attach(model, optimizer) as peer:
+        for _ in peer.steps(10):
+            sum(model).sum().backward()
+            optimizer.step()
+"""
+
+
+def test_a_stored_run_by_position_refuses_its_groups_in_another_order(cluster, tmp_path_factory):
+    released = checked_out(LAST, tmp_path_factory.mktemp("release"))
+    job = cluster.job(nodes=1, problem=None, rounds=None, **HIDING)
+    (script := cluster.folder / "train.py").write_text(textwrap.dedent(GROUPS))
+    place = {"CEDNODE_JOB": str(job), "CEDNODE_NODE": "n0", "CEDNODE_OUT": str(cluster.out)}
+    cluster.spawn(sys.executable, script, env=released["env"] | place).ends_with(0)
+
+    def train(rank, **place):
+        model = nn.ParameterList([torch.ones(2) for _ in range(3)])
+        groups = [{"params": [model[1], model[2]]}, {"params": [model[0]]}]
+        attach(model, torch.optim.Adam(groups), **place).close()
+
+    with pytest.raises(BadInput, match=r"groups of \[1, 2\], and this one has Adam on groups of"):
+        in_threads(cluster, train, nodes=1, **HIDING)

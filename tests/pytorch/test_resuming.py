@@ -1,16 +1,23 @@
 """Scripts under `attach` that are killed, and end with the bits of an undisturbed run."""
 
+from itertools import count
+
 import pytest
 import torch
 
+from cednode.methods.attached.anchor import Anchor
+from cednode.torch import attach
 from tests.pytorch.nodes import (
     HIDING,
     MEAN,
     ONE_STEP_OVER,
+    OUTER,
     OVERLAP,
     WHITE,
     assert_same_bits,
+    in_threads,
     launch,
+    pull,
 )
 
 PLAIN = {"method": {"local_steps": 1, "lag": 0, "timed_steps": 2}, "compression": {"keep": "30%"}}
@@ -162,3 +169,27 @@ def test_a_framework_trains_and_resumes_from_its_own_checkpoint(cluster, monkeyp
     _, log = disturbed_and_not(cluster, script, ["20=n1"], HIDING)
     assert "from a checkpoint" in log
     assert "passed over" not in log
+
+
+def test_ctrl_c_while_the_weights_are_renewed_saves_nothing_of_them(cluster, monkeypatch):
+    def train(rank, **place):
+        model = torch.nn.ParameterList([torch.zeros(4)])
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        with attach(model, optimizer, **place) as peer:
+            for step in peer.steps(30):
+                pull(model[0], step % 7)
+                optimizer.step()
+        return model.state_dict()
+
+    def half_done(anchor):
+        renew(anchor)
+        if next(calls) == 5:
+            anchor.arrays()["trailing"][:2] = 1000
+            raise KeyboardInterrupt
+
+    calm = in_threads(cluster, train, 1, cluster.folder / "calm", **OUTER)
+    renew, calls = Anchor.renew, count()
+    monkeypatch.setattr(Anchor, "renew", half_done)
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(cluster, train, 1, **OUTER)
+    assert_same_bits(in_threads(cluster, train, 1, **OUTER), calm)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import cednode
-from cednode.daemon import sockets
-from cednode.daemon.resolver import grpc_target
+from cednode.daemon.links import sockets
+from cednode.daemon.links.resolver import grpc_target
 from cednode.job import Address, load_job
 from tests import support
 from tests.cluster import train_in_this_process, wait_for
@@ -150,7 +150,7 @@ def test_calls_that_failed_leave_no_connection_behind(cluster):
     cluster.job(nodes=2, problem=None, rounds=None)
     body = f"""
     import gc
-    from cednode.daemon.sockets import tcp_sockets
+    from cednode.daemon.links.sockets import tcp_sockets
     gc.disable()  # a node that waits makes too little garbage for a collection
     time.sleep(2 * (os.environ["CEDNODE_NODE"] == "n1"))
     with cednode.join(np.zeros(3), lr=0.1) as member:

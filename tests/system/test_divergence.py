@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import cednode
-from cednode.daemon.checkpoint import read_checkpoint
+from cednode.daemon.storage.checkpoint import read_checkpoint
 from cednode.library.asynchronous import Parts
-from cednode.peer import setup
+from cednode.peer.set_up import stages
 from tests import troubled
 from tests.support import summary
 from tests.troubled import SIZE
@@ -166,7 +166,7 @@ def test_the_seed_and_the_topology_may_change_too(cluster):
 def test_a_good_model_that_cannot_serve_is_named_and_kept(cluster, caplog, monkeypatch):
     blow_up(cluster, nodes=2)
     good = (cluster.out / "n0/checkpoint.good").read_bytes()
-    monkeypatch.setattr(setup, "MAX_MODEL_BYTES", SIZE)
+    monkeypatch.setattr(stages, "MAX_MODEL_BYTES", SIZE)
     assert [first for first, _, _ in run_loops(cluster, 5, steady, nodes=2)] == [0, 0]
     assert "n0/checkpoint.unused" in caplog.text
     assert (cluster.out / "n0/checkpoint.unused").read_bytes() == good
@@ -194,4 +194,4 @@ def test_a_frozen_part_is_kept_and_is_sent_only_if_the_nodes_lack_it(cluster, se
     assert len({frozen for _, frozen in seen}) == 1
     assert seen[2][0] == seen[3][0] > 10
     agreed = read_checkpoint(cluster.out / "n0/checkpoint").header.ledger.agreed
-    assert len(setup.result(setup.Start, agreed).model) == 8 * (10 if seeded_alike else SIZE)
+    assert len(stages.result(stages.Start, agreed).model) == 8 * (10 if seeded_alike else SIZE)

@@ -7,14 +7,13 @@ import sys
 
 import pytest
 
-from cednode.daemon.checkpoint import read_header
-from cednode.peer import setup
-from cednode.peer.choice import settle
-from cednode.peer.timing import Timing
+from cednode.daemon.storage.checkpoint import read_header
+from cednode.peer.plans.timing import Timing
+from cednode.peer.set_up import stages
 from tests.chaos import run_with_kills
 from tests.cluster import wait_for
 from tests.support import assert_as_simulated, cednode, make_job, models, summary
-from tests.test_choice import AUTO, with_printed_keys
+from tests.test_choice import AUTO, settle, with_printed_keys
 
 
 @pytest.mark.parametrize("policy", ["stop", "evict"])
@@ -44,7 +43,7 @@ def test_auto_measures_real_links_and_keeps_its_choice_when_resumed(cluster):
     job = AUTO | {"topology": topology, "problem": problem}
     cluster.job(**job, rounds=10)
     keys = with_printed_keys(cluster.launch().ends_with(0), job)
-    timing = setup.result(Timing, read_header(cluster.out / "n0/checkpoint").ledger.agreed)
+    timing = stages.result(Timing, read_header(cluster.out / "n0/checkpoint").ledger.agreed)
     assert timing.step > 0.005
     assert timing.latency > 0.025
     assert timing.byte == pytest.approx(8 / 400_000, rel=0.5)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from cednode.daemon.checkpoint import read_checkpoint
+from cednode.daemon.storage.checkpoint import read_checkpoint
 from tests.cluster import children_of, is_running, wait_for
 from tests.support import models, summary
 from tests.system.hosts import shell

@@ -63,3 +63,13 @@ def test_a_stored_run_that_gives_a_key_keeps_the_safe_rule(cluster, releases, ke
     for node in cluster.run_all(2):
         node.ends_with(0)
     assert_as_simulated_under("safe", job, cluster.out)
+
+
+@pytest.mark.parametrize("release", [FIRST, LAST])
+def test_a_stored_run_of_motef_with_its_momentum_resumes(cluster, releases, release):
+    keys = {"nodes": 2, "method": {"name": "motef", "momentum": 0.5}}
+    cluster.job(rounds=30, **keys)
+    for node in [cluster.run(name, **releases[release]) for name in ("n0", "n1")]:
+        node.ends_with(0)
+    cluster.job(rounds=60, **keys)
+    assert all("resuming at round 30" in node.ends_with(0) for node in cluster.run_all(2))

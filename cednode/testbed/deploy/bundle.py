@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from cednode.daemon.tls import authority_file, node_files, read_identity
+from cednode.daemon.links.tls import authority_file, node_files, read_identity
 from cednode.errors import BadInput, listing
 from cednode.job import Address, Job, Topology
 from cednode.job.method import NAME_KEYS

@@ -3,7 +3,7 @@
 from base64 import b64encode
 from typing import Any
 
-from cednode.daemon.metrics_server import HEALTH_PATH
+from cednode.daemon.watching.metrics_server import HEALTH_PATH
 from cednode.testbed.deploy.bundle import (
     METRICS_PORT,
     PORT,

@@ -1,0 +1,333 @@
+"""One edge: its pipe, the stream that carries it now, and for how long it has had none."""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+import grpc
+
+from cednode.daemon.links.emulation import DelayedWrites, Write
+from cednode.daemon.links.liveness import Connection
+from cednode.daemon.storage.checkpoint import Tally, TimeAverage
+from cednode.daemon.watching.measures import LinkMeasures
+from cednode.errors import CednodeError, Diverged, Malformed, Refusal
+from cednode.graph.links import Lane, LinkModel
+from cednode.job import Address
+from cednode.peer.in_rounds.exchange import StaleNeighbor
+from cednode.peer.in_rounds.membership import Outdated
+from cednode.peer.peer import Peer
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Frame, Hello, Message, Ping, Pong, Stop
+from cednode.peer.streams.handshake import OtherGeneration
+from cednode.peer.streams.pipe import Pipe
+from cednode.peer.streams.stall import Stall
+
+log = logging.getLogger(__name__)
+
+# What grpc.aio raises when a stream breaks under a read or a write.
+BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
+_PASSING = (Outdated, OtherGeneration)  # the next stream may do
+_CLOSED = "it closed the stream"
+
+
+class Stream(Protocol):
+    """Both ends of a gRPC call look like this."""
+
+    async def read(self) -> object: ...
+    async def write(self, message: bytes, /) -> None: ...
+
+
+class Owner(Protocol):
+    peer: Peer
+    tally: Tally
+
+    def notice_change(self) -> None: ...
+    def notice_message(self) -> None: ...
+    def notice_stop(self, neighbor: str, stop: Stop) -> None: ...
+    def halt(self, cause: CednodeError) -> None: ...
+
+
+class Link:
+    def __init__(self, neighbor: str, owner: Owner, emulated: LinkModel | None) -> None:
+        self.neighbor = neighbor
+        self.measures = LinkMeasures()
+        self.down_since: float | None = time.monotonic()
+        self.trouble = ""  # why the last stream ended, or did not start
+        self.arrival = 0.0  # of the last message that a barrier waited for
+        self.first_arrival = 0.0  # of any message, since the stopwatch set this to infinity
+        self.connected_at = 0.0
+        self.informed = False  # whether the neighbor knows why this node stops
+        self.released = False  # whether the neighbor has finished, and needs nothing more
+        self.dialed: list[Address] = []  # where this end last called, if it is the one that does
+        self._owner = owner
+        self._emulated = emulated
+        self._peer = owner.peer
+        self._tasks: list[asyncio.Task[None]] = []
+        self._idle: asyncio.Future[None] | None = None  # what the writer waits on
+        self._probes: deque[Ping | Pong] = deque(maxlen=16)
+        self._pinged: dict[int, asyncio.Future[None]] = {}
+        self._farewell: Stop | None = None
+        self._pipe = Pipe()
+        self._stall = Stall()
+        self._connection: Connection | None = None
+        self._received_at_probe = 0
+        self._measured_to = owner.tally.seconds
+
+    @property
+    def connected(self) -> bool:
+        return self.down_since is None
+
+    @property
+    def is_sending(self) -> bool:
+        return bool(self._connection and self._connection.traffic().is_sending)
+
+    def unreachable_for(self) -> float:
+        down = 0.0 if self.down_since is None else time.monotonic() - self.down_since
+        return max(down, self._stall.seconds)
+
+    def hello(self) -> Hello:
+        return self._pipe.describe_in(self._peer.hello(self.neighbor), secrets.randbits(64))
+
+    def give_up(self) -> None:
+        """Drops whatever was under way. The next stream starts afresh."""
+        self._stall = Stall()
+        self._close_pipe()
+        for task in self._tasks:
+            task.cancel()
+
+    def wake(self) -> None:
+        if self._idle and not self._idle.done():
+            self._idle.set_result(None)
+
+    def probe(self) -> None:
+        """Sends a Ping if bytes have arrived since the last.
+
+        It measures the round trip, and tells a sender behind a proxy that its data is arriving.
+        """
+        if not self._connection or not all(answer.done() for answer in self._pinged.values()):
+            return
+        received = self._connection.traffic().received + self.measures.received_bytes
+        if received != self._received_at_probe:
+            self._received_at_probe = received
+            self._probes.append(Ping(time.monotonic_ns()))
+            self.wake()
+
+    async def ping(self, padding: bytes) -> None:
+        """Waits for the Pong. Raises ConnectionError if the stream ends first."""
+        token, answer = secrets.randbits(64), asyncio.get_running_loop().create_future()
+        self._pinged[token] = answer
+        self._probes.append(Ping(token, padding))
+        self.wake()
+        try:
+            await asyncio.wait([answer, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            answer.cancel()
+        if answer.cancelled():
+            raise ConnectionError
+
+    def say_farewell(self, stop: Stop) -> None:
+        self._farewell = stop
+        self.wake()
+
+    async def write(self, write: Write, frame: Frame) -> None:
+        """For the frames that bypass the pipe."""
+        for data in framing.serialize(frame):
+            await write(self._counted(data))
+
+    def open(
+        self,
+        stream: Stream,
+        own: Hello,
+        theirs: Hello,
+        greet: bool,
+        connection: Connection | None = None,
+    ) -> list[asyncio.Task[None]]:
+        """Makes `stream` the current one, in one step, so that no frame of the old one slips in.
+
+        With `greet`, `own` has yet to be sent. Pass the result to `carry`.
+        """
+        if not (resumed := self._pipe.resume(own, theirs)):
+            self._peer.connect(own, theirs)
+            self._pipe = Pipe.between(own, theirs)
+        for task in self._tasks:
+            task.cancel()
+        now, written = time.monotonic(), self._pipe.written if resumed else None
+        self._stall.judge(own, theirs, written, self.down_since or now, now)
+        if not self._stall.seconds:
+            log.info("connected to %s", self.neighbor)
+        self.measures.connections += 1
+        self.down_since, self.connected_at, self.released = None, now, False
+        self.informed = False
+        if self._connection:
+            self._connection.make_way_for(connection)
+        self._connection = connection
+        self._probes.clear()
+        write: Write = stream.write
+        # The watch comes first, so that its error is reported and not those that it causes.
+        jobs = [*([connection.watch()] if connection else []), self._read(stream)]
+        if self._emulated is not None:
+            lane = Lane(self._emulated, f"{self._peer.node} {self.neighbor}")
+            delayed = DelayedWrites(write, lane)
+            write = delayed.write
+            jobs.append(delayed.deliver())
+        jobs.append(self._keep_writing(stream, own if greet else None, write))
+        self._tasks = list(map(asyncio.create_task, jobs))
+        self._owner.notice_change()
+        return self._tasks
+
+    async def carry(self, tasks: list[asyncio.Task[None]]) -> None:
+        """Returns when the stream has ended or been replaced."""
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:  # gRPC cancels an answering end whose socket closes, even if the watch closed it
+            errors = [task.exception() for task in tasks if task.done() and not task.cancelled()]
+            for task in tasks:
+                task.cancel()
+            if self._tasks is tasks:
+                self._end_stream(errors)
+
+    def _end_stream(self, errors: list[BaseException | None]) -> None:
+        try:
+            if errors and not self.informed and not self._farewell:
+                self.report(next(filter(None, errors), None) or EOFError(_CLOSED))
+        finally:
+            self._tasks, self._connection = [], None
+            if not self._pipe.id:
+                self._close_pipe()
+            self.down_since = time.monotonic()
+            self.informed |= self._farewell is not None
+            self._owner.notice_change()
+
+    def report(self, error: BaseException) -> None:
+        """Notes why a stream ended or did not start. A repeated reason is logged once."""
+        if isinstance(error, Malformed):
+            self.measures.malformed_frames += 1
+            trouble = f"refused a malformed frame: {error}"
+        elif isinstance(error, StaleNeighbor):
+            trouble = f"its state is gone: {error}"
+        elif isinstance(error, grpc.aio.AioRpcError):
+            trouble = (error.details() or error.code().name).rpartition("last error: ")[2]
+        elif isinstance(error, (*BROKEN, OSError, EOFError, *_PASSING, Refusal, Diverged)):
+            trouble = str(error) or "no answer"
+        else:
+            raise error
+        # Once rounds run, the newcomer is the one at fault, and must not take this node with it.
+        is_at_fault = isinstance(error, Refusal) and not self._peer.is_in_rounds
+        if isinstance(error, CednodeError) and (is_at_fault or error.fault):
+            self.informed = True
+            self._owner.halt(error)
+        elif isinstance(error, _PASSING):
+            log.debug("link to %s: %s", self.neighbor, trouble)
+        elif self.connected or (trouble != self.trouble and not isinstance(error, BROKEN)):
+            log.warning("link to %s: %s", self.neighbor, trouble)
+        self.trouble = trouble
+
+    def describe_trouble(self) -> str:
+        stalls = "it connects, but nothing new gets through" * bool(self._stall.seconds)
+        unexplained = _CLOSED if self.measures.connections else "it has not connected"
+        return "; ".join(filter(None, [stalls, self.trouble])) or unexplained
+
+    def _close_pipe(self) -> None:
+        self._pipe = Pipe()
+        self._peer.disconnect(self.neighbor)
+
+    def _counted(self, data: bytes) -> bytes:
+        length = framing.wire_length(len(data))
+        self.measures.sent_bytes += length
+        self._owner.tally.wire_bytes += length
+        return data
+
+    async def _read(self, stream: Stream) -> None:
+        with _ending_on_refusal(pipe := self._pipe):
+            while isinstance(data := await stream.read(), bytes):
+                self.measures.received_bytes += framing.wire_length(len(data))
+                frame = pipe.read(data, self._peer.frame_limit(self.neighbor))
+                if type(frame) is Message:
+                    self._peer.receive(self.neighbor, frame)
+                    self.first_arrival = min(self.first_arrival, now := time.monotonic())
+                    if frame.round == self._peer.due_round:
+                        self.arrival = now
+                    self._owner.notice_message()
+                elif type(frame) is Stop:
+                    pipe.id = 0  # the neighbor's process is about to end
+                    self._owner.notice_stop(self.neighbor, frame)
+                    return
+                elif frame is not None:
+                    self._take(frame)
+
+    def _take(self, frame: Frame) -> None:
+        match frame:
+            case Ping():
+                self._probes.append(Pong(frame.token, frame.padding))
+                self.wake()
+            case Pong() if answer := self._pinged.pop(frame.token, None):
+                if not answer.done():
+                    answer.set_result(None)
+            case Pong():
+                self._note_round_trip(max(0, time.monotonic_ns() - frame.token) / 1e9)
+            case _:
+                self._peer.receive(self.neighbor, frame)
+                self._owner.notice_change()
+
+    def _note_round_trip(self, seconds: float) -> None:
+        """It stands for the run's time since the last one."""
+        tally, measures = self._owner.tally, self.measures
+        measures.rtts.append(seconds)
+        if (span := tally.seconds - self._measured_to) > 0:
+            average = tally.round_trips.setdefault(self.neighbor, TimeAverage())
+            average.add(measures.recent_rtt or 0.0, span)
+        self._measured_to = tally.seconds
+
+    async def _keep_writing(self, stream: Stream, greeting: Hello | None, write: Write) -> None:
+        if greeting:
+            await self.write(stream.write, greeting)
+        loop = asyncio.get_running_loop()
+        with _ending_on_refusal(self._pipe):
+            while not isinstance(outgoing := self._next_outgoing(), Stop):
+                if outgoing is None:
+                    self._idle = loop.create_future()
+                    await self._idle
+                else:
+                    await write(self._counted(outgoing))
+        await self.write(write, outgoing)
+        # Closing now could lose frames in flight. The neighbor closes once it has read them.
+        await asyncio.Future()
+
+    def _next_outgoing(self) -> bytes | Stop | None:
+        pipe = self._pipe
+        # A neighbor that cannot resume a pipe takes nothing between two pieces either.
+        if pipe.id or not pipe.is_mid_frame:
+            if self._farewell and self._farewell != Stop(0):
+                return self._farewell
+            if self._probes:
+                probe = self._probes.popleft()
+                self._owner.tally.wire_bytes -= len(probe.padding)  # it is no cost of training
+                return framing.to_bytes(probe)
+        if not pipe.has_unsent:
+            if (frame := self._peer.next_frame(self.neighbor)) is None:
+                return self._farewell
+            pipe.write(frame)
+        return pipe.next_bytes()
+
+
+@contextmanager
+def _ending_on_refusal(pipe: Pipe) -> Iterator[None]:
+    """A pipe outlives its connection, but not a frame that was refused or no longer holds."""
+    try:
+        yield
+    except (Malformed, Outdated, Refusal):
+        pipe.id = 0
+        raise
+
+
+async def read_hello(stream: Stream) -> Hello:
+    if not isinstance(data := await stream.read(), bytes):
+        raise EOFError(_CLOSED)
+    if not isinstance(hello := framing.parse(data), Hello):
+        raise Malformed("a stream must start with a hello")
+    return hello

@@ -1,0 +1,161 @@
+"""The gRPC service of a node: the answering end of its edges, status, health and reflection."""
+
+import asyncio
+import errno
+import logging
+import socket
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from cednode.daemon.links import sockets
+from cednode.daemon.links.admission import NO_EDGE
+from cednode.daemon.links.link import BROKEN, Link, read_hello
+from cednode.daemon.links.liveness import Connection
+from cednode.daemon.links.options import SERVICE, server_options
+from cednode.daemon.links.resolver import caller_address, look_up
+from cednode.daemon.links.tls import Identity, is_certified_as
+from cednode.daemon.runtime import starting_grpc
+from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
+from cednode.job import Address, Job
+from cednode.peer.in_rounds.exchange import StaleNeighbor
+from cednode.peer.in_rounds.membership import Outdated
+from cednode.peer.peer import Peer
+from cednode.peer.streams.frames import Hello
+from cednode.peer.streams.handshake import OtherGeneration
+from cednode.wire import node_pb2
+
+log = logging.getLogger(__name__)
+
+_FLUSH_SECONDS = 1.0  # for the last writes, which a dead or slow link would hold up for minutes
+
+
+class Server:
+    def __init__(
+        self,
+        job: Job,
+        peer: Peer,
+        callers: Mapping[str, Link],
+        identity: Identity | None,
+        status: Callable[[], node_pb2.StatusReply],
+    ) -> None:
+        self.refused_streams = 0
+        self.places: list[Address] = []  # where it listens
+        self._job = job
+        self._peer = peer
+        self._callers = callers
+        self._identity = identity
+        self._status = status
+        with starting_grpc():
+            self._server = grpc.aio.server(options=server_options(job.peer_timeout))
+
+    async def start(self) -> None:
+        handlers = {
+            # Frames arrive as bytes, so that one that is not even protobuf is counted too.
+            "Exchange": grpc.stream_stream_rpc_method_handler(self._exchange),
+            "Status": grpc.unary_unary_rpc_method_handler(self._answer_status),
+        }
+        server = self._server
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
+        health_service = health.aio.HealthServicer()
+        await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
+        reflection.enable_server_reflection(
+            [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        )
+        listen = self._job.topology.hosts[self._peer.node].listen
+        self.places = require_free(listen, f"node {self._peer.node}")
+        try:
+            for place in map(str, self.places):
+                if self._identity:
+                    server.add_secure_port(place, self._identity.server_credentials())
+                else:
+                    server.add_insecure_port(place)
+        except RuntimeError:
+            raise BadInput(f"node {self._peer.node} cannot listen on {listen}") from None
+        await server.start()
+
+    async def stop(self) -> None:
+        stopping = asyncio.create_task(self._server.stop(grace=None))
+        await asyncio.wait([stopping], timeout=_FLUSH_SECONDS)
+        if not stopping.done():
+            ports = {place.port for place in self.places}
+            for found in sockets.tcp_sockets():
+                if found.remote and found.local.port in ports:
+                    found.abort()
+        await stopping
+
+    async def _answer_status(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:
+        return self._status().SerializeToString()
+
+    async def _exchange(self, requests: object, context: grpc.aio.ServicerContext) -> None:
+        connection = Connection([caller_address(context.peer())], self._job.peer_timeout)
+        try:
+            await context.send_initial_metadata(())
+            theirs = await connection.unless_silent(read_hello(context))
+            reason = self._reason_to_refuse(theirs, context)
+        except Malformed as error:
+            reason = str(error)
+        except (*BROKEN, TimeoutError, EOFError):
+            return
+        if reason:
+            self.refused_streams += 1
+            # The 1st, 2nd, 4th, 8th...: a stranger must not be able to fill the disk with logs.
+            if self.refused_streams.bit_count() == 1:
+                log.warning("refused a stream from %s: %s", context.peer(), reason)
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
+
+        link = self._callers[theirs.node]
+        own = link.hello()
+        try:
+            tasks = link.open(context, own, theirs, greet=True, connection=connection)
+        except (Refusal, Diverged, StaleNeighbor, Outdated, OtherGeneration, Malformed) as error:
+            # With this hello the caller finds the same fault. It hangs up once it has.
+            try:
+                with suppress(*BROKEN, TimeoutError):
+                    await connection.unless_silent(link.write(context.write, own))
+                    if not isinstance(error, Outdated):
+                        await connection.unless_silent(context.read())
+            finally:  # the hang-up may arrive as a cancellation
+                link.report(error)
+        else:
+            await link.carry(tasks)
+
+    def _reason_to_refuse(self, hello: Hello, context: grpc.aio.ServicerContext) -> str | None:
+        if self._identity and not is_certified_as(context, hello.node):
+            return f"the certificate is not that of node {quoted(hello.node)}"
+        if hello.to != self._peer.node:
+            return f"this is node {self._peer.node}, not {quoted(hello.to)}"
+        if hello.node not in self._callers:
+            return f"{self._peer.node}'s {NO_EDGE} {quoted(hello.node)}"
+        return None
+
+
+def require_free(address: Address, user: str) -> list[Address]:
+    """Returns the numeric addresses to listen on. It tries each: gRPC does not say what fails."""
+    try:
+        places = look_up(address)
+    except OSError as error:
+        raise BadInput(f"{user} cannot listen on {address}: {error.strerror}") from None
+    free, failures = [], []
+    for place in places:
+        try:
+            family, kind, _, _, local = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)[0]
+            with socket.socket(family, kind) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind(local)
+            free.append(place)
+        except OSError as error:
+            failures.append(error)
+    if any(failure.errno == errno.EADDRINUSE for failure in failures):
+        raise BadInput(f"{user} cannot listen on {address}: the port is already in use")
+    if not free:
+        foreign = failures[0].errno == errno.EADDRNOTAVAIL
+        hint = "no address of this machine; behind NAT, give the node a `listen` address"
+        raise BadInput(
+            f"{user} cannot listen on {address}: {hint if foreign else failures[0].strerror}"
+        )
+    return free

@@ -1,0 +1,1 @@
+"""A node's folder and its checkpoints."""

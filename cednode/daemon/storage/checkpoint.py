@@ -1,0 +1,157 @@
+"""The checkpoint file: magic, version, a MessagePack header, raw arrays, and their SHA-256."""
+
+import hashlib
+import math
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from cednode.compat.checkpoints import comparable_settings, upgraded_arrays
+from cednode.errors import BadInput, Diverged
+from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.learning.health import Health
+from cednode.results.files import replacing
+from cednode.results.losses import Losses
+from cednode.vectors import Vector
+
+FORMAT_VERSION = 8
+KEPT = "kept."  # starts the names of arrays that are not the learner's
+
+_MAGIC = b"CEDNODE\0"
+_PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
+_DIGEST_BYTES = 32
+_ARRAY_TYPES = ("<f4", "<f8", "|u1")
+
+
+class TimeAverage(msgspec.Struct):
+    mean: float = 0.0
+    seconds: float = 0.0
+
+    def add(self, value: float, seconds: float) -> None:
+        self.seconds += seconds
+        self.mean += (value - self.mean) * seconds / self.seconds
+
+
+class Tally(msgspec.Struct):
+    """Totals over all of a node's processes."""
+
+    seconds: float = 0.0
+    compute_seconds: float = 0.0
+    wait_seconds: float = 0.0
+    wire_bytes: int = 0
+    waited_for: dict[str, float] = {}  # seconds, by neighbor
+    outages: dict[str, float] = {}  # of those, the waits in which the link was down
+    round_trips: dict[str, TimeAverage] = {}  # by neighbor
+    events: list[tuple[int, str]] = []  # the last changes of its edges, each with its round
+    health: Health = msgspec.field(default_factory=Health)
+    losses: Losses = Losses()  # that a script has reported
+
+
+class Header(msgspec.Struct):
+    node: str
+    settings: dict[str, str]
+    data: str  # a fingerprint of the node's rows
+    ledger: Ledger
+    tally: Tally
+    arrays: list[tuple[str, str, int]] = []  # name, type, length
+    model: list[str] = []  # the arrays whose sum is the node's model
+
+
+@dataclass
+class Checkpoint:
+    header: Header
+    arrays: dict[str, Vector]
+
+    @property
+    def kept(self) -> dict[str, Vector]:
+        """The arrays that are not the learner's."""
+        arrays = self.arrays.items()
+        return {name.removeprefix(KEPT): a for name, a in arrays if name.startswith(KEPT)}
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    stage_checkpoint(path, checkpoint)()
+
+
+def stage_checkpoint(path: Path, checkpoint: Checkpoint) -> Callable[[], None]:
+    """Hands the bytes to the kernel, which takes about as long as copying them.
+
+    The state may then change. The function that is returned does the slow part.
+    """
+    for name, array in checkpoint.arrays.items():
+        # A caller's own arrays may hold anything, such as a mask of infinities.
+        if not name.startswith(KEPT) and not math.isfinite(array.sum(dtype=np.float64)):
+            raise Diverged(f"its state ({name}) is no longer finite")
+    with ExitStack() as stack:
+        file = stack.enter_context(replacing(path))
+        file.writelines(_parts(checkpoint))
+        unfinished = stack.pop_all()
+
+    def seal() -> None:
+        with unfinished:
+            file.seek(0)
+            digest = hashlib.sha256()
+            while chunk := file.read(1 << 20):
+                digest.update(chunk)
+            file.write(digest.digest())
+
+    return seal
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    try:
+        return parse_checkpoint(path.read_bytes())
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read: {error.strerror}") from None
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}. The file is untouched.") from None
+
+
+def read_header(path: Path) -> Header:
+    """Of a file that a node has just written, so the checksum is left out."""
+    with path.open("rb") as file:
+        *_, header_bytes = _PREFIX.unpack(file.read(_PREFIX.size))
+        return msgspec.msgpack.decode(file.read(header_bytes), type=Header)
+
+
+def parse_checkpoint(data: bytes) -> Checkpoint:
+    remedy = "restore it from a copy, or start all nodes again in a new folder"
+    if len(data) < _PREFIX.size + _DIGEST_BYTES or not data.startswith(_MAGIC):
+        raise BadInput(f"it is damaged, or no cednode checkpoint; {remedy}")
+    body = memoryview(data)[:-_DIGEST_BYTES]
+    if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
+        raise BadInput(f"the checkpoint is damaged (its checksum is wrong); {remedy}")
+    _, version, header_bytes = _PREFIX.unpack_from(body)
+    if version > FORMAT_VERSION:
+        raise BadInput(f"the checkpoint has format {version}, which needs a newer cednode")
+    try:
+        at = _PREFIX.size + header_bytes
+        header = msgspec.msgpack.decode(body[_PREFIX.size : at], type=Header)
+        arrays = {}
+        for name, kind, length in header.arrays:
+            if kind not in _ARRAY_TYPES or not 0 <= length <= len(body):
+                raise ValueError(f"array {name!r} has no valid type and length")
+            arrays[name] = np.frombuffer(body, kind, length, at)
+            at += arrays[name].nbytes
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise BadInput(f"the checkpoint is damaged ({error}); {remedy}") from None
+    if not header.model:
+        arrays, header.model = upgraded_arrays(arrays)
+        header.settings = comparable_settings(header.settings)
+    return Checkpoint(header, arrays)
+
+
+def _parts(checkpoint: Checkpoint) -> Iterator[bytes | memoryview]:
+    arrays = {
+        n: a.astype(a.dtype.newbyteorder("<"), copy=False) for n, a in checkpoint.arrays.items()
+    }
+    layout = [(name, array.dtype.str, array.size) for name, array in arrays.items()]
+    header = msgspec.msgpack.encode(msgspec.structs.replace(checkpoint.header, arrays=layout))
+    yield _PREFIX.pack(_MAGIC, FORMAT_VERSION, len(header))
+    yield header
+    yield from (array.data for array in arrays.values())

@@ -1,0 +1,1 @@
+"""What a node measures, records and shows of itself."""

@@ -1,0 +1,161 @@
+"""A node's record of its run: the history file, the log, and the loss that metrics show."""
+
+import logging
+import time
+from collections.abc import Mapping
+from functools import partial
+
+from msgspec import UNSET
+from msgspec.structs import replace
+
+from cednode.daemon.node import Node
+from cednode.daemon.watching.link_records import record_links
+from cednode.peer.set_up.preparation import Prepared
+from cednode.problems.supervised import Supervised
+from cednode.results import words
+from cednode.results.files import HISTORY, MODEL
+from cednode.results.history import (
+    Record,
+    append_history,
+    is_recorded,
+    read_history,
+    sketch,
+    write_history,
+)
+from cednode.results.losses import describe_rise
+from cednode.results.summary import watched_scores
+
+log = logging.getLogger(__name__)
+
+_LOSS_EVERY = 1.0  # seconds; late in a run, the history's rounds are too rare for a dashboard
+_LOG_EVERY = 10.0
+
+
+class Recorder:
+    def __init__(self, node: Node, prepared: Prepared, test: Supervised | None = None) -> None:
+        self._test = test
+        self._node = node
+        self._prepared = prepared
+        self._evicts = node.job.on_peer_loss == "evict"
+        self._path = node.folder.path / HISTORY
+        self._last_recorded = -1
+        self._has_recorded = False
+        self._covers = list(node.job.graph.nodes)
+        self._next_loss = 0.0
+        self._next_log = time.monotonic() + _LOG_EVERY
+
+    async def open(self) -> None:
+        node, round = self._node, self._node.peer.round
+        if not round and not node.peer.has_sent:
+            # An earlier run's history stays until the neighbors have accepted this one.
+            await node.network.until(lambda: node.peer.is_in_rounds)
+        await self._rewind()
+        await self._describe_links()
+        await self.note()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether `note` has something to do in the middle of a round."""
+        return time.monotonic() >= min(self._next_loss, self._next_log)
+
+    async def note(self) -> None:
+        """Call after each round."""
+        node, round, now = self._node, self._node.peer.round, time.monotonic()
+        if self._evicts:
+            await self._follow_membership()
+        if is_recorded(round):
+            await self._record()
+        if now >= self._next_loss:
+            node.state.loss = await node.worker.run("loss", self._prepared.loss)
+            await self._score()
+            self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
+        if now >= self._next_log:
+            self._next_log = now + _LOG_EVERY
+            state = node.state
+            log.info("%s", words.progress(round, node.job.rounds, state.loss, script=state.script))
+            await self._describe_links()  # for a report while it runs, or after a crash
+
+    async def close(self) -> None:
+        await self._record()
+        await self._describe_links()
+
+    async def count_the_end(self) -> None:
+        """The last round may be recorded before its message is sent, and is before any average."""
+        if self._has_recorded and (records := read_history(self._path)):
+            tally, last = self._node.state.tally, records[-1]
+            records[-1] = replace(
+                last,
+                wire_bytes=tally.wire_bytes,
+                seconds=tally.seconds,
+                figures=self._node.state.script.named or last.figures,
+            )
+            await self._node.worker.run_aside(partial(write_history, self._path, records))
+
+    def announce(self, scores: Mapping[str, float]) -> None:
+        node = self._node
+        figures = {} if node.state.loss is None else {"local loss": node.state.loss}
+        figures |= {name.replace("_", " "): score for name, score in scores.items()}
+        log.info(
+            "finished %s rounds%s: %ssent %s; the model is %s",
+            f"{node.peer.round:,}",
+            ", within the tolerance" if self._prepared.learner.converged else "",
+            "".join(f"{name} {figure:.5g}, " for name, figure in figures.items()),
+            words.size(node.state.tally.wire_bytes),
+            node.folder.path / MODEL,
+        )
+        if len(node.peer.covers) < len(node.job.graph.nodes):
+            log.warning("it covers %s", words.coverage(node.peer.covers, node.job.graph.nodes))
+        if rise := describe_rise([node.state.tally.losses]):
+            log.warning(
+                "this node's reported loss %s. Unless the other nodes' have fallen by as much, "
+                "the model is worse than at the start; try a lower learning rate",
+                rise,
+            )
+
+    async def _rewind(self) -> None:
+        """Drops the lines of rounds that will be done again."""
+        round = self._node.peer.round
+        kept = [record for record in read_history(self._path) if round and record.round <= round]
+        self._last_recorded = kept[-1].round if kept else -1
+        await self._node.worker.run_aside(partial(write_history, self._path, kept))
+
+    async def _follow_membership(self) -> None:
+        node = self._node
+        if node.peer.round < self._last_recorded:
+            await self._rewind()
+        if (covers := list(node.peer.covers)) != self._covers:
+            self._covers = covers
+            log.warning("the model now covers %s", words.coverage(covers, node.job.graph.nodes))
+            await self._describe_links()
+
+    async def _describe_links(self) -> None:
+        await record_links(self._node.state, self._node.network.links, self._node.folder.path)
+
+    async def _score(self) -> None:
+        if self._test:
+            score = partial(watched_scores, self._test, self._prepared.x)
+            self._node.state.script.update(await self._node.worker.run("test", score))
+
+    async def _record(self) -> None:
+        node = self._node
+        peer, tally = node.peer, node.state.tally
+        if peer.round == self._last_recorded:
+            return
+        # Only these rounds check the loss, so that the clock cannot decide a divergence.
+        node.state.loss = await node.worker.run("loss", self._prepared.checked_loss)
+        await self._score()
+        self._last_recorded, self._has_recorded = peer.round, True
+        record = Record(
+            peer.round,
+            node.state.loss,
+            tally.seconds,
+            tally.compute_seconds,
+            tally.wait_seconds,
+            peer.messages_sent,
+            peer.payload_bytes_sent,
+            tally.wire_bytes,
+            peer.round * self._prepared.learner.paper_bits,
+            sketch(self._prepared.learner.method.x),
+            figures=node.state.script.named or UNSET,
+        )
+        append_history(self._path, record)

@@ -1,0 +1,59 @@
+"""What a running node shows of itself: to `status`, to Prometheus and to `launch`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cednode.daemon.links.link import Link
+from cednode.daemon.storage.checkpoint import Tally
+from cednode.daemon.watching.measures import Durations, RecentRounds
+from cednode.job import Job
+from cednode.peer.peer import Peer
+from cednode.results.figures import Figures
+from cednode.version import __version__
+from cednode.wire import node_pb2
+
+
+@dataclass
+class NodeState:
+    job: Job
+    peer: Peer
+    tally: Tally
+    phase: str = "starting"
+    loss: float | None = None
+    script: Figures = field(default_factory=Figures)
+    round_times: Durations = field(default_factory=Durations)
+    recent: RecentRounds = field(default_factory=RecentRounds)
+
+    def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
+        peer = self.peer
+        awaited = peer.awaited() if self.phase in ("starting", "training") else []
+        return node_pb2.StatusReply(
+            node=peer.node,
+            version=__version__,
+            phase=self.phase,
+            round=peer.round,
+            rounds=self.job.rounds,
+            saved_round=peer.saved_round,
+            loss=self.loss,
+            covers=peer.covers,
+            steps=self.script.steps,
+            share_done=self.script.share_done,
+            figures=self.script.named,
+            compute_seconds=self.tally.compute_seconds,
+            round_compute_seconds=self.recent.compute if self.recent.count else None,
+            round_wait_seconds=self.recent.wait if self.recent.count else None,
+            neighbors=[
+                node_pb2.NeighborStatus(
+                    node=name,
+                    connected=link.connected,
+                    awaited=name in awaited,
+                    dropped=not peer.is_attached(name),
+                    unreachable_seconds=link.unreachable_for(),
+                    rtt_seconds=link.measures.recent_rtt,
+                    wait_seconds=self.tally.waited_for.get(name, 0.0),
+                    sent_bytes=link.measures.sent_bytes,
+                    received_bytes=link.measures.received_bytes,
+                )
+                for name, link in links.items()
+            ],
+        )

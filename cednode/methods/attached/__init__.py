@@ -1,0 +1,1 @@
+"""The mathematics of a script's own optimizer, on flat arrays."""

@@ -1,0 +1,266 @@
+"""Local steps that a script's own optimizer takes, on arrays of its own.
+
+    w = anchor;  H times:  w += (the optimizer's step at w) − s·y/(H·gain)
+    Δ = gain·(w − anchor) − P·u
+
+s is the learning rate as a share of its highest so far. Scaling y itself would need all nodes to
+do so in the same round. This way their rates may differ, and a step that is skipped has s = 0.
+
+An optimizer such as Adam scales each entry by that node's own gradients, so y could cancel its step
+where the gradients do not sum to zero. For it, s = 0, and y is added to the gradient instead,
+as K·y/(H·gain). K is a tensor's scale in the plan. It is the same at all nodes, so Σy = 0 makes
+those gradients sum to zero.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cednode import kernel
+from cednode.methods.attached.anchor import Anchor
+from cednode.methods.attached.edits import EditTracker
+from cednode.methods.attached.pieces import Piece, Pieces, fill_from
+from cednode.methods.base import Terms
+from cednode.methods.cadence import Cadence
+from cednode.methods.ced_ef import CedEf
+from cednode.methods.steps import Steps, sum_of
+from cednode.records import Record
+from cednode.vectors import Update, Vector, blocks
+
+_ALL = slice(None)
+
+
+class Move(NamedTuple):
+    """A step that the optimizer has taken."""
+
+    pieces: Pieces  # all of the weights, after it
+    shares: Sequence[float]  # the s of each
+    rate: float
+    gradient_norm: float = 0.0
+
+
+_NO_MOVE = Move([], (), 0.0)
+
+
+def no_move(point: Vector) -> Move:
+    """The source of a step once the script has no more."""
+    return _NO_MOVE
+
+
+class _Phase(IntEnum):
+    AT_W = 0
+    AT_ANCHOR = 1  # w is not kept up, which saves a pass
+    SENT = 2  # the way to w is in a message, so the script must go on from the next anchor
+
+
+class _Round(Record):
+    phase: _Phase
+    taken: int
+    rate_sum: float
+
+
+class Moves(Steps[Move]):
+    method: CedEf
+    advice = "lower the optimizer's learning rate, and if that does not help, method.gain"
+
+    def __init__(
+        self, method: CedEf, anchor: Anchor, tracker: EditTracker, cadence: Cadence, delta: float
+    ) -> None:
+        super().__init__(method)
+        self.tracker = tracker
+        self._anchor, self._chain, self._delta = anchor, anchor.chain, delta
+        self._count, self._looks_ahead = len(cadence.steps_of(0)), cadence.looks_ahead
+        self._preview: tuple[Update, Update] | None = None  # until the step that follows it
+        self._round = _Round()
+
+    @property
+    def point(self) -> Vector:
+        return self._anchor.point if self._round.phase == _Phase.AT_ANCHOR else self.tracker.w
+
+    def result(self, is_at_end: bool) -> Vector:
+        return self.point
+
+    def latest(self) -> Vector:
+        self._anchor.renew()
+        return self._start()
+
+    def common_result(self, result: Vector) -> Vector | None:
+        return self._anchor.common_near(result) if self.tracker.edits is None else None
+
+    def follow(self, sent: Update, due: Sequence[Update]) -> None:
+        self._anchor.follow(sent, due)
+
+    def preview(self, own: Update, difference: Update) -> None:
+        self._preview = own, difference
+
+    def notice_jump(self) -> None:
+        for transform in self._chain:
+            transform.forget_past()
+
+    def notice_edits(self, pieces: Pieces) -> float:
+        if share := self.tracker.notice_edits(pieces, self.point):
+            self._leave_anchor()
+        return share
+
+    def hold(self) -> None:
+        """Keeps the script's weights, whatever becomes of the anchor."""
+        if self._round.phase == _Phase.AT_ANCHOR:
+            self.tracker.w[:] = self._anchor.point
+            self._leave_anchor()
+
+    def go_on(self, pieces: Pieces) -> bool:
+        """Call between two rounds. Returns whether the pieces have been set to the new model."""
+        if self._round.phase != _Phase.SENT:
+            return False
+        self._anchor.renew()
+        if self.tracker.edits is None:
+            self._round.phase = _Phase.AT_ANCHOR
+        else:
+            np.add(self._anchor.point, self.tracker.edits, out=self.tracker.w)
+            self._round.phase = _Phase.AT_W
+        self.write(pieces)
+        return True
+
+    def after_step(self, pieces: Pieces) -> None:
+        """Where steps look ahead, the round may be under way, so `go_on` waits for the next one."""
+        if not self._looks_ahead:
+            self.go_on(pieces)
+
+    def write(self, pieces: Pieces) -> None:
+        fill_from(pieces, self.point)
+
+    def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
+        """Call with all pieces after an optimizer has stepped. Each has its own s."""
+        self._leave_anchor()
+        if not any(shares):
+            self.tracker.follow(pieces)
+            return
+        for (where, weights), share in zip(pieces, shares, strict=True):
+            w = self.tracker.w[where]
+            if not share:
+                w[:] = weights
+                continue
+            terms = self._terms(where, share)
+            if not (kernel.compiled and kernel.compiled.correct(weights, w, *chain(*terms))):
+                for block in blocks(w.size):
+                    w[block] = weights[block] = weights[block] - sum_of(terms, block)
+
+    def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
+        """A scale is a gradient's size over its step's, alike at all nodes."""
+        shares: Any = np.array(scales) / self._count / self._chain.gain
+        if kernel.compiled:
+            terms = self.method.correction(shares)
+            kernel.compiled.correct_gradients(gradients, out, *chain(*terms))
+            return
+        for (where, own), scale in zip(gradients, scales, strict=True):
+            terms = self._terms(where, scale)
+            for block in blocks(own.size):
+                out[where][block] = sum_of(terms, block).astype(out.dtype) + own[block]
+
+    def take(self, step: Move) -> None:
+        """In place of `correct`, for what counts as a step of the round."""
+        if step is _NO_MOVE:
+            self._rest()
+            return
+        pieces, shares, rate, _ = step
+        is_last = self._count_step(rate)
+        is_in_w = self._looks_ahead or self._chain.reshapes or not is_last
+        if is_in_w:
+            self.correct(pieces, shares)
+        if self._take_preview():
+            self.write(pieces)
+        if is_last:
+            if is_in_w:
+                pieces, shares = [Piece(_ALL, self._end())], [0.0]
+            start = self._publish_edits()
+            for (where, weights), share in zip(pieces, shares, strict=True):
+                self.method.propose_move(
+                    where, weights, start[where], self._chain.gain, share / self._count
+                )
+            self._round.phase = _Phase.SENT
+
+    def close(self) -> None:
+        self.method.pace = self._round.rate_sum / self.method.base_rate
+        self._round.taken = self._round.rate_sum = 0
+        for transform in self._chain:
+            transform.close_round()
+
+    def propose(self) -> Sequence[Vector]:
+        return (self.method.outgoing,)
+
+    def arrays(self) -> dict[str, Vector]:
+        tracker = self.tracker
+        arrays = {"w": tracker.w, "fresh": tracker.recent.array, "moves": self._round.array}
+        if tracker.edits is not None:
+            arrays["edits"] = tracker.edits
+        return arrays | {"outgoing": self.method.outgoing} | self._anchor.arrays()
+
+    def make_room(self, saved: Sequence[str]) -> None:
+        if "edits" in saved:
+            self.tracker.edits = np.zeros_like(self.tracker.w)
+
+    @property
+    def model_arrays(self) -> list[str]:
+        return [self._anchor.name, *["edits"] * (self.tracker.edits is not None)]
+
+    def _rest(self) -> None:
+        self.hold()
+        self._take_preview()
+        if self._count_step(0.0):
+            end = self._start() if self._round.phase == _Phase.SENT else self._end()
+            self.method.propose_move(_ALL, end, self._start(), self._chain.gain, 0.0)
+            self._round.phase = _Phase.SENT
+
+    def _terms(self, where: slice, share: float) -> Terms:
+        (of_y, y), (of_u, u) = self.method.correction(share / self._count / self._chain.gain)
+        return (of_y, y[where]), (of_u, u[where])
+
+    def _take_preview(self) -> bool:
+        preview, self._preview = self._preview, None
+        if preview is None or self._round.phase == _Phase.SENT:
+            return False
+        for vector in (self._anchor.point, self.tracker.w):
+            self._anchor.shift(*preview, vector)
+        return True
+
+    def _count_step(self, rate: float) -> bool:
+        self._round.taken += 1
+        self._round.rate_sum += rate
+        return self._round.taken == self._count
+
+    def _leave_anchor(self) -> None:
+        if self._round.phase == _Phase.AT_ANCHOR:
+            self._round.phase = _Phase.AT_W
+
+    def _start(self) -> Vector:
+        anchor, edits = self._anchor.point, self.tracker.edits
+        return anchor if edits is None else anchor + edits
+
+    def _end(self) -> Vector:
+        """Where the round's steps count to."""
+        end = self.tracker.w
+        if self._chain.reshapes:
+            start = self._start()
+            for transform in self._chain:
+                end = transform.reshape(start, end)
+        return end
+
+    def _publish_edits(self) -> Vector:
+        """Returns where the round's steps count from.
+
+        The trickle is a small part of what a message holds anyway, so that a loaded model is not
+        disturbed. It keeps up with edits that recur, as a clamp's do. And it never dries up, so
+        that nodes whose edits differ come to agree.
+        """
+        start, recent, most = self._start(), self.tracker.recent, self._delta / 4
+        if (edits := self.tracker.edits) is not None and (length := np.abs(edits).sum()):
+            usual = self.method.parameters["beta"] * np.abs(self.method.outgoing).sum()
+            share = (most * usual + 2 * min(recent.this_round, recent.last_round)) / length
+            recent.this_round, recent.last_round = 0.0, recent.this_round
+            trickle = edits * float(np.clip(share, most / 250, most))
+            edits -= trickle
+            start -= trickle / self._chain.gain
+        return start

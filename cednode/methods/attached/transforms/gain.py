@@ -1,0 +1,25 @@
+"""A longer step for the mean of the nodes, which has less noise than one."""
+
+import math
+
+from cednode.methods.attached.transforms.base import Chain, Transform
+
+MAX_GAIN = 100.0
+
+
+class Gain(Transform):
+    limits = 0, MAX_GAIN
+    neutral = 1.0
+
+    def __init__(self, value: float, chain: Chain) -> None:
+        super().__init__(value, chain)
+        self.gain = value
+
+
+def choose_gain(nodes: int, is_adaptive: bool, whitens: bool) -> float:
+    """Adam divides by the size of a node's own gradient, which is up to √N times the mean one's.
+
+    Above 2 a gain overshoots in the steep directions, unless whitening keeps it from them.
+    """
+    gain = min(2.0, math.sqrt(nodes)) if is_adaptive else 1.0
+    return 2 * gain if whitens else gain

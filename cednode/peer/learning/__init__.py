@@ -1,0 +1,1 @@
+"""A node's mathematics in a round, and what travels beside it."""

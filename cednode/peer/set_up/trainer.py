@@ -1,0 +1,148 @@
+"""A node whose gradients come from the job's `problem`."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import msgspec
+
+from cednode.errors import Diverged
+from cednode.job import Job
+from cednode.methods import Schedule
+from cednode.peer.learning.boost import Boosted
+from cednode.peer.learning.learner import Learner
+from cednode.peer.learning.step_size import Scheduled
+from cednode.peer.plans.plan import Plan
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up import stages
+from cednode.peer.set_up.preparation import (
+    NO_RESTART,
+    GoodState,
+    Preparation,
+    Prepared,
+    Restart,
+    make_learner,
+)
+from cednode.problems.census import Census
+from cednode.problems.objective import Arrays, LocalObjective, Share
+from cednode.rngs import Rngs
+from cednode.vectors import Vector
+
+# A loss this many times the worst at the start is a blow-up, not an overshoot.
+_BLOW_UP = 1e4
+
+
+@dataclass(frozen=True)
+class Trainer(Prepared):
+    share: Share
+    objective: LocalObjective
+    batches: Rngs
+    start_loss: float  # the largest at any node
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.plan.schedule
+
+    @cached_property
+    def gradient(self) -> Callable[[int, Vector], Vector]:
+        """By the step and the model."""
+        return self.objective.gradients(self.batches)
+
+    def loss(self) -> float:
+        return self.objective.quick_loss(self.x)
+
+    def checked_loss(self) -> float:
+        loss = self.loss()
+        if self.objective.has_natural_scale and loss > _BLOW_UP * self.start_loss:
+            raise Diverged(f"its loss rose from at most {self.start_loss:.3g} to {loss:.3g}")
+        if not math.isfinite(loss):
+            raise Diverged(f"its loss is {loss}")
+        return loss
+
+    def export(self, x: Vector | None = None) -> Arrays:
+        return self.objective.export(self.x if x is None else x)
+
+    def summarize(self, agreed: Sequence[bytes]) -> bytes:
+        """What this node reveals in the set-up stage after those `agreed`."""
+        return ProblemPreparation(self.job, self.node, self.share).summarize(agreed)
+
+    def afresh(self, start: Vector) -> "Trainer":
+        """The same node with an empty disk."""
+        learner = _scheduled_learner(self.job, self.node, self.plan, start, self.objective)
+        return replace(self, learner=learner)
+
+
+class ProblemPreparation(Preparation[Trainer]):
+    def __init__(self, job: Job, node: str, share: Share, restart: Restart = NO_RESTART) -> None:
+        super().__init__(job, node, restart)
+        self.share = share
+        self._built: tuple[LocalObjective, Vector] | None = None
+
+    def fingerprint(self, agreed: Sequence[bytes]) -> str:
+        return self._fingerprint
+
+    def trial_step(self, agreed: Sequence[bytes]) -> Callable[[], object]:
+        objective, start = self._objective_and_start(agreed)
+        return partial(objective.gradients(Rngs(self.job.seed, "batch", self.node)), 0, start)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return self.share.fingerprint()
+
+    def _objective_and_start(self, agreed: Sequence[bytes]) -> tuple[LocalObjective, Vector]:
+        """Both follow from the census, and are costly enough to be built only once."""
+        if self._built is None:
+            census = stages.result(Census, agreed)
+            if self.node in self.job.graph.late:
+                self.share.require_fit(census)
+            objective = self.share.objective(census)
+            self._built = objective, self.share.start(objective)
+        return self._built
+
+    def _census(self) -> Census:
+        return self.share.census()
+
+    def _own_start(self, agreed: Sequence[bytes]) -> Vector:
+        return self._objective_and_start(agreed)[1]
+
+    def _describe(self, survey: Survey, agreed: Sequence[bytes]) -> Survey:
+        objective, start = self._objective_and_start(agreed)
+        # A warm start may be so good that mere noise would look like a blow-up beside it.
+        starts = (start, objective.initial()) if objective.has_natural_scale else ()
+        return msgspec.structs.replace(
+            survey,
+            start_loss=max(map(objective.quick_loss, starts), default=0.0),
+            curvature=objective.curvature(),
+            stochastic=bool(objective.batch),
+            rule=self.job.rule(),
+        )
+
+    def _model_from(self, good: GoodState, agreed: Sequence[bytes]) -> Vector | None:
+        objective, start = self._objective_and_start(agreed)
+        return good.x if objective.quick_loss(good.x) < objective.quick_loss(start) else None
+
+    def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
+        job, node, objective = self.job, self.node, self._objective_and_start(agreed)[0]
+        return Trainer(
+            job,
+            node,
+            plan,
+            _scheduled_learner(job, node, plan, start, objective),
+            self.share,
+            objective,
+            Rngs(job.seed, "batch", node),
+            stages.result(Survey, agreed).start_loss,
+        )
+
+
+def _scheduled_learner(
+    job: Job, node: str, plan: Plan, start: Vector, objective: LocalObjective
+) -> Learner:
+    schedule = plan.schedule
+    if schedule.boost > 1:
+        period = plan.cadence.rounds_to_cross(job.longest_path)
+        boosted = Boosted(schedule, objective.loss_left, period, plan.cadence)
+        return make_learner(job, node, plan, start, boosted, [boosted])
+    step_size = None if schedule == Schedule() else Scheduled(schedule)
+    return make_learner(job, node, plan, start, step_size)
