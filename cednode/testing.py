@@ -118,7 +118,7 @@ def _check_state(job: Job) -> None:
     steady, restored = Overview(job).agents, Overview(job).agents
     held = steady[0].learner.method.arrays()
     for agent in restored:
-        agent.learner.method = agent.learner.steps.method = _Restoring.of(job, agent.learner)
+        agent.learner.method = agent.learner.steps.method = _Restoring.of(job, agent.in_rounds)
     for agents in (steady, restored):
         simulation = Simulation(agents)
         while not simulation.at_end:

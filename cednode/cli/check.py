@@ -21,6 +21,7 @@ from cednode.problems.sources import read_training_file, require_own_files
 from cednode.problems.spec import ProblemSpec, entries_of, is_private, path_for
 from cednode.problems.supervised import Supervised
 from cednode.results import words
+from cednode.results.pace import emulated_bottleneck
 from cednode.results.summary import Overview
 
 log = logging.getLogger(__name__)
@@ -63,10 +64,13 @@ def command(file: Path, with_theory: bool, as_json: bool) -> None:
         if isinstance(objective := overview.agents[0].objective, Supervised):
             layout = msgspec.to_builtins(objective.encoding.layout)
             facts["data"] = {"rows": objective.encoding.rows, **layout}
-        if (with_theory or as_json) and (theory := judge(overview)):
+        in_rounds = loaded.pace == "rounds"
+        if in_rounds and (slowest := emulated_bottleneck(loaded, learner.payload_bytes)):
+            rows["pace"] = slowest
+        if in_rounds and (with_theory or as_json) and (theory := judge(overview)):
             facts["theory"] = msgspec.to_builtins(theory)
             rows |= theory.in_words()
-        if loaded.method.given and looks_unstable(overview):
+        if in_rounds and loaded.method.given and looks_unstable(overview):
             facts["looks_unstable"] = True
             log.warning(
                 "these parameters blow up on a test problem with this graph, δ and curvature, "

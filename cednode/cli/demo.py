@@ -19,6 +19,13 @@ compression: {compression}
 tolerance: 1e-5
 rounds: {rounds}
 """
+_UNEQUAL = """\
+topology: {{graph: ring, nodes: 4, delay: {{n0: 50ms, n1: 5ms, n2: 5ms, n3: 5ms}}}}
+problem: {{kind: least-squares, synthetic: {{}}, batch: full}}
+compression: {{keep: 100%}}
+pace: {pace}
+{end}
+"""
 
 
 @click.command("demo")
@@ -27,7 +34,7 @@ rounds: {rounds}
     "--rounds", type=click.IntRange(1, 10**6), default=2000, show_default=True, help="At most."
 )
 def command(nodes: int, rounds: int) -> None:
-    """Solve a least squares with real peers, with compression and without."""
+    """Solve a least squares with real peers, with compression and without, and with a slow one."""
     with TemporaryDirectory(prefix="cednode-demo-") as scratch:
         file, shared = Path(scratch, "job.yaml"), {"nodes": nodes, "rounds": rounds}
         shared["rows"] = _ROWS // nodes
@@ -46,7 +53,22 @@ def command(nodes: int, rounds: int) -> None:
     times = f"{_sent(whole) / _sent(compressed):.1f} times as much"
     show({key: outcome[key] for key in ("rounds", "optimum")})
     show({"sent": f"{words.size(_sent(whole))} with framing, {times}"})
+    _show_own_pace()
     click.echo("\nNext, `cednode init DIR` writes a job of your own.")
+
+
+def _show_own_pace() -> None:
+    click.echo("\nFour nodes, of which n0 is ten times slower. The others take, in a second:")
+    with TemporaryDirectory(prefix="cednode-demo-") as scratch:
+        for pace, end in (("rounds", "rounds: 30"), ("own", "duration: 1.5s")):
+            (file := Path(scratch, "job.yaml")).write_text(_UNEQUAL.format(pace=pace, end=end))
+            job = open_job(file)
+            with progress(job.rounds) as update:
+                launch = Launch(job, Path(scratch, pace), update, spare_ports(job), restarts=0)
+                summary = launch.daemons(Overview(job))
+            steps = summary["nodes"]["n2"].get("steps", summary["rounds"]) / summary["seconds"]
+            left = f"{summary['optimum_distance']:.1e} from the optimum"
+            show({f"pace: {pace}": f"{steps:.0f} steps; after {summary['seconds']:.1f} s, {left}"})
 
 
 def _sent(summary: Summary) -> int:

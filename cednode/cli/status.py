@@ -13,7 +13,8 @@ from cednode.job import Job, load_job
 from cednode.job.job import MAX_ROUNDS
 from cednode.results import words
 from cednode.results.figures import Figures
-from cednode.results.links import bottleneck
+from cednode.results.links import bottleneck, is_one_part
+from cednode.results.pace import SUGGESTION, say_warning
 from cednode.wire.node_pb2 import NeighborStatus, StatusReply
 
 
@@ -61,10 +62,29 @@ def command(
                     node for node, reply in answers.items() if tuple(reply.covers) == part
                 )
                 click.echo(f"the model at {holders} covers {words.coverage(part, job.graph.nodes)}")
-        if any(reply.round for reply in answers.values()):
-            click.echo(f"bottleneck: {_bottleneck(job, answers)}")
+        if paced := {node: r for node, r in answers.items() if r.HasField("own_steps")}:
+            _show_pace(paced)
+        elif any(reply.round for reply in answers.values()):
+            click.echo(f"bottleneck: {(found := _bottleneck(job, answers))}")
+            if is_one_part(found) and len(answers) > 1:
+                click.echo(SUGGESTION)
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
+
+
+def _show_pace(answers: Mapping[str, StatusReply]) -> None:
+    rows = [["node", "steps", "a second", "sends to", "rate", "a message", "disagreement"]]
+    for node, reply in answers.items():
+        own = [node, f"{reply.own_steps:,}", words.count(reply.steps_per_second)]
+        for edge in reply.neighbors:
+            rate, length = words.size(edge.sent_bytes_per_second), words.size(edge.message_bytes)
+            rows.append([*own, edge.node, f"{rate}/s", length, f"{edge.disagreement:.1e}"])
+            own = ["", "", ""]
+        rows += [[*own, "", "", "", ""]] * (not reply.neighbors)
+    click.echo()
+    show_table(rows)
+    if warning := say_warning({node: reply.lack_of_say for node, reply in answers.items()}):
+        click.echo(f"warning: {warning}")
 
 
 def _bottleneck(job: Job, answers: Mapping[str, StatusReply]) -> str:

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from cednode.peer.actions import (
     Step,
     Wait,
 )
+from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.learner import Learner
 from cednode.vectors import Vector
 
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# A node that looks ahead seldom waits, so it must make way for its links: after this many seconds
+# A node that seldom waits must make way for its links: after this many seconds
 # of work, and after a message for as many turns of the event loop as it takes to start the write.
 _LINKS_EVERY = 0.001
 _TURNS_TO_SEND = 3
@@ -44,9 +45,10 @@ _TURNS_TO_SEND = 3
 
 class Driver:
     def __init__(
-        self, learner: Learner, state: NodeState, network: Network, worker: Worker, saver: Saver
+        self, learner: LearnerBase, state: NodeState, network: Network, worker: Worker, saver: Saver
     ) -> None:
         self.learner = learner
+        self._in_rounds = cast(Learner, learner)  # for the actions that only rounds have
         self.saver = saver
         self.stopwatch = Stopwatch(state, network.links)
         self.failure: CednodeError | None = None  # of a step, even if the caller has caught it
@@ -55,7 +57,7 @@ class Driver:
         self._state, self._peer = state, state.peer
         self._network, self._worker = network, worker
         self._delay = state.job.topology.hosts[state.peer.node].delay
-        self._seldom_waits = learner.cadence.looks_ahead
+        self._seldom_waits = learner.seldom_waits
         if self._seldom_waits:
             worker.longest_turn = _LINKS_EVERY
 
@@ -121,7 +123,7 @@ class Driver:
 
     async def _go_on(self, source: Source | None) -> None:
         """This runs a thousand times a second, so it compares types and spares itself calls."""
-        peer, learner, stopwatch = self._peer, self.learner, self.stopwatch
+        peer, learner, stopwatch = self._peer, self._in_rounds, self.stopwatch
         try:
             action = peer.next_action()
             if type(action) is Idle:
@@ -190,7 +192,7 @@ class Driver:
 
     def _take_step(self, action: Step, source: Source | None) -> None:
         if action.preview:
-            self.learner.preview(action.preview)
+            self._in_rounds.preview(action.preview)
         self.learner.take_step(action.round, partial(self._checked, action.source or source))
 
     def _checked(self, source: Source | None, x: Vector) -> Any:

@@ -1,6 +1,8 @@
 """A node's lifetime: it takes its folder and its port, is set up, and leaves in good order."""
 
 import logging
+import threading
+import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import partial
@@ -26,7 +28,7 @@ from cednode.daemon.watching.state import NodeState
 from cednode.daemon.worker import Worker
 from cednode.errors import BadInput, CednodeError, Diverged, FaultKind
 from cednode.job import Job
-from cednode.peer.peer import Peer
+from cednode.peer.paces import make_peer
 from cednode.peer.plans.survey import Survey
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.preparation import Ended, GoodState, P, Preparation, Restart
@@ -102,9 +104,11 @@ class Node:
             self._restart = Restart(restarts, ended=Ended(ledger.round, ledger.agreed))
             folder.begin_generation()
         confirmed = folder.fallbacks.confirmed
-        self.peer = Peer(
+        self.peer = make_peer(
             job,
             self.name,
+            time.monotonic,
+            threading.Lock(),
             restored.header.ledger if restored else None,
             saved=confirmed.round if confirmed else None,
             restarts=self._restart.number,

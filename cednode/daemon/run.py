@@ -11,6 +11,7 @@ import numpy as np
 
 from cednode.daemon.driver import Driver
 from cednode.daemon.node import Node
+from cednode.daemon.supervision import warn_aloud
 from cednode.daemon.watching.recorder import Recorder
 from cednode.errors import BadInput, listing
 from cednode.methods.steps import Source
@@ -24,6 +25,8 @@ from cednode.results.model import save_model
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
+
+_FEW_LOST = 0.1  # of a node's steps
 
 
 class Rest(Enum):
@@ -110,9 +113,15 @@ class Run(Generic[P]):
             log.warning(
                 "the run has ended before any message was due, so no node has learned from another"
             )
+        if (pace := node.peer.pace) and pace.steps_after_end > _FEW_LOST * pace.steps + 1:
+            warn_aloud(
+                f"the run was over before the last {pace.steps_after_end:,} steps of {node.name}, "
+                "so they changed nothing; a loop stays level with the fastest through "
+                "`peer.epochs` and `peer.batches`, or by counting with `member.round`"
+            )
         save = partial(save_model, node.folder.path / MODEL, x)
         await node.worker.run_aside(
-            lambda: save({**prepared.export(x), **describe(beside)}, prepared.learner.covers)
+            lambda: save({**prepared.export(x), **describe(beside)}, node.peer.listed_covers)
         )
         self._recorder.announce(await node.worker.run_aside(partial(scores, x)))
         node.state.phase = "finished"

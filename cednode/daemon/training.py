@@ -44,7 +44,7 @@ async def train(node: Node) -> None:
     run = Run(node, trainer, driver, held_out.get(node.name))
     await run.open()
     while not peer.is_at_end:
-        await run.step(partial(trainer.gradient, run.steps))
+        await run.step(partial(trainer.gradient, peer.next_batch))
     await run.finish(partial(held_out_scores, list(held_out.values())))
 
 

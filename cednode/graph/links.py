@@ -23,14 +23,14 @@ class Lane:
     """One direction of a link. Like TCP, it delivers everything, and in order."""
 
     def __init__(self, model: LinkModel, seed: str) -> None:
-        self._model = model
+        self.model = model
         self._random = random.Random(seed)
         self.busy_until = 0.0
-        self._last_arrival = 0.0
+        self.last_arrival = 0.0
 
     def arrival(self, now: float, length: int) -> float:
         """When `length` bytes that are handed over `now` reach the other end."""
-        model = self._model
+        model = self.model
         self.busy_until = max(now, self.busy_until) + 8 * length / model.bandwidth
         delay = model.latency
         if model.jitter:
@@ -39,12 +39,12 @@ class Lane:
             delay += self._retries(-(-length // _PACKET_BYTES)) * (
                 _RETRANSMISSION + 2 * model.latency
             )
-        self._last_arrival = max(self._last_arrival, self.busy_until + delay)
-        return self._last_arrival
+        self.last_arrival = max(self.last_arrival, self.busy_until + delay)
+        return self.last_arrival
 
     def _retries(self, packets: int) -> int:
         """Of the unluckiest packet. k retries are enough for all with chance (1 − p^(k+1))^n."""
         luck, retries = self._random.random(), 0
-        while (1 - self._model.loss ** (retries + 1)) ** packets < luck:
+        while (1 - self.model.loss ** (retries + 1)) ** packets < luck:
             retries += 1
         return retries

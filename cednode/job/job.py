@@ -1,5 +1,6 @@
 """The job: everything that the nodes of one run have in common."""
 
+import math
 import os.path
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -22,6 +23,7 @@ from cednode.job.method import (
     read_method,
     written_in,
 )
+from cednode.job.pace import at_its_pace
 from cednode.job.problem import read_problem
 from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
@@ -51,6 +53,8 @@ class Job:
     checkpoint_every: float = 10.0
     tls: Path | Literal["off"] | None = None
     finish: str = "own"
+    pace: str = "rounds"
+    duration: float | None = None  # at own pace; it may be infinite
     # The keys that set-up chooses. Until then, their fields hold the defaults.
     auto: frozenset[str] = frozenset()
     is_attached: bool = False  # whether a script's own optimizer takes the steps
@@ -104,7 +108,7 @@ class Job:
             problem=None,
             rounds=self.rounds if "rounds" in written else MAX_ROUNDS,
             finish=self.finish if "finish" in written else "average",
-            auto=self.auto | auto,
+            auto=self.auto | auto if self.pace == "rounds" else self.auto,
             is_attached=True,
         )
 
@@ -170,6 +174,8 @@ class Job:
             "topology.late": ", ".join(sorted(self.graph.late)) or None,
             **{f"{name}.{key}": keys[key] for name, keys in sections.items() for key in keys},
             "rounds": self.rounds,
+            "pace": None if self.pace == "rounds" else self.pace,
+            "duration": self.duration,
             "tolerance": self.tolerance,
             "seed": self.seed,
             "on_peer_loss": self.on_peer_loss,
@@ -204,13 +210,17 @@ def read_file(document: Value) -> Job | Topology:
         "peer_timeout": lambda value: duration(value, least=0.1),
         "on_peer_loss": lambda value: value.choice(("stop", "evict")),
         "finish": lambda value: value.choice(("own", "average")),
+        "pace": lambda value: value.choice(("rounds", "own")),
+        "duration": lambda value: math.inf if value.says("forever") else duration(value, 0.001),
         "checkpoint_every": duration,
         "tls": lambda value: "off" if value.says("off") or value.says("false") else value.path(),
     }
     fields = document.fields(("version", "method", *readers), required=("topology",))
     check_version(fields)
     given = read_all(fields, readers)
-    given.setdefault("rounds", DEFAULT_ROUNDS if "problem" in fields else MAX_ROUNDS)
+    given.setdefault(
+        "rounds", DEFAULT_ROUNDS if "problem" in fields and "duration" not in fields else MAX_ROUNDS
+    )
     if "method" in fields:
         given["method"] = read_method(fields["method"], given["rounds"])
         name = given["method"].name
@@ -227,7 +237,8 @@ def read_file(document: Value) -> Job | Topology:
         written |= written_in(fields[section]).keys()
     folders = {key: code_folder(key, fields[key]) for key in NAME_KEYS if key in fields}
     given["code_folders"] = {key: folder for key, folder in folders.items() if folder}
-    job = Job(document.file, **given, auto=frozenset(auto), written=frozenset(written))
+    given |= {"auto": frozenset(auto), "written": frozenset(written)}
+    job = Job(document.file, **at_its_pace(given, fields))
     if auto and not METHODS[job.method.name].takes_lag:
         auto[min(auto)].fail(
             f"only ced-ef can choose this by itself; {job.method.name} needs a value"

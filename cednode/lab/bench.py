@@ -47,6 +47,10 @@ class Setting:
 
 class Bench:
     def __init__(self, job: Job) -> None:
+        if job.pace != "rounds":
+            raise BadInput(
+                f"{job.path}: experiments need `pace: rounds`; `simulate` tries this job"
+            )
         self.overview = Overview(job)
         self.job = self.overview.job  # with what `auto` came to
         agents = self.overview.agents

@@ -75,7 +75,8 @@ def _run(folder: Path) -> list[str]:
                 facts |= {"method": summary["method"], **words.outcome(summary)}
     if damage:
         facts["left out"] = damage
-    if measured:
+    pace = _pace(last, links)
+    if measured and not pace:
         facts["bottleneck"] = _bottleneck(last, links)
 
     captions = {undirected(*edge): "" for edge in links}
@@ -109,7 +110,7 @@ def _run(folder: Path) -> list[str]:
         if events
         else "",
         _section("Time", "" if measured else "A simulated node never waits.", times),
-        _waits(links) if measured else "",
+        pace or (_waits(links) if measured else ""),
     ]
 
 
@@ -130,6 +131,23 @@ def _histories(folder: Path) -> tuple[dict[str, list[Record]], str]:
     if damage:
         log.warning("%s; the report does without", damage)
     return histories, damage
+
+
+def _pace(last: Mapping[str, Record], links: Mapping[Edge, LinkRecord]) -> str:
+    """Empty for a run in rounds."""
+    nodes = [["node", "steps", "a second", ""]]
+    for node, record in last.items():
+        if record.steps is not msgspec.UNSET:
+            lack = f"it has little say: {record.lack_of_say}" if record.lack_of_say else ""
+            rate = record.steps / (record.seconds or 1)
+            nodes.append([node, f"{record.steps:,}", words.count(rate), lack])
+    edges = [["from", "to", "rate", "a message", "disagreement"]]
+    paced = [(edge, link.pace) for edge, link in links.items() if link.pace]
+    for edge, pace in sorted(paced, key=lambda item: -item[1].disagreement)[:20]:
+        rate_text, length = f"{words.size(pace.bytes_a_second)}/s", words.size(pace.message_bytes)
+        edges.append([*edge, rate_text, length, f"{pace.disagreement:.1e}"])
+    about = "The edges are as they were at the end, with those furthest apart first."
+    return _section("Pace", about, _table(nodes) + _table(edges)) if nodes[1:] else ""
 
 
 def _waits(links: Mapping[Edge, LinkRecord]) -> str:

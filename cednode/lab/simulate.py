@@ -14,6 +14,7 @@ from cednode.errors import BadInput, Diverged
 from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_run
+from cednode.lab.simulate_own import simulate_own
 from cednode.peer.in_rounds.averaging import mean_over, tree_around
 from cednode.peer.learning.health import checked_norm
 from cednode.peer.learning.learner import Decoded, explain_divergence
@@ -54,7 +55,7 @@ class Simulation:
 
     @property
     def at_end(self) -> bool:
-        return all(each.learner.is_over(self.round, self._job.rounds) for each in self.running)
+        return all(each.in_rounds.is_over(self.round, self._job.rounds) for each in self.running)
 
     def step(self) -> None:
         messages, running = {}, self.running
@@ -69,7 +70,7 @@ class Simulation:
                 if len(payload) not in framed:
                     framed[len(payload)] = message_wire_length(self.round, payload)
                 self._wire_bytes[agent.node] += receivers * framed[len(payload)]
-                messages[agent.node] = agent.learner.decode(payload)
+                messages[agent.node] = agent.in_rounds.decode(payload)
             self._under_way.append(messages)
             due = self._cadence.due(self.round)
             oldest = self._under_way[0] if due >= 0 else {}
@@ -79,7 +80,7 @@ class Simulation:
                     oldest[name] if due >= self.joined.get((node, name), 0) else None
                     for name in neighbors
                 ]
-                agent.learner.absorb(self.round, [oldest.get(node), *theirs], messages[node])
+                agent.in_rounds.absorb(self.round, [oldest.get(node), *theirs], messages[node])
         self.round += 1
 
     def record(self, agent: Trainer) -> Record:
@@ -113,7 +114,7 @@ class Simulation:
         return models | means
 
     def _propose(self, agent: Trainer) -> bytes:
-        learner, steps = agent.learner, self._cadence.steps_of(self.round)
+        learner, steps = agent.in_rounds, self._cadence.steps_of(self.round)
         for step in steps if learner.local else ():
             learner.take_step(self.round, partial(self._gradient, agent, step))
         return learner.propose(self.round, partial(self._gradient, agent, steps[0]))
@@ -147,6 +148,8 @@ def simulate(
         if (out / agent.node / CHECKPOINT).exists():
             raise BadInput(f"{out} holds the state of a real run; simulate into another folder")
     make_folder(out)
+    if job.pace == "own":
+        return simulate_own(overview, out, progress, events)
 
     simulation = Simulation(agents, overview.held_out)
     churn = Churn(job.graph, simulation.agents, simulation.neighbors, overview.start, events)
@@ -175,8 +178,8 @@ def simulate(
         links = {name: LinkRecord(w) for name, w in job.graph.neighbors[agent.node].items()}
         write_links(folder, Links(links, churn.noticed[agent.node], job=job.title))
         if (x := models.get(agent.node)) is not None:
-            results[agent.node] = NodeResult(x, histories[agent.node][-1], agent.learner.covers)
-            save_model(folder / MODEL, x, agent.export(x), agent.learner.covers)
+            results[agent.node] = NodeResult(x, histories[agent.node][-1], agent.in_rounds.covers)
+            save_model(folder / MODEL, x, agent.export(x), agent.in_rounds.covers)
     summary = overview.summarize(results)
     if job.topology.is_emulated:
         last = max((result.last for result in results.values()), key=lambda each: each.messages)

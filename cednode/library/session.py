@@ -55,6 +55,7 @@ class Session(ABC, Generic[S]):
         self.run: Run[S] | None = None  # once set-up has ended
         self.rest_of_round: Future[None] | None = None  # while it runs beside the caller
         self.overrun: RunOver | None = None
+        self.is_overrun_a_mistake = False
         # As for `Run.finish`
         self.describe: Callable[[Vector], Arrays] = lambda beside: {}
         self.make_beside: Callable[[], Beside | None] = lambda: None
@@ -78,9 +79,8 @@ class Session(ABC, Generic[S]):
             state.script.update(named)
 
     def require_another_round(self) -> None:
-        if self.run and (peer := self.node.peer).is_at_end:
-            is_converged = self.run.prepared.learner.converged
-            why = "within the tolerance" if is_converged else "as the job's `rounds` says"
+        if self.run and (overrun := (peer := self.node.peer).overrun):
+            why, self.is_overrun_a_mistake = overrun
             self.overrun = RunOver(
                 f"the run is over after {peer.round:,} rounds, {why}; stop when `done` is true"
             )
@@ -166,8 +166,8 @@ async def open_session(
                     await session.break_off()
                     raise
                 overrun = error
-            run = await session.finish()
-        if overrun and not run.prepared.learner.converged:
+            await session.finish()
+        if overrun and session.is_overrun_a_mistake:
             raise overrun
         if overrun:
             log.warning("%s; the rest of the `with` block is skipped", overrun)

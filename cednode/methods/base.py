@@ -101,31 +101,14 @@ class Conditions:
         return self.curvature
 
 
-class Method(ABC):
-    """One node's recursion. Between calls, the arrays named in `state` hold all that it knows.
+class Recursion:
+    """A model that steps move, and whatever keeps it with the neighbors'."""
 
-    Further keyword arguments of `__init__` are keys of the job, for what is no positive number.
-    """
-
-    # The parameters that a job may give. All are positive, and each has an upper limit here.
-    limits: ClassVar[Mapping[str, float]] = {"alpha": math.inf}
     state: ClassVar[tuple[str, ...]] = ("x",)
-    vectors_sent: ClassVar[int] = 1
-    compresses: ClassVar[bool] = True
     # Whether a round needs just one gradient, at the x that the last round left.
     takes_given_gradients: ClassVar[bool] = True
-    takes_local_steps: ClassVar[bool] = False  # if so, it has a `correction`
-    takes_lag: ClassVar[bool] = False
-    # A promise that is not inherited: no entry of a vector affects another, as through a norm.
-    # Experiments then run all nodes in one instance, which is far faster.
-    is_entrywise: ClassVar[bool] = False
 
     x: Vector
-    _pinned: Sequence[tuple[str, Vector]] = ()
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        cls.is_entrywise = vars(cls).get("is_entrywise", False)
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         self.x = start.copy()
@@ -141,12 +124,47 @@ class Method(ABC):
         """The learning rate of the SGD that the mean model follows, at full pace."""
         return self.parameters["alpha"]
 
-    def rescale(self, factor: float, where: slice = slice(None)) -> None:  # noqa: B027 - optional
+    def rescale(self, factor: float, where: slice = slice(None)) -> None:
         """Call when the step changes by `factor`, at all nodes in the same round."""
 
     def correction(self, share: float) -> Terms:
         """A share of what the dual takes from the model in a round, beside the gradient."""
         raise NotImplementedError
+
+    def advice(self) -> str:
+        """What to lower after a divergence."""
+        now = self.parameters
+        others = " and ".join(
+            f"{key} (now {now[key]:.4g})" for key in ("beta", "gamma") if key in now
+        )
+        first = f"lower method.alpha (now {now['alpha']:.4g}; lr {self.base_rate:.4g})"
+        return f"{first}, and if that does not help, {others}" if others else first
+
+    def arrays(self) -> dict[str, Vector]:
+        return {name: getattr(self, name) for name in self.state}
+
+
+class Method(Recursion, ABC):
+    """One node's recursion. Between calls, the arrays named in `state` hold all that it knows.
+
+    Further keyword arguments of `__init__` are keys of the job, for what is no positive number.
+    """
+
+    # The parameters that a job may give. All are positive, and each has an upper limit here.
+    limits: ClassVar[Mapping[str, float]] = {"alpha": math.inf}
+    vectors_sent: ClassVar[int] = 1
+    compresses: ClassVar[bool] = True
+    takes_local_steps: ClassVar[bool] = False  # if so, it has a `correction`
+    takes_lag: ClassVar[bool] = False
+    # A promise that is not inherited: no entry of a vector affects another, as through a norm.
+    # Experiments then run all nodes in one instance, which is far faster.
+    is_entrywise: ClassVar[bool] = False
+
+    _pinned: Sequence[tuple[str, Vector]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.is_entrywise = vars(cls).get("is_entrywise", False)
 
     @staticmethod
     @abstractmethod
@@ -167,18 +185,6 @@ class Method(ABC):
     def disagreement(self) -> float:
         """How far this node is from the mix of its neighbors, if the method keeps that."""
         return 0.0
-
-    def advice(self) -> str:
-        """What to lower after a divergence."""
-        now = self.parameters
-        others = " and ".join(
-            f"{key} (now {now[key]:.4g})" for key in ("beta", "gamma") if key in now
-        )
-        first = f"lower method.alpha (now {now['alpha']:.4g}; lr {self.base_rate:.4g})"
-        return f"{first}, and if that does not help, {others}" if others else first
-
-    def arrays(self) -> dict[str, Vector]:
-        return {name: getattr(self, name) for name in self.state}
 
     # What cednode calls. Subclasses leave these alone.
 

@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from cednode import kernel
-from cednode.methods.base import Gradient, Method, Terms
+from cednode.methods.base import Gradient, Method, Recursion, Terms
 from cednode.methods.cadence import Cadence
 from cednode.records import Record
 from cednode.vectors import Update, Vector, blocks
@@ -31,13 +31,20 @@ def sum_of(terms: Terms, where: slice) -> Vector:
     return sum(others, first)
 
 
+def combine(out: Vector, terms: Terms) -> None:
+    """The first vector may be `out`."""
+    if not (kernel.compiled and kernel.compiled.combine(out, *chain(*terms))):
+        for block in blocks(out.size):
+            out[block] = sum_of(terms, block)
+
+
 class Steps(ABC, Generic[T]):
     """A round calls `evaluate` and `take` for each step, then `close`, `propose` and `follow`."""
 
     advice = ""  # after a divergence, in place of the method's
     is_local = True  # whether a checkpoint may fall between the steps and the round's first half
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Recursion) -> None:
         self.method = method
 
     @property
@@ -61,9 +68,9 @@ class Steps(ABC, Generic[T]):
     def close(self) -> None:
         """Ends the round's steps, and sets the method's `pace` to the sum of theirs."""
 
-    @abstractmethod
     def propose(self) -> Sequence[Vector]:
-        """As `Method.propose`."""
+        """As `Method.propose`, where there are rounds."""
+        return ()
 
     def follow(self, sent: Update, due: Sequence[Update]) -> None:
         """The method has absorbed this round's own message, and those that were due."""
@@ -106,6 +113,7 @@ class Steps(ABC, Generic[T]):
 class OneGradient(Steps[Gradient]):
     """A method that wants its gradient elsewhere than at x gets the source itself."""
 
+    method: Method
     is_local = False
 
     def evaluate(self, source: Source) -> Gradient:
@@ -129,6 +137,8 @@ class _Taken(Record):
 
 
 class LocalSteps(Steps[Vector]):
+    method: Method
+
     def __init__(self, method: Method, count: int, looks_ahead: bool) -> None:
         """With `looks_ahead`, a round's first gradient is at the end of the last one's steps."""
         super().__init__(method)

@@ -30,6 +30,9 @@ class Record(msgspec.Struct, frozen=True):
     sketch: list[float] = []
     version: int = FORMAT_VERSION
     figures: dict[str, float] | msgspec.UnsetType = msgspec.UNSET  # that a script has reported
+    # At own pace, where `round` counts the steps of the fastest node
+    steps: int | msgspec.UnsetType = msgspec.UNSET
+    lack_of_say: str | msgspec.UnsetType = msgspec.UNSET
 
 
 def sketch(x: Vector) -> list[float]:
@@ -45,10 +48,14 @@ def _signs() -> Vector:
     return np.where(Rngs(0, "sketch").at(0).bit_generator.random_raw(_SKETCH_PERIOD) % 2, 1.0, -1.0)
 
 
-def is_recorded(round: int) -> bool:
+def last_recorded(round: int) -> int:
     """Every round at first, then ever fewer: the longest allowed run writes under 1,200 lines."""
     stride = 1 << max(0, round.bit_length() - _LINES_PER_DOUBLING.bit_length())
-    return round % stride == 0
+    return round - round % stride
+
+
+def is_recorded(round: int) -> bool:
+    return last_recorded(round) == round
 
 
 def read_history(path: Path) -> list[Record]:

@@ -6,10 +6,12 @@ from pathlib import Path
 import msgspec
 
 from cednode.graph import Edge, undirected
+from cednode.peer.standing import EdgePace
 from cednode.results.files import LINKS, reading, write_json
 
 FORMAT_VERSION = 1
 _STANDS_OUT = 1.5  # times the median
+_ALIKE = "are about as slow"
 _TURN = 0.02  # seconds that a node may keep a core from the others, beside its computing
 
 
@@ -19,6 +21,7 @@ class LinkRecord(msgspec.Struct, frozen=True):
     rtt_seconds: float | None = None  # the mean over the run's time
     is_loopback: bool = False
     outage_seconds: float = 0.0  # the waits in which the link was down
+    pace: EdgePace | msgspec.UnsetType = msgspec.UNSET  # at own pace
 
 
 class Links(msgspec.Struct):
@@ -71,6 +74,11 @@ def bottleneck(
     return f"node {node}, which {work}" + _unless_it_stands_out(list(compute.values()), "nodes")
 
 
+def is_one_part(found: str) -> bool:
+    """Whether that bottleneck is a node or a link that stands out."""
+    return found.startswith(("node ", "link ")) and not found.endswith(_ALIKE)
+
+
 def milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 0.1 else f"{1000 * seconds:,.0f} ms"
 
@@ -78,4 +86,4 @@ def milliseconds(seconds: float) -> str:
 def _unless_it_stands_out(figures: list[float], others: str) -> str:
     median = sorted(figures)[(len(figures) - 1) // 2]
     alike = len(figures) > 1 and max(figures) < _STANDS_OUT * median
-    return f"; other {others} are about as slow" if alike else ""
+    return f"; other {others} {_ALIKE}" if alike else ""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import UNSET
 
 from cednode.job import Job
 from cednode.peer.set_up.assembly import assemble
@@ -17,6 +18,7 @@ from cednode.results.choice import as_planned, describe_choice
 from cednode.results.figures import Figures
 from cednode.results.files import SUMMARY, write_json
 from cednode.results.history import Record
+from cednode.results.pace import say_warning
 from cednode.results.timing import time_emulated
 from cednode.vectors import Vector
 
@@ -45,6 +47,7 @@ def summarize_run(job: Job, results: Mapping[str, NodeResult]) -> Summary:
     part, records = main_part(results), [result.last for result in results.values()]
     models = [results[node].x for node in part]
     mean = mean_model(models)
+    lack = say_warning({node: result.last.lack_of_say or None for node, result in results.items()})
     evicts = job.on_peer_loss == "evict"
     return {
         "version": FORMAT_VERSION,
@@ -56,6 +59,7 @@ def summarize_run(job: Job, results: Mapping[str, NodeResult]) -> Summary:
             if evicts
             else {}
         ),
+        **({"warning": lack} if lack else {}),
         "consensus_error": float(np.mean([np.square(x - mean).sum() for x in models])),
         "uncompressed_bytes": 2 * mean.size * sum(record.messages for record in records),
         "nodes": {
@@ -64,6 +68,7 @@ def summarize_run(job: Job, results: Mapping[str, NodeResult]) -> Summary:
                 "wire_bytes": result.last.wire_bytes,
                 "paper_bits": result.last.paper_bits,
                 **({"covers": result.covers} if evicts else {}),
+                **({} if result.last.steps is UNSET else {"steps": result.last.steps}),
             }
             for node, result in results.items()
         },

@@ -7,7 +7,8 @@ from cednode.errors import listing, quoted
 from cednode.job.job import MAX_ROUNDS, spell
 from cednode.job.method import MethodSpec
 from cednode.methods import Schedule
-from cednode.peer.learning.learner import Learner
+from cednode.peer.learning.base import LearnerBase
+from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.set_up.preparation import Prepared
 from cednode.peer.set_up.trainer import Trainer
 from cednode.problems.layout import Layout
@@ -23,6 +24,10 @@ def size(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:,.2f} TB"
+
+
+def count(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
 def progress(
@@ -75,6 +80,8 @@ def choice(sections: Mapping[str, Mapping[str, object]]) -> dict[str, str]:
 def outcome(summary: Summary) -> dict[str, str]:
     nodes = summary["nodes"].values()
     rows = {"rounds": f"{summary['rounds']:,} in {summary['seconds']:.3g} s"}
+    if steps := [node["steps"] for node in nodes if "steps" in node]:
+        rows = {"steps": f"{min(steps):,} to {max(steps):,} a node, in {summary['seconds']:.3g} s"}
     rows |= choice(summary.get("auto", {}))
     if "covers" in summary:
         rows["covers"] = coverage(summary["covers"], summary["covers"] + summary["not_covered"])
@@ -96,9 +103,10 @@ def outcome(summary: Summary) -> dict[str, str]:
     rows["agreement"] = f"nodes are {summary['consensus_error'] ** 0.5:.2e} from their mean (RMS)"
     if payload := sum(node["payload_bytes"] for node in nodes):
         wire = sum(node["wire_bytes"] for node in nodes)
+        what = "messages" if steps else "rounds"
         full = wire - payload + summary["uncompressed_bytes"]
         rows["sent"] = (
-            f"{size(wire)}, {wire / full:.1%} of the {size(full)} that these rounds would take "
+            f"{size(wire)}, {wire / full:.1%} of the {size(full)} that these {what} would take "
             f"uncompressed (fp16), both with framing; {size(payload)} is payload"
         )
     if "warning" in summary:
@@ -116,6 +124,11 @@ def coverage(covers: Sequence[str], nodes: Sequence[str]) -> str:
 def compression(node: Prepared) -> str:
     learner = node.learner
     settings, compressor = node.plan.coding, learner.compressor
+    if isinstance(learner, OwnLearner):
+        most = f"at most {settings.kept:,} of {compressor.size:,} values"
+        return (
+            f"topk in {settings.values}, sized by each link; {most}, {size(learner.payload_bytes)}"
+        )
     if not compressor.has_fixed_length:
         keys = "".join(f", {key} {value}" for key, value in node.job.compression.own.items())
         most = size(learner.payload_bytes)
@@ -130,8 +143,12 @@ def compression(node: Prepared) -> str:
     )
 
 
-def method(spec: MethodSpec, learner: Learner) -> str:
+def method(spec: MethodSpec, learner: LearnerBase) -> str:
     values = learner.method.parameters
+    if isinstance(learner, OwnLearner):
+        return "transfers at own pace" + f", with lr {values['alpha']:.4g}" * bool(
+            spec.given or values["alpha"] != 1
+        )
     given = {"alpha" if name == "lr" else name for name in spec.given}
     chosen = [name for name in values if name not in given]
     text = f"{spec.name} with " + ", ".join(f"{name} {value:.4g}" for name, value in values.items())

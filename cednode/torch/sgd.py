@@ -122,13 +122,15 @@ class CedEF(torch.optim.Optimizer):
                     "moves on only with one. To accumulate gradients, use an inner loop"
                 )
             self._member.show_progress(self.round / total)
-            if scheduler and self.round != expected:  # resumed, or joined others at their round
-                scheduler.load_state_dict(copy.deepcopy(first))
-                for group, rate in zip(self.param_groups, rates, strict=True):
-                    group["lr"] = rate
+            if scheduler and self.round != expected:  # resumed, or moved to the others' round
+                if not 0 < expected < self.round:
+                    scheduler.load_state_dict(copy.deepcopy(first))
+                    for group, rate in zip(self.param_groups, rates, strict=True):
+                        group["lr"] = rate
+                    expected = 0
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
-                    for _ in range(self.round):
+                    for _ in range(self.round - expected):
                         scheduler.step()
             expected = self.round + 1
             yield self.round

@@ -230,6 +230,14 @@ class Training:
         session, progress = self.session, self._progress
         if not session.run or session.is_timing:
             return False
+        if not session.node.peer.jumps_on_return:
+            if self._spread != 1:
+                raise BadInput(
+                    "at own pace, no node can wait for a longer loader; let `peer.batches` repeat "
+                    "this short one, or use `pace: rounds`"
+                )
+            progress.fall_behind(session.node.peer.steps)
+            return False
         if has_jumped := progress.notice_jump(session.node.peer.steps, self._spread):
             self.real.bring_in()
             log.info("the loop is %s steps behind its neighbors'", f"{progress.missed:,}")
@@ -341,7 +349,7 @@ class Training:
         if not (trained := self._next_trained) or self.session.node.peer.is_at_end:
             return
         last, is_mid_loop = self.bridge, self.bridge.in_mid_loop
-        self._conclusion.goes_on = True
+        self._conclusion.goes_on = self.session.node.peer.has_next_generation = True
         self._end_generation()
         self._conclusion.take_final_model()
         if self._conclusion.is_split:

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean")
+    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean", "transfer", "repair", "note")
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
@@ -24,6 +24,9 @@ class Frame(_message.Message):
     CLOSING_FIELD_NUMBER: _ClassVar[int]
     SUM_FIELD_NUMBER: _ClassVar[int]
     MEAN_FIELD_NUMBER: _ClassVar[int]
+    TRANSFER_FIELD_NUMBER: _ClassVar[int]
+    REPAIR_FIELD_NUMBER: _ClassVar[int]
+    NOTE_FIELD_NUMBER: _ClassVar[int]
     message: Message
     hello: Hello
     summary: Summary
@@ -40,7 +43,10 @@ class Frame(_message.Message):
     closing: Closing
     sum: Sum
     mean: Mean
-    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ...) -> None: ...
+    transfer: Transfer
+    repair: Repair
+    note: Note
+    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., repair: _Optional[_Union[Repair, _Mapping]] = ..., note: _Optional[_Union[Note, _Mapping]] = ...) -> None: ...
 
 class Message(_message.Message):
     __slots__ = ("round", "payload")
@@ -51,7 +57,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation", "clock", "has_company")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -78,6 +84,8 @@ class Hello(_message.Message):
     FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
     IN_ROUNDS_FIELD_NUMBER: _ClassVar[int]
     GENERATION_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    HAS_COMPANY_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -97,7 +105,9 @@ class Hello(_message.Message):
     first_round: int
     in_rounds: bool
     generation: int
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ...) -> None: ...
+    clock: int
+    has_company: bool
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ..., clock: _Optional[int] = ..., has_company: bool = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")
@@ -156,6 +166,54 @@ class Join(_message.Message):
     phi: bytes
     digest: int
     def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
+
+class Transfer(_message.Message):
+    __slots__ = ("payload", "gain", "clock", "sent", "arrived", "rate")
+    PAYLOAD_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    SENT_FIELD_NUMBER: _ClassVar[int]
+    ARRIVED_FIELD_NUMBER: _ClassVar[int]
+    RATE_FIELD_NUMBER: _ClassVar[int]
+    payload: bytes
+    gain: float
+    clock: int
+    sent: int
+    arrived: int
+    rate: int
+    def __init__(self, payload: _Optional[bytes] = ..., gain: _Optional[float] = ..., clock: _Optional[int] = ..., sent: _Optional[int] = ..., arrived: _Optional[int] = ..., rate: _Optional[int] = ...) -> None: ...
+
+class Repair(_message.Message):
+    __slots__ = ("model", "share", "clock")
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    model: bytes
+    share: bytes
+    clock: int
+    def __init__(self, model: _Optional[bytes] = ..., share: _Optional[bytes] = ..., clock: _Optional[int] = ...) -> None: ...
+
+class Note(_message.Message):
+    __slots__ = ("rate", "seconds", "pause", "clock", "elapsed", "end", "is_saved", "has_dropped", "reports")
+    RATE_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    PAUSE_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    IS_SAVED_FIELD_NUMBER: _ClassVar[int]
+    HAS_DROPPED_FIELD_NUMBER: _ClassVar[int]
+    REPORTS_FIELD_NUMBER: _ClassVar[int]
+    rate: float
+    seconds: float
+    pause: float
+    clock: int
+    elapsed: float
+    end: int
+    is_saved: bool
+    has_dropped: bool
+    reports: bytes
+    def __init__(self, rate: _Optional[float] = ..., seconds: _Optional[float] = ..., pause: _Optional[float] = ..., clock: _Optional[int] = ..., elapsed: _Optional[float] = ..., end: _Optional[int] = ..., is_saved: bool = ..., has_dropped: bool = ..., reports: _Optional[bytes] = ...) -> None: ...
 
 class Closing(_message.Message):
     __slots__ = ("round", "unused", "has_mean", "offer", "declared")
@@ -232,7 +290,7 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -255,6 +313,9 @@ class StatusReply(_message.Message):
     ROUND_COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     ROUND_WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    OWN_STEPS_FIELD_NUMBER: _ClassVar[int]
+    STEPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    LACK_OF_SAY_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -270,10 +331,13 @@ class StatusReply(_message.Message):
     round_compute_seconds: float
     round_wait_seconds: float
     version: str
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ...) -> None: ...
+    own_steps: int
+    steps_per_second: float
+    lack_of_say: str
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
-    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped")
+    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped", "sent_bytes_per_second", "message_bytes", "disagreement")
     NODE_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
@@ -283,6 +347,9 @@ class NeighborStatus(_message.Message):
     SENT_BYTES_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_BYTES_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
+    SENT_BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
     node: str
     connected: bool
     awaited: bool
@@ -292,4 +359,7 @@ class NeighborStatus(_message.Message):
     sent_bytes: int
     received_bytes: int
     dropped: bool
-    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ..., dropped: bool = ...) -> None: ...
+    sent_bytes_per_second: float
+    message_bytes: int
+    disagreement: float
+    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ..., dropped: bool = ..., sent_bytes_per_second: _Optional[float] = ..., message_bytes: _Optional[int] = ..., disagreement: _Optional[float] = ...) -> None: ...

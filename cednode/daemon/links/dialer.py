@@ -12,14 +12,14 @@ from cednode.daemon.links.resolver import resolve
 from cednode.daemon.links.tls import Identity, open_channel
 from cednode.errors import Refusal, quoted
 from cednode.job import Job
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.peer.streams.frames import Hello
 
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 0.5
 
 
-async def keep_dialing(job: Job, peer: Peer, link: Link, identity: Identity | None) -> None:
+async def keep_dialing(job: Job, peer: AnyPeer, link: Link, identity: Identity | None) -> None:
     pause = _FIRST_PAUSE
     while True:
         arrival = link.arrival

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import secrets
 import time
 from collections import deque
@@ -20,9 +21,9 @@ from cednode.graph.links import Lane, LinkModel
 from cednode.job import Address
 from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.in_rounds.membership import Outdated
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.peer.streams import framing
-from cednode.peer.streams.frames import Frame, Hello, Message, Ping, Pong, Stop
+from cednode.peer.streams.frames import Frame, Hello, Message, Ping, Pong, Stop, Transfer
 from cednode.peer.streams.handshake import OtherGeneration
 from cednode.peer.streams.pipe import Pipe
 from cednode.peer.streams.stall import Stall
@@ -43,7 +44,7 @@ class Stream(Protocol):
 
 
 class Owner(Protocol):
-    peer: Peer
+    peer: AnyPeer
     tally: Tally
 
     def notice_change(self) -> None: ...
@@ -253,6 +254,10 @@ class Link:
                     if frame.round == self._peer.due_round:
                         self.arrival = now
                     self._owner.notice_message()
+                elif type(frame) is Transfer:
+                    self._peer.receive(self.neighbor, frame)
+                    self.arrival = time.monotonic()
+                    self.wake()
                 elif type(frame) is Stop:
                     pipe.id = 0  # the neighbor's process is about to end
                     self._owner.notice_stop(self.neighbor, frame)
@@ -291,12 +296,23 @@ class Link:
             while not isinstance(outgoing := self._next_outgoing(), Stop):
                 if outgoing is None:
                     self._idle = loop.create_future()
-                    await self._idle
+                    await self._until_due(self._idle)
                 else:
                     await write(self._counted(outgoing))
         await self.write(write, outgoing)
         # Closing now could lose frames in flight. The neighbor closes once it has read them.
         await asyncio.Future()
+
+    async def _until_due(self, woken: asyncio.Future[None]) -> None:
+        if (due := self._peer.next_due(self.neighbor)) == math.inf:
+            await woken
+            return
+        # The event loop's timers count whole milliseconds.
+        timer = woken.get_loop().call_later(max(0.001, due - time.monotonic()), self.wake)
+        try:
+            await woken
+        finally:
+            timer.cancel()
 
     def _next_outgoing(self) -> bytes | Stop | None:
         pipe = self._pipe

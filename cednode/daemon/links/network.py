@@ -20,7 +20,7 @@ from cednode.daemon.links.tls import Identity
 from cednode.daemon.storage.checkpoint import Tally
 from cednode.errors import Diverged, Fault, FaultKind, Leaving, Malformed, PeerLost, Refusal
 from cednode.job import Job
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.peer.streams.frames import Stop
 from cednode.wire import node_pb2
 
@@ -36,7 +36,7 @@ class Network:
     def __init__(
         self,
         job: Job,
-        peer: Peer,
+        peer: AnyPeer,
         tally: Tally,
         identity: Identity | None,
         status: Callable[[Mapping[str, Link]], node_pb2.StatusReply],

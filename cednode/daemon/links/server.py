@@ -23,7 +23,7 @@ from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
 from cednode.job import Address, Job
 from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.in_rounds.membership import Outdated
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.peer.streams.frames import Hello
 from cednode.peer.streams.handshake import OtherGeneration
 from cednode.wire import node_pb2
@@ -37,7 +37,7 @@ class Server:
     def __init__(
         self,
         job: Job,
-        peer: Peer,
+        peer: AnyPeer,
         callers: Mapping[str, Link],
         identity: Identity | None,
         status: Callable[[], node_pb2.StatusReply],

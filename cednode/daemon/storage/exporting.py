@@ -30,7 +30,7 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
     checkpoint = read_checkpoint(path := _newest_sound(job, out / node))
     header, arrays = checkpoint.header, checkpoint.arrays
     require_same_problem(job := job.as_run(header.settings), header, node, path)
-    x = _model_in(checkpoint)
+    x = model_in(checkpoint)
     if isinstance(spec := job.problem, ProblemSpec):
         census = stages.result(Census, header.ledger.agreed)
         objective = objective_without_rows(spec, census, job.seed)
@@ -69,7 +69,7 @@ def _newest_sound(job: Job, folder: Path) -> Path:
     return newest
 
 
-def _model_in(checkpoint: Checkpoint) -> Vector:
+def model_in(checkpoint: Checkpoint) -> Vector:
     x, *more = (checkpoint.arrays[name] for name in checkpoint.header.model)
     if mean := checkpoint.header.ledger.mean:
         return np.frombuffer(mean, x.dtype.newbyteorder("<"), x.size)

@@ -80,7 +80,7 @@ class StateFolder:
             _lasting(header.settings), "there", _lasting(job.settings()), f"in {job.path}"
         ):
             raise BadInput(f"{self.checkpoint} is from another job: {differences}; {_START_ANEW}")
-        if (reached := header.ledger.rounds_begun) > job.rounds:
+        if (reached := header.ledger.rounds_begun) > job.rounds and job.pace == "rounds":
             raise BadInput(
                 f"{job.path}: rounds is {job.rounds:,}, but {self.checkpoint} has reached "
                 f"round {reached:,}; a run can be extended, not shortened"
@@ -172,4 +172,4 @@ def _problem(settings: Mapping[str, str]) -> dict[str, str]:
 
 
 def _lasting(settings: Mapping[str, str]) -> dict[str, str]:
-    return {key: value for key, value in settings.items() if key != "rounds"}
+    return {key: value for key, value in settings.items() if key not in ("rounds", "duration")}

@@ -2,12 +2,13 @@
 
 from cednode.daemon.storage.folder import StateFolder
 from cednode.errors import BadGradient, Diverged, Fault, FaultKind
+from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.health import Health
-from cednode.peer.learning.learner import Learner, explain_divergence
+from cednode.peer.learning.learner import explain_divergence
 
 
 def diagnose(
-    error: Diverged, round: int, learner: Learner, health: Health, folder: StateFolder
+    error: Diverged, round: int, learner: LearnerBase, health: Health, folder: StateFolder
 ) -> Diverged:
     """This node's own divergence, as the user and the other nodes should hear of it."""
     # If the same command has failed here before, the cause may be the model and not a batch.

@@ -17,7 +17,7 @@ from cednode.daemon.storage.fallbacks import Snapshot
 from cednode.daemon.storage.folder import StateFolder
 from cednode.errors import CednodeError
 from cednode.job import Job
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.vectors import Vector
 
 # A larger state is not copied, which would double it, but goes straight to the page cache.
@@ -33,7 +33,7 @@ class Saver:
         self,
         job: Job,
         folder: StateFolder,
-        peer: Peer,
+        peer: AnyPeer,
         arrays: Callable[[], Mapping[str, Vector]],
         model: Callable[[], list[str]],
         data: str,

@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Mapping
 from pathlib import Path
 
+from msgspec import UNSET
+
 from cednode.daemon.links.link import Link
 from cednode.daemon.watching.state import NodeState
 from cednode.results.links import LinkRecord, Links, write_links
@@ -11,6 +13,7 @@ from cednode.results.links import LinkRecord, Links, write_links
 
 async def record_links(state: NodeState, links: Mapping[str, Link], folder: Path) -> None:
     job, node, tally = state.job, state.peer.node, state.tally
+    paces = pace.edges if (pace := state.peer.pace) else {}
     records = {
         name: LinkRecord(
             job.graph.neighbors[node].get(name, 0.0),
@@ -18,6 +21,7 @@ async def record_links(state: NodeState, links: Mapping[str, Link], folder: Path
             tally.round_trips[name].mean if name in tally.round_trips else link.measures.recent_rtt,
             job.topology.is_loopback(node, name),
             tally.outages.get(name, 0.0),
+            paces.get(name, UNSET),
         )
         for name, link in links.items()
     }

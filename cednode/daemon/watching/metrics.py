@@ -19,6 +19,8 @@ from cednode.daemon.watching.measures import BUCKETS, Durations
 from cednode.daemon.watching.metrics_server import MetricsServer
 from cednode.daemon.watching.state import NodeState
 from cednode.job import Address
+from cednode.peer.standing import Pace
+from cednode.results.pace import lack_of_say
 
 _BY_PEER: list[tuple[str, str, Callable[[Link], float | None]]] = [
     ("peer_up", "1 while the stream to a neighbor is open.", lambda link: link.connected),
@@ -82,6 +84,9 @@ class _NodeCollector(Collector):
                 figures.add_metric([name], value)
             yield figures
 
+        if pace := node.peer.pace:
+            yield from _of_own_pace(pace, node.peer.round)
+
         if node.job.on_peer_loss == "evict":
             covers = set(node.peer.covers)
             yield GaugeMetricFamily(
@@ -111,6 +116,20 @@ class _NodeCollector(Collector):
         for neighbor, link in links.items():
             waits.add_metric([neighbor], *_histogram(link.measures.waits))
         yield waits
+
+
+def _of_own_pace(pace: Pace, clock: int) -> Iterator[Metric]:
+    yield CounterMetricFamily("cednode_own_steps_total", "Steps of this node.", pace.steps)
+    lacks = bool(lack_of_say(clock, pace))
+    yield GaugeMetricFamily("cednode_lacks_say", "1 if its data may count too little.", lacks)
+    for name, about in [
+        ("message_bytes", "The length of the last payload."),
+        ("disagreement", "The distance from the edge's model, over the model's length."),
+    ]:
+        family = GaugeMetricFamily(f"cednode_{name}", about, labels=["peer"])
+        for neighbor, edge in pace.edges.items():
+            family.add_metric([neighbor], getattr(edge, name))
+        yield family
 
 
 def _whole(node: NodeState) -> int | None:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from msgspec import UNSET
@@ -17,12 +17,13 @@ from cednode.results.files import HISTORY, MODEL
 from cednode.results.history import (
     Record,
     append_history,
-    is_recorded,
+    last_recorded,
     read_history,
     sketch,
     write_history,
 )
 from cednode.results.losses import describe_rise
+from cednode.results.pace import lack_of_say, say_warning
 from cednode.results.summary import watched_scores
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,7 @@ class Recorder:
         self._path = node.folder.path / HISTORY
         self._last_recorded = -1
         self._has_recorded = False
-        self._covers = list(node.job.graph.nodes)
+        self._covers: Sequence[str] = node.job.graph.nodes
         self._next_loss = 0.0
         self._next_log = time.monotonic() + _LOG_EVERY
 
@@ -63,8 +64,10 @@ class Recorder:
         node, round, now = self._node, self._node.peer.round, time.monotonic()
         if self._evicts:
             await self._follow_membership()
-        if is_recorded(round):
-            await self._record()
+        # A clock at own pace leaps, so a line stands for the last such round that it has passed.
+        due = last_recorded(round)
+        if due > self._last_recorded and (due == round or not node.peer.jumps_on_return):
+            await self._record(due)
         if now >= self._next_loss:
             node.state.loss = await node.worker.run("loss", self._prepared.loss)
             await self._score()
@@ -76,7 +79,7 @@ class Recorder:
             await self._describe_links()  # for a report while it runs, or after a crash
 
     async def close(self) -> None:
-        await self._record()
+        await self._record(self._node.peer.round)
         await self._describe_links()
 
     async def count_the_end(self) -> None:
@@ -105,6 +108,8 @@ class Recorder:
         )
         if len(node.peer.covers) < len(node.job.graph.nodes):
             log.warning("it covers %s", words.coverage(node.peer.covers, node.job.graph.nodes))
+        if lack := say_warning({node.name: lack_of_say(node.peer.round, node.peer.pace)}):
+            log.warning("%s", lack)
         if rise := describe_rise([node.state.tally.losses]):
             log.warning(
                 "this node's reported loss %s. Unless the other nodes' have fallen by as much, "
@@ -123,8 +128,8 @@ class Recorder:
         node = self._node
         if node.peer.round < self._last_recorded:
             await self._rewind()
-        if (covers := list(node.peer.covers)) != self._covers:
-            self._covers = covers
+        known, self._covers = self._covers, (covers := node.peer.covers)
+        if covers is not known and list(covers) != list(known):
             log.warning("the model now covers %s", words.coverage(covers, node.job.graph.nodes))
             await self._describe_links()
 
@@ -136,17 +141,17 @@ class Recorder:
             score = partial(watched_scores, self._test, self._prepared.x)
             self._node.state.script.update(await self._node.worker.run("test", score))
 
-    async def _record(self) -> None:
+    async def _record(self, round: int) -> None:
         node = self._node
         peer, tally = node.peer, node.state.tally
-        if peer.round == self._last_recorded:
+        if round == self._last_recorded:
             return
         # Only these rounds check the loss, so that the clock cannot decide a divergence.
         node.state.loss = await node.worker.run("loss", self._prepared.checked_loss)
         await self._score()
-        self._last_recorded, self._has_recorded = peer.round, True
+        self._last_recorded, self._has_recorded = round, True
         record = Record(
-            peer.round,
+            round,
             node.state.loss,
             tally.seconds,
             tally.compute_seconds,
@@ -154,8 +159,10 @@ class Recorder:
             peer.messages_sent,
             peer.payload_bytes_sent,
             tally.wire_bytes,
-            peer.round * self._prepared.learner.paper_bits,
-            sketch(self._prepared.learner.method.x),
+            peer.paper_bits_sent,
+            sketch(self._prepared.x),
             figures=node.state.script.named or UNSET,
+            steps=pace.steps if (pace := peer.pace) else UNSET,
+            lack_of_say=lack_of_say(peer.round, pace) or UNSET,
         )
         append_history(self._path, record)

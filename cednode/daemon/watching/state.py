@@ -7,8 +7,9 @@ from cednode.daemon.links.link import Link
 from cednode.daemon.storage.checkpoint import Tally
 from cednode.daemon.watching.measures import Durations, RecentRounds
 from cednode.job import Job
-from cednode.peer.peer import Peer
+from cednode.peer.paces import AnyPeer
 from cednode.results.figures import Figures
+from cednode.results.pace import lack_of_say
 from cednode.version import __version__
 from cednode.wire import node_pb2
 
@@ -16,7 +17,7 @@ from cednode.wire import node_pb2
 @dataclass
 class NodeState:
     job: Job
-    peer: Peer
+    peer: AnyPeer
     tally: Tally
     phase: str = "starting"
     loss: float | None = None
@@ -27,7 +28,7 @@ class NodeState:
     def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
         peer = self.peer
         awaited = peer.awaited() if self.phase in ("starting", "training") else []
-        return node_pb2.StatusReply(
+        reply = node_pb2.StatusReply(
             node=peer.node,
             version=__version__,
             phase=self.phase,
@@ -57,3 +58,12 @@ class NodeState:
                 for name, link in links.items()
             ],
         )
+        if pace := peer.pace:
+            reply.own_steps, reply.steps_per_second = pace.steps, pace.steps_a_second
+            reply.lack_of_say = lack_of_say(peer.round, pace) or ""
+            for neighbor in reply.neighbors:
+                if edge := pace.edges.get(neighbor.node):
+                    neighbor.sent_bytes_per_second = edge.bytes_a_second
+                    neighbor.message_bytes = edge.message_bytes
+                    neighbor.disagreement = edge.disagreement
+        return reply

@@ -10,9 +10,9 @@ import numpy as np
 
 from cednode.methods.attached.lookahead import Lookahead
 from cednode.methods.attached.transforms import TRANSFORMS, Chain, Shape, in_effect
-from cednode.methods.attached.transforms.base import combine
 from cednode.methods.cadence import Cadence
 from cednode.methods.ced_ef import CedEf
+from cednode.methods.steps import combine
 from cednode.records import Record
 from cednode.vectors import Update, Vector, blocks, length_of
 

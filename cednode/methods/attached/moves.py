@@ -12,6 +12,7 @@ as K·y/(H·gain). K is a tensor's scale in the plan. It is the same at all node
 those gradients sum to zero.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
 from itertools import chain
@@ -62,7 +63,36 @@ class _Round(Record):
     rate_sum: float
 
 
-class Moves(Steps[Move]):
+class ScriptSteps(Steps[Move]):
+    """What a session asks of them at either pace."""
+
+    @abstractmethod
+    def notice_edits(self, pieces: Pieces) -> float:
+        """Keeps what the script has done to its weights. Returns its length over theirs."""
+
+    @abstractmethod
+    def go_on(self, pieces: Pieces) -> bool:
+        """Call before a step. Returns whether the pieces have been set to a new model."""
+
+    @abstractmethod
+    def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
+        """In place of `take`, for an optimizer that others follow within one step."""
+
+    @abstractmethod
+    def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
+        """A scale is a gradient's size over its step's, alike at all nodes."""
+
+    def after_step(self, pieces: Pieces) -> None:
+        """Call once the run has done with a step."""
+
+    def hold(self) -> None:
+        """The script has taken its last step. Its weights stay, whatever messages are yet due."""
+
+    def write(self, pieces: Pieces) -> None:
+        fill_from(pieces, self.point)
+
+
+class Moves(ScriptSteps):
     method: CedEf
     advice = "lower the optimizer's learning rate, and if that does not help, method.gain"
 
@@ -106,13 +136,11 @@ class Moves(Steps[Move]):
         return share
 
     def hold(self) -> None:
-        """Keeps the script's weights, whatever becomes of the anchor."""
         if self._round.phase == _Phase.AT_ANCHOR:
             self.tracker.w[:] = self._anchor.point
             self._leave_anchor()
 
     def go_on(self, pieces: Pieces) -> bool:
-        """Call between two rounds. Returns whether the pieces have been set to the new model."""
         if self._round.phase != _Phase.SENT:
             return False
         self._anchor.renew()
@@ -129,11 +157,7 @@ class Moves(Steps[Move]):
         if not self._looks_ahead:
             self.go_on(pieces)
 
-    def write(self, pieces: Pieces) -> None:
-        fill_from(pieces, self.point)
-
     def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
-        """Call with all pieces after an optimizer has stepped. Each has its own s."""
         self._leave_anchor()
         if not any(shares):
             self.tracker.follow(pieces)
@@ -149,7 +173,6 @@ class Moves(Steps[Move]):
                     w[block] = weights[block] = weights[block] - sum_of(terms, block)
 
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
-        """A scale is a gradient's size over its step's, alike at all nodes."""
         shares: Any = np.array(scales) / self._count / self._chain.gain
         if kernel.compiled:
             terms = self.method.correction(shares)
@@ -161,7 +184,6 @@ class Moves(Steps[Move]):
                 out[where][block] = sum_of(terms, block).astype(out.dtype) + own[block]
 
     def take(self, step: Move) -> None:
-        """In place of `correct`, for what counts as a step of the round."""
         if step is _NO_MOVE:
             self._rest()
             return

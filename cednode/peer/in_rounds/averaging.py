@@ -12,7 +12,7 @@ A script's buffers travel beside the model, but only those that some node has ch
 also pass on what each declares of them. That set too only grows, and a sum counts for one alone.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -79,9 +79,17 @@ class _Stream:
 
 
 class Averaging:
-    def __init__(self, graph: Graph, node: str, ledger: Ledger, may_declare: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        node: str,
+        ledger: Ledger,
+        may_declare: bool = False,
+        last_round: Callable[[], int] | None = None,
+    ) -> None:
         self._graph, self._node, self._ledger = graph, node, ledger
         self._may_declare = may_declare
+        self._last_round = last_round or (lambda: ledger.round)
         self._numbers = {undirected(*edge): number for number, edge in enumerate(graph.edges)}
         self._streams: dict[str, _Stream] = {}
         self.beside: Beside | None = None
@@ -156,7 +164,7 @@ class Averaging:
         if self._model is None:
             return None
         stream = self._streams[neighbor]
-        round, declared = self._ledger.round, self._declared()
+        round, declared = self._last_round(), self._declared()
         closing = Closing(round, self._unused(), self.is_saved, self._offer, declared)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
@@ -223,7 +231,7 @@ class Averaging:
 
     def _notice_declared(self, closing: Closing | None) -> None:
         """One of another round is from before the run was extended."""
-        if closing and self._weights is not None and closing.round == self._ledger.round:
+        if closing and self._weights is not None and closing.round == self._last_round():
             self._heard_declared.update(closing.declared)
             self._own_declared = None
 
@@ -256,7 +264,7 @@ class Averaging:
         return next((n for n in self._graph.neighbors[node] if node in tree.get(n, ())), None)
 
     def _agrees(self, stream: _Stream) -> bool:
-        heard, own = stream.heard, (self._ledger.round, self._unused(), self._declared())
+        heard, own = stream.heard, (self._last_round(), self._unused(), self._declared())
         return heard is not None and (heard.round, heard.unused, heard.declared) == own
 
     def _sum_from(self, child: str) -> Vector | None:

@@ -12,6 +12,7 @@ from cednode.errors import Diverged, Malformed
 from cednode.methods import Method, Mixer
 from cednode.methods.cadence import EVERY_STEP, Cadence
 from cednode.methods.steps import Source, Steps, gradient_steps
+from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.ending import Ending
 from cednode.peer.learning.step_size import StepSize
 from cednode.peer.learning.trailers import ToleranceVote, Trailer
@@ -26,7 +27,11 @@ class Decoded(Struct, frozen=True, gc=False):
     trailers: bytes
 
 
-class Learner:
+class Learner(LearnerBase):
+    """In rounds."""
+
+    method: Method
+
     def __init__(
         self,
         method: Method,
@@ -38,20 +43,16 @@ class Learner:
         cadence: Cadence = EVERY_STEP,
         steps: Steps[Any] | None = None,
     ) -> None:
-        self.method = method
-        self.cadence = cadence
-        self.steps = steps or gradient_steps(method, cadence)
-        self.local = self.steps.is_local  # if not, `propose` takes the round's one step
-        self.compressor = compressor
+        super().__init__(steps or gradient_steps(method, cadence), compressor, step_size, cadence)
+        self.seldom_waits = cadence.looks_ahead
         self._packing = packing_for(compressor, method.vectors_sent)
         self._trailer_bytes = sum(trailer.size for trailer in trailers)
         self._least_bytes = self._packing.least + self._trailer_bytes
-        self.payload_bytes = self._packing.most + self._trailer_bytes  # the most, if they vary
+        self.payload_bytes = self._packing.most + self._trailer_bytes
         self.paper_bits = method.vectors_sent * compressor.paper_bits
         self._mixer = Mixer(weights, compressor.size)
         self._rngs = rngs
         self._trailers = trailers
-        self._step_size = step_size
         self._vote = next((each for each in trailers if isinstance(each, ToleranceVote)), None)
         self._ending = next((each for each in trailers if isinstance(each, Ending)), None)
 
@@ -70,11 +71,6 @@ class Learner:
         """Whether a node with no more steps must go on with empty ones."""
         return self._ending is not None and (is_mid_round or not self._ending.have_all_ended)
 
-    @property
-    def point(self) -> Vector:
-        """Where the next gradient is wanted."""
-        return self.steps.point
-
     def result(self, is_at_end: bool) -> Vector:
         is_outrun = self._ending and self._ending.is_outrun
         return self.steps.latest() if is_outrun else self.steps.result(is_at_end)
@@ -85,21 +81,14 @@ class Learner:
         return None
 
     def arrays(self) -> dict[str, Vector]:
-        """All of its state."""
-        arrays = self.method.arrays()
-        for part in filter(None, (self.steps, self._step_size, *self._trailers)):
-            arrays |= part.arrays()
+        arrays = super().arrays()
+        for trailer in self._trailers:
+            arrays |= trailer.arrays()
         return arrays
 
-    def take_step(self, round: int, source: Source) -> None:
-        steps = self.steps
-        step = steps.evaluate(source)
-        self.method.pace = 1.0
-        if self._step_size:
-            self._step_size.apply(round, steps)
+    def _notice_step(self) -> None:
         for trailer in self._trailers:
-            trailer.notice_step(steps.is_first)
-        steps.take(step)
+            trailer.notice_step(self.steps.is_first)
 
     def preview(self, messages: Sequence[Decoded]) -> None:
         """Those that `absorb` will get in this round."""
@@ -153,6 +142,6 @@ class Learner:
         self.steps.follow(sent.updates[-1], updates)
 
 
-def explain_divergence(error: Diverged, node: str, round: int, learner: Learner) -> Diverged:
+def explain_divergence(error: Diverged, node: str, round: int, learner: LearnerBase) -> Diverged:
     advice = learner.steps.advice or learner.method.advice()
     return Diverged(f"node {node} diverged in round {round:,}: {error}; {advice}")

@@ -24,11 +24,15 @@ class Progress(Struct):
 
     def notice_jump(self, run_steps: int, spread: float) -> bool:
         """Call before each step. `spread` is the number of the run's steps in one of the loop's."""
-        gap = 0 if self.counted is None else run_steps - self.counted
-        self.counted = run_steps
-        if gap:
-            self.missed, self.since_jump = self.missed + round(gap / spread), 0
+        if gap := self.fall_behind(run_steps, spread):
+            self.since_jump = 0
         return bool(gap)
+
+    def fall_behind(self, run_steps: int, spread: float = 1.0) -> int:
+        """The same at own pace, where a slow node's model is not stale for that."""
+        gap = 0 if self.counted is None else run_steps - self.counted
+        self.counted, self.missed = run_steps, self.missed + round(gap / spread)
+        return gap
 
     def is_outlasted(self, ending: Ending) -> bool:
         """If so, the loop's other steps would pull the model towards this node's data alone."""

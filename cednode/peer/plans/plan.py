@@ -5,7 +5,7 @@ checkpoint keeps it with the other results of set-up, so a later release's defau
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from msgspec.structs import astuple
 
 from cednode.compat.members import with_older_plan_fields
 from cednode.compress import COMPRESSORS, VALUE_NAMES, Compression, Compressor, make_compressor
-from cednode.methods import METHODS, Cadence, Conditions, Schedule
+from cednode.methods import METHODS, Cadence, Conditions, Schedule, own_rules
 from cednode.methods.attached.lookahead import Lookahead
 from cednode.methods.attached.transforms import TRANSFORMS, needing_common_model
 from cednode.methods.schedule import MAX_BOOST, SHAPES
@@ -57,6 +57,15 @@ class Voting(Struct, frozen=True):
             raise ValueError("a vote cannot spread within its period")
 
 
+OWN_PACE = "transfers"  # as a plan's method
+
+
+def _parameters_of(method: str) -> Set[str] | None:
+    if method == OWN_PACE:
+        return own_rules.PARAMETERS
+    return METHODS[method].limits.keys() if method in METHODS else None
+
+
 @with_older_plan_fields
 class Plan(Struct, frozen=True):
     method: str
@@ -72,7 +81,7 @@ class Plan(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule
-        if self.method not in METHODS or names != METHODS[self.method].limits.keys():
+        if names != _parameters_of(self.method):
             raise ValueError("there is no method with these parameters")
         if not all(0 <= value < math.inf for _, value in self.parameters):
             raise ValueError("a parameter is negative or not finite")

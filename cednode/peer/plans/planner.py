@@ -13,11 +13,14 @@ from cednode.job.method import MethodSpec
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, CedEf, Conditions, Schedule, parameters_for
 from cednode.methods.attached.lookahead import Lookahead, choose_lookahead
 from cednode.methods.attached.transforms import in_effect, needing_common_model
+from cednode.methods.own_rules import choose_own_step
 from cednode.methods.rules import choose_parameters, choose_scale, fitted_decay, needs_safe_gains
 from cednode.peer.plans.choice import Choice, OptimizerKind, choose, with_gain
-from cednode.peer.plans.plan import Coding, Defaults, Plan, Voting
+from cednode.peer.plans.plan import OWN_PACE, Coding, Defaults, Plan, Voting
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
+
+_VOTE_EVERY = 20  # steps, at own pace
 
 
 class Measured(NamedTuple):
@@ -48,6 +51,8 @@ def make_plan(job: Job, measured: Measured, defaults: Defaults = CURRENT_DEFAULT
     survey, size, timing, rate, optimizer = measured
     if survey.curvature and not survey.curvature.mean:
         raise BadInput("problem.data: every feature is zero, so there is nothing to learn")
+    if job.pace == "own":
+        return _own_plan(job, measured)
     method, choice = job.method, choose(job, size, timing, optimizer or OptimizerKind())
     known = conditions(job, measured, choice)
     given = {**method.given, "lr": rate} if rate and not method.gives_step else method.given
@@ -73,6 +78,28 @@ def make_plan(job: Job, measured: Measured, defaults: Defaults = CURRENT_DEFAULT
         )
     except ValueError as error:
         raise BadInput(f"method: {error}: {parameters}") from None
+
+
+def _own_plan(job: Job, measured: Measured) -> Plan:
+    """The links choose for themselves, so only the step is left."""
+    survey, method = measured.survey, job.method
+    given = method.given.get("lr") or measured.rate
+    parameters, decay = choose_own_step(given, conditions(job, measured), survey.stochastic)
+    exact = None if survey.stochastic else survey.curvature
+    voting = (
+        Voting(job.tolerance, 1, _VOTE_EVERY, exact.largest if exact else 0.0)
+        if job.tolerance
+        else None
+    )
+    return Plan(
+        OWN_PACE,
+        tuple(parameters.items()),
+        method.schedule or decay,
+        _coding(job.compression, measured.size, short_indices=False),
+        voting,
+        method.cadence.reaching(survey.steps_so_far + job.timed_steps, survey.first_round),
+        scales=tuple(map(choose_scale, measured.timing.scales)),
+    )
 
 
 def conditions(job: Job, measured: Measured, choice: Choice | None = None) -> Conditions:

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from cednode.compress import Compressor
 from cednode.job import Job
 from cednode.methods import RULE_FOR_NEW_JOBS, Method
 from cednode.methods.attached.anchor import Anchor
 from cednode.methods.attached.edits import EditTracker
-from cednode.methods.attached.moves import Move, Moves
+from cednode.methods.attached.moves import Move, Moves, ScriptSteps
 from cednode.methods.attached.transforms import Shape
 from cednode.methods.ced_ef import CedEf
+from cednode.methods.own_steps import OwnMoves
 from cednode.methods.steps import Source
 from cednode.peer.learning.ending import Ending
 from cednode.peer.plans.choice import OptimizerKind
@@ -35,7 +37,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Attached(Scripted):
-    moves: Moves
+    moves: ScriptSteps
     ending: Ending
     batches: int  # in the longest data loader of any node
 
@@ -72,10 +74,11 @@ class AttachedPreparation(ScriptPreparation[Attached]):
             anchor = Anchor(method, plan.lookahead, cadence, rank, transforms, shapes)
             return Moves(method, anchor, self.tracker, cadence, compressor.usual_delta)
 
+        own_moves = partial(OwnMoves, tracker=self.tracker, timed_steps=job.timed_steps)
         hops = cadence.rounds_to_cross(1 if plan.lookahead.is_common else job.longest_path)
         ending = Ending(hops, cadence.lag)
         start = self._trained(start)
-        learner = make_learner(job, self.node, plan, start, None, [ending], make_moves)
-        assert isinstance(learner.steps, Moves)
+        learner = make_learner(job, self.node, plan, start, None, [ending], make_moves, own_moves)
+        assert isinstance(learner.steps, ScriptSteps)
         batches = stages.result(Timing, agreed).batches
         return Attached(job, self.node, plan, learner, Reported(), learner.steps, ending, batches)

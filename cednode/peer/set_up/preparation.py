@@ -1,5 +1,6 @@
 """One node's part in set-up, from its summaries to its learner. All kinds of problem share it."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,15 +10,20 @@ from msgspec.structs import replace
 
 from cednode.compat.plans import first_plan, plan_without_one
 from cednode.compress import Compressor
+from cednode.compress.ladder import ladder_for
 from cednode.errors import BadInput, listing
 from cednode.job import Job
 from cednode.methods import CedEfByEdge, Method
+from cednode.methods.own_steps import OwnGradients, OwnSteps
 from cednode.methods.steps import Steps
+from cednode.methods.transfers import Transfers
+from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.elastic import ElasticLearner
 from cednode.peer.learning.learner import Learner
 from cednode.peer.learning.step_size import StepSize
 from cednode.peer.learning.trailers import ToleranceVote, Trailer
-from cednode.peer.plans.plan import Plan
+from cednode.peer.own_pace.learner import OwnLearner
+from cednode.peer.plans.plan import OWN_PACE, Plan
 from cednode.peer.plans.planner import CURRENT_DEFAULTS, Measured, make_plan
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
@@ -67,11 +73,17 @@ class Prepared(ABC):
     job: Job  # as it was asked for; the plan has what `auto` came to
     node: str
     plan: Plan
-    learner: Learner
+    learner: LearnerBase
 
     @property
     def x(self) -> Vector:
-        return self.learner.method.x
+        return self.learner.model
+
+    @property
+    def in_rounds(self) -> Learner:
+        """Its learner, for what has no meaning at own pace."""
+        assert isinstance(self.learner, Learner)
+        return self.learner
 
     @abstractmethod
     def loss(self) -> float | None:
@@ -123,7 +135,7 @@ class Preparation(ABC, Generic[P]):
         self._require_fit(agreed)
         start = stages.common_start(agreed, self._own_start(agreed), resumed)
         plan = stages.plan_in(agreed) or plan_without_one(job, self._measured(agreed))
-        if plan.method != job.method.name:
+        if plan.method not in (job.method.name, OWN_PACE):
             raise BadInput(
                 f"the run's plan is for {plan.method}, and the job for {job.method.name}"
             )
@@ -221,7 +233,11 @@ def make_learner(
     step_size: StepSize | None,
     trailers: Sequence[Trailer] = (),
     make_steps: Callable[[Method, Compressor], Steps[Any] | None] = lambda method, compressor: None,
-) -> Learner:
+    make_own_steps: Callable[[Transfers], OwnSteps[Any]] = OwnGradients,
+) -> LearnerBase:
+    """The trailers and `make_steps` are for rounds."""
+    if plan.method == OWN_PACE:
+        return _own_learner(job, node, plan, start, step_size, make_own_steps)
     compressor = plan.coding.compressor(start.size, job.compression.own)
     parameters = dict(plan.parameters)
     if plan.voting:
@@ -234,3 +250,22 @@ def make_learner(
         return ElasticLearner(by_edge, compressor, job.graph, node, *parts, steps)
     method = job.method.build(start, parameters)
     return Learner(method, compressor, weights, *parts, make_steps(method, compressor))
+
+
+def _own_learner(
+    job: Job,
+    node: str,
+    plan: Plan,
+    start: Vector,
+    step_size: StepSize | None,
+    make_steps: Callable[[Transfers], OwnSteps[Any]],
+) -> OwnLearner:
+    """With no barrier, an edge may move a node only as far as if all its edges did so at once."""
+    around = job.graph.neighbors
+    weights = [
+        min(weight, 1 / (1 + max(len(around[node]), len(around[name]))))
+        for name, weight in around[node].items()
+    ]
+    steps = make_steps(Transfers(start, dict(plan.parameters), weights))
+    ladder = ladder_for(dataclasses.replace(plan.coding.settings, short_indices=True), start.size)
+    return OwnLearner(steps, ladder, step_size, plan.cadence, plan.voting, not job.method.schedule)

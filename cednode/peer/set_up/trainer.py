@@ -10,8 +10,8 @@ import msgspec
 from cednode.errors import Diverged
 from cednode.job import Job
 from cednode.methods import Schedule
+from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.boost import Boosted
-from cednode.peer.learning.learner import Learner
 from cednode.peer.learning.step_size import Scheduled
 from cednode.peer.plans.plan import Plan
 from cednode.peer.plans.survey import Survey
@@ -138,7 +138,7 @@ class ProblemPreparation(Preparation[Trainer]):
 
 def _scheduled_learner(
     job: Job, node: str, plan: Plan, start: Vector, objective: LocalObjective
-) -> Learner:
+) -> LearnerBase:
     schedule = plan.schedule
     if schedule.boost > 1:
         period = plan.cadence.rounds_to_cross(job.longest_path)

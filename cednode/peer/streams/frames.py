@@ -13,12 +13,12 @@ class Hello(Struct, frozen=True):
     to: str
     settings: Mapping[str, str]
     agreed: int
-    saved: int
-    your_saved: int
-    sent: int
-    received: int
-    received_digest: int
-    bond: int
+    saved: int = 0
+    your_saved: int = 0
+    sent: int = 0
+    received: int = 0
+    received_digest: int = 0
+    bond: int = 0
     nonce: int = 0
     pipe: int = 0
     read: int = 0
@@ -27,6 +27,8 @@ class Hello(Struct, frozen=True):
     first_round: int = 0
     in_rounds: bool = False
     generation: int = 0
+    clock: int = 0
+    has_company: bool = False
 
 
 class Summary(Struct, frozen=True):
@@ -68,6 +70,33 @@ class Join(Struct, frozen=True):
     round: int
     phi: bytes
     digest: int
+
+
+class Transfer(Struct, frozen=True):
+    payload: bytes
+    gain: float
+    clock: int
+    sent: int
+    arrived: int
+    rate: int
+
+
+class Repair(Struct, frozen=True):
+    model: bytes
+    share: bytes
+    clock: int
+
+
+class Note(Struct, frozen=True):
+    rate: float
+    seconds: float
+    pause: float
+    clock: int
+    elapsed: float
+    end: int
+    is_saved: bool
+    has_dropped: bool
+    reports: bytes
 
 
 class Closing(Struct, frozen=True):
@@ -122,6 +151,9 @@ Frame = (
     | Saved
     | Offer
     | Join
+    | Transfer
+    | Repair
+    | Note
     | Closing
     | Sum
     | Mean

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import ClassVar
 
-from cednode import kernel
 from cednode.methods.base import Terms
 from cednode.methods.ced_ef import CedEf
-from cednode.methods.steps import sum_of
-from cednode.vectors import Update, Vector, blocks
+from cednode.vectors import Update, Vector
 
 Shape = tuple[int, ...]
 
@@ -79,10 +77,3 @@ class Chain(list[Transform]):
         """The model, pulled by each share. An entry at rest keeps its very bits."""
         ways = (((share, vector), (-share, self.model)) for share, vector in pulls)
         return [*chain(*ways), (1.0, self.model)]
-
-
-def combine(out: Vector, terms: Terms) -> None:
-    """The first vector may be `out`."""
-    if not (kernel.compiled and kernel.compiled.combine(out, *chain(*terms))):
-        for block in blocks(out.size):
-            out[block] = sum_of(terms, block)

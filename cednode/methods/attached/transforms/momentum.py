@@ -4,8 +4,9 @@ It is a delay: the anchor is m² of the way from the model back to a running mea
 the messages hold no momentum, and are as sparse as without it.
 """
 
-from cednode.methods.attached.transforms.base import Chain, Transform, combine
+from cednode.methods.attached.transforms.base import Chain, Transform
 from cednode.methods.base import Terms
+from cednode.methods.steps import combine
 from cednode.vectors import Vector
 
 

@@ -1,0 +1,38 @@
+"""What a job's `pace` means for its other keys."""
+
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from cednode.compress import Compression
+from cednode.job.document import Value
+from cednode.job.method import MethodSpec, written_in
+
+_FOR_ROUNDS = "this is for `pace: rounds`; at own pace, the links choose for themselves. Remove it"
+
+
+def at_its_pace(given: dict[str, Any], fields: dict[str, Value]) -> dict[str, Any]:
+    """Takes and returns the arguments of a `Job`."""
+    if given.get("pace") != "own":
+        if "duration" in fields:
+            fields["duration"].fail(
+                "this needs `pace: own`; a run in rounds ends after its `rounds`"
+            )
+        return given
+    method, compression = given.get("method", MethodSpec()), given.get("compression", Compression())
+    if method.name != MethodSpec.name:
+        fields["method"].fail(f"{method.name} needs `pace: rounds`")
+    if compression.kind != Compression.kind:
+        fields["compression"].fail(f"`pace: own` sends with topk; {compression.kind} needs rounds")
+    for key, field in written_in(fields["method"]).items() if "method" in fields else ():
+        if key not in ("name", "lr", "schedule", "timed_steps") and key not in given["auto"]:
+            field.fail(_FOR_ROUNDS + ", or give lr" * (key == "alpha"))
+    if method.schedule and method.schedule.boost > 1:
+        fields["method"].fail("a schedule's boost needs `pace: rounds`; remove it")
+    chosen = given["written"] - given["auto"]
+    compression = replace(
+        compression,
+        keep=compression.keep if "keep" in chosen else Fraction(1),
+        values=compression.values if "values" in chosen else "4bit",
+    )
+    return {"on_peer_loss": "evict"} | given | {"compression": compression, "auto": frozenset()}

@@ -1,0 +1,249 @@
+"""Peers at own pace in virtual time, on the topology's emulated links."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from cednode.errors import Diverged
+from cednode.graph import Edge, undirected
+from cednode.graph.links import Lane, LinkModel
+from cednode.job import Job
+from cednode.methods.steps import Source
+from cednode.peer.actions import Begin, Export, Finish, Idle, MaySave, Save, Step, Wait
+from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.learning.base import LearnerBase
+from cednode.peer.learning.learner import explain_divergence
+from cednode.peer.own_pace.peer import OwnPeer
+from cednode.peer.streams import framing
+from cednode.peer.streams.frames import Frame, Transfer
+from cednode.vectors import Vector
+
+_STEP_SECONDS = 0.001  # of a node without a `delay`
+
+
+@dataclass(eq=False)
+class Site:
+    """One node's process."""
+
+    peer: OwnPeer
+    learner: LearnerBase
+    source_at: Callable[[int], Source]  # by the batch
+    step_seconds: float
+    wakes_at: float = 0.0
+    is_stepping: bool = False
+    model: Vector | None = None  # once it has ended
+    ended_at: float = 0.0
+    wire_bytes: int = 0
+    events: list[tuple[int, str]] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class _Way:
+    """One direction of a stream."""
+
+    sender: str
+    receiver: str
+    lane: Lane
+    timer: float = math.inf
+
+
+class Fleet:
+    def __init__(self, job: Job, agreed: Iterable[bytes]) -> None:
+        self.job, self.now = job, 0.0
+        self.sites: dict[str, Site] = {}  # that are running
+        self.ended: dict[str, Site] = {}
+        self.cut_edges: set[Edge] = set()
+        self.on_step: Callable[[Site], None] = lambda site: None
+        self.on_save: Callable[[Site], None] = lambda site: None
+        self._agreed = list(agreed)
+        self._ways: dict[Edge, _Way] = {}
+        self._queue: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+
+    def at(self, moment: float, work: Callable[[], None], is_overdue: bool = False) -> None:
+        """What `is_overdue` comes before all else of that moment."""
+        heapq.heappush(self._queue, (moment, next(self._order) - 2**62 * is_overdue, work))
+
+    def run(self, until: float = math.inf) -> None:
+        """Or until all nodes have ended."""
+        with np.errstate(all="ignore"):  # overflow is reported as divergence
+            while self._queue and self._queue[0][0] <= until:
+                self.now, _, work = heapq.heappop(self._queue)
+                work()
+
+    def start(
+        self,
+        node: str,
+        learner: LearnerBase,
+        source_at: Callable[[int], Source],
+        ledger: Ledger | None = None,
+    ) -> Site:
+        """With a `ledger`, the learner has the arrays of the same checkpoint."""
+        events: list[tuple[int, str]] = []
+        peer = OwnPeer(
+            self.job, node, lambda: self.now, ledger, on_event=lambda *event: events.append(event)
+        )
+        peer.ledger.agreed[:] = self._agreed
+        seconds = self.job.topology.hosts[node].delay or _STEP_SECONDS
+        site = self.sites[node] = Site(peer, learner, source_at, seconds, events=events)
+        self.ended.pop(node, None)
+        self._advance(site)
+        for neighbor in self.job.graph.neighbors[node]:
+            self._connect(node, neighbor)
+        return site
+
+    def kill(self, node: str) -> Site:
+        site = self.sites.pop(node)
+        for neighbor in self.job.graph.neighbors[node]:
+            self._disconnect(node, neighbor)
+        return site
+
+    def sleep(self, node: str, seconds: float) -> None:
+        """Its streams stay open, and what arrives waits for it."""
+        self.sites[node].wakes_at = self.now + seconds
+
+    def cut(self, a: str, b: str) -> None:
+        """What is under way is lost."""
+        self.cut_edges.add(undirected(a, b))
+        self._disconnect(a, b)
+
+    def mend(self, a: str, b: str) -> None:
+        self.cut_edges.discard(undirected(a, b))
+        self._connect(a, b)
+
+    def set_link(self, a: str, b: str, model: LinkModel) -> None:
+        """From a to b, for the current stream."""
+        self._ways[a, b].lane.model = model
+
+    def give_up(self, node: str, neighbor: str, why: str) -> None:
+        if (site := self.sites.get(node)) and (node, neighbor) not in self._ways:
+            site.peer.give_up_on(neighbor, why)
+            self._advance(site)
+
+    def _connect(self, a: str, b: str) -> None:
+        is_open = a in self.sites and b in self.sites and undirected(a, b) not in self.cut_edges
+        if not is_open or (a, b) in self._ways:
+            self._watch(a, b)
+            return
+        one, other = self.sites[a].peer, self.sites[b].peer
+        hellos = one.hello(b), other.hello(a)
+        one.connect(*hellos)
+        other.connect(*reversed(hellos))
+        for sender, receiver in ((a, b), (b, a)):
+            lane = Lane(self.job.topology.link(a, b) or LinkModel(), f"{sender} {receiver}")
+            way = self._ways[sender, receiver] = _Way(sender, receiver, lane)
+            self.at(self.now, partial(self._send, way))
+
+    def _disconnect(self, a: str, b: str) -> None:
+        for node, neighbor in ((a, b), (b, a)):
+            if self._ways.pop((node, neighbor), None) and node in self.sites:
+                self.sites[node].peer.disconnect(neighbor)
+                self._watch(node, neighbor)
+
+    def _watch(self, node: str, neighbor: str) -> None:
+        why = f"unreachable for {self.job.peer_timeout:g}s"
+        self.at(self.now + self.job.peer_timeout, partial(self.give_up, node, neighbor, why))
+
+    def _send(self, way: _Way) -> None:
+        if self._ways.get((way.sender, way.receiver)) is not way:
+            return
+        site, due = self.sites[way.sender], math.inf
+        if site.wakes_at <= self.now:
+            while frame := site.peer.next_frame(way.receiver):
+                length = sum(framing.wire_length(len(data)) for data in framing.serialize(frame))
+                site.wire_bytes += length
+                self.at(way.lane.arrival(self.now, length), partial(self._deliver, way, frame))
+            due = site.peer.next_due(way.receiver)
+        due = site.wakes_at if site.wakes_at > self.now else due
+        if due < way.timer or way.timer <= self.now:
+            way.timer = due
+            if due < math.inf:
+                self.at(due, partial(self._ring, way))
+
+    def _ring(self, way: _Way) -> None:
+        if way.timer <= self.now:
+            self._send(way)
+
+    def _deliver(self, way: _Way, frame: Frame) -> None:
+        if self._ways.get((way.sender, way.receiver)) is not way:
+            return
+        site = self.sites[way.receiver]
+        if site.wakes_at > self.now:
+            self.at(site.wakes_at, partial(self._deliver, way, frame), is_overdue=True)
+            return
+        site.peer.receive(way.sender, frame)
+        if type(frame) is Transfer:
+            self._send(self._ways[way.receiver, way.sender])
+        else:
+            self._advance(site)
+
+    def _end_step(self, site: Site, step: Step) -> None:
+        peer = site.peer
+        if self.sites.get(peer.node) is not site:
+            return
+        if site.wakes_at > self.now:
+            self.at(site.wakes_at, partial(self._end_step, site, step))
+            return
+        try:
+            site.learner.take_step(step.round, site.source_at(peer.next_batch))
+            peer.done(step)
+            self.on_step(site)
+        except Diverged as error:
+            raise explain_divergence(error, peer.node, peer.round, site.learner) from None
+        site.is_stepping = False
+        self._act(site)
+        if peer.is_finishing:
+            self._advance(site)
+
+    def _advance(self, site: Site) -> None:
+        """After a change that any of its streams may have to tell of."""
+        self._act(site)
+        node = site.peer.node
+        for neighbor in self.job.graph.neighbors[node]:
+            if way := self._ways.get((node, neighbor)):
+                self._send(way)
+
+    def _act(self, site: Site) -> None:
+        peer = site.peer
+        while not site.is_stepping and self.sites.get(peer.node) is site:
+            result: object = None
+            match action := peer.next_action():
+                case MaySave():
+                    pass
+                case Idle():
+                    result = not peer.is_at_end
+                case Step():
+                    site.is_stepping = True
+                    self.at(self.now + site.step_seconds, partial(self._end_step, site, action))
+                    return
+                case Wait() if not action.is_over():
+                    return
+                case Begin():
+                    result = site.learner
+                case Export(model):
+                    site.model, site.ended_at = model, self.now
+                case Save():
+                    self.on_save(site)
+                    peer.mark_saved(peer.round, 0)
+                case Finish():
+                    self._leave(site)
+                    return
+            peer.done(action, result)
+
+    def _leave(self, site: Site) -> None:
+        """Once its last frames have arrived, as a node's Stop does."""
+        node, site.is_stepping = site.peer.node, True
+        self._advance(site)
+        ways = (self._ways.get((node, name)) for name in self.job.graph.neighbors[node])
+        last = max((way.lane.last_arrival for way in ways if way), default=0.0)
+
+        def exit() -> None:
+            if self.sites.get(node) is site:
+                self.ended[node] = self.kill(node)
+
+        self.at(max(self.now, last), exit)

@@ -1,0 +1,178 @@
+"""One stream of an edge at own pace: its transfers, and the repair that may come before them.
+
+A pipe loses nothing, so both ends stay opposites for as long as it lasts. A new one begins with a
+repair, unless neither end has used the edge. One end sends its m and y_e, rounded, and both take
+those. Nothing needs to be replayed, so no message forces a checkpoint.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cednode.compress import Compressor
+from cednode.compress.values import ValueCode
+from cednode.errors import Malformed
+from cednode.peer.own_pace.gain import DualGain
+from cednode.peer.own_pace.learner import OwnLearner
+from cednode.peer.own_pace.pacing import Gauge, Pacer
+from cednode.peer.streams.frames import Repair, Transfer
+from cednode.vectors import Vector, norm
+
+_TICK = 1e-4  # seconds; the unit of a transfer's time
+_AT_REST = 4  # units in the last place of the model's length
+_LONGEST_REST = 1.0  # seconds between two looks at an edge with nothing to send
+_RECENT = 3.0  # seconds after which a message counts 1/e as much in an edge's rate
+_HALVES = ValueCode("fp16")
+
+Now = Callable[[], float]
+
+
+class Stride(NamedTuple):
+    """How a node moves, as its neighbors must know."""
+
+    rate: float = 0.0  # the factor on y in a step
+    seconds: float = 0.0  # of a step
+    pause: float = 0.0  # that it wants between two messages
+
+    def steps_in(self, seconds: float) -> float:
+        """With the one under way."""
+        return 1 + seconds / self.seconds if self.seconds else 1.0
+
+
+class Traffic:
+    """Of an edge, over all its streams."""
+
+    def __init__(self) -> None:
+        self.messages = self.paper_bits = self.received = 0
+        self.length = 0  # of the last payload
+        self.disagreement = 0.0  # ‖x − m‖ over ‖x‖, at the last look
+        self.turns = 0.0  # how often each entry has been sent, on average
+        self._recent = self._since = 0.0
+
+    def note_sent(self, now: float, rung: Compressor) -> None:
+        self.messages += 1
+        self.paper_bits += rung.paper_bits
+        self.turns += rung.delta
+        self.length = rung.payload_bytes
+        self._recent, self._since = self.recent_rate(now) + self.length / _RECENT, now
+
+    def recent_rate(self, now: float) -> float:
+        """In bytes a second."""
+        return self._recent * math.exp((self._since - now) / _RECENT)
+
+
+class EdgeStream:
+    def __init__(self, learner: OwnLearner, edge: int, traffic: Traffic, now: Now) -> None:
+        self.theirs = Stride()
+        self.gauge = Gauge()
+        self._works = deque([0.0], maxlen=4)
+        self._learner, self._method, self._edge = learner, learner.method, edge
+        self._traffic, self._now, self._began = traffic, now, now()
+        self._pacer = Pacer()
+        self._arrived = self._answered = 0
+        self._probed = -1  # the message that the last probe went before
+        self._dual_gain = DualGain(self._method.shares[edge])
+        self.turn = math.inf  # the seconds until an entry has been sent and has arrived
+        self._rest = 0.0
+        self._looked = -math.inf
+
+    @property
+    def work(self) -> float:
+        """The seconds that a message takes to code. Other threads only ever add to a sample."""
+        return min(self._works)
+
+    def repair(self, clock: int, has_state: bool) -> Repair:
+        method, edge = self._method, self._edge
+        model = method.models[edge] if has_state else method.x.astype(np.float64)
+        frame = Repair(_HALVES.encode(model), _HALVES.encode(method.shares[edge]), clock)
+        method.set_edge(edge, *self._read(frame))
+        return frame
+
+    def take_repair(self, frame: Repair) -> None:
+        model, share = self._read(frame)
+        self._method.set_edge(self._edge, model, -share)
+
+    def next_due(self, own: Stride) -> float:
+        """When `next_transfer` may have something, unless a frame arrives first."""
+        if not self._pacer.is_open and self._answered == self._arrived:
+            return math.inf
+        due = self._pacer.next_due(least := self._least_interval(own))
+        rest = self._rest if self._answered == self._arrived else 0.0
+        return max(due, self._looked + max(least, rest))
+
+    def next_transfer(self, own: Stride, clock: int) -> Transfer | None:
+        if (now := self._now()) < self.next_due(own):
+            return None
+        pacer, least = self._pacer, self._least_interval(own)
+        unsent = self._look() if pacer.is_open else None
+        if unsent is None:
+            self._looked, self._rest = now, min(_LONGEST_REST, 2 * max(self._rest, least))
+            return self._frame(b"", 0.0, clock) if self._answered < self._arrived else None
+        if pacer.wants_probe and self._probed != pacer.count:
+            self._probed = pacer.count
+            return self._frame(b"", 0.0, clock)
+        rung = self._learner.ladder.within(pacer.room(least))
+        payload, gain = rung.encode(unsent, _no_randomness), self._gain(own, rung.delta, now)
+        self._method.transfer(self._edge, rung.decode(payload), gain, is_own=True)
+        pacer.note_sent(now, len(payload))
+        self._traffic.note_sent(now, rung)
+        self._rest = 0.0
+        self._works.append(self._now() - now)
+        return self._frame(payload, gain, clock)
+
+    def take_transfer(self, frame: Transfer, applies: bool) -> None:
+        rung, pacer = self._learner.ladder.by_length.get(len(frame.payload)), self._pacer
+        if frame.payload and not rung:
+            raise Malformed(f"no transfer has {len(frame.payload):,} bytes")
+        if not 0 <= frame.gain < math.inf or frame.arrived > pacer.count:
+            raise Malformed("a transfer's gain or count is out of range")
+        now = self._now()
+        if rung:
+            q = rung.decode(frame.payload)
+            if applies:
+                self._method.transfer(self._edge, q, frame.gain, is_own=False)
+            self._arrived += 1
+            self._traffic.received += 1
+        self.gauge.observe(now - _TICK * frame.sent, len(frame.payload))
+        pacer.note_answer(now, frame.arrived, frame.rate)
+
+    def _least_interval(self, own: Stride) -> float:
+        """One message to a step of the faster end says all that there is to say."""
+        return max(own.pause, self.theirs.pause, min(own.seconds, self.theirs.seconds))
+
+    def _look(self) -> Vector | None:
+        x, unsent = self._method.x, self._method.unsent(self._edge)
+        apart, length = norm(unsent), norm(x)
+        self._traffic.disagreement = apart / length if length else float(apart > 0)
+        return None if apart <= _AT_REST * np.finfo(x.dtype).eps * length < math.inf else unsent
+
+    def _gain(self, own: Stride, delta: float, now: float) -> float:
+        if (round_trip := self._pacer.round_trip) is None:
+            return 0.0
+        elapsed = now - self._pacer.last_sent
+        self.turn = turn = elapsed / delta + round_trip / 2
+        steps = [(end.rate, end.steps_in(turn)) for end in (own, self.theirs)]
+        reach, most = max(rate * count for rate, count in steps), max(count for _, count in steps)
+        gain = self._method.weights[self._edge] * self._dual_gain.after(elapsed / turn, reach, most)
+        return float(np.float32(min(gain, 1e30)))  # as the wire will have it
+
+    def _frame(self, payload: bytes, gain: float, clock: int) -> Transfer:
+        self._answered, sent = self._arrived, round((self._now() - self._began) / _TICK)
+        return Transfer(payload, gain, clock, sent, self._arrived, self.gauge.rate)
+
+    def _read(self, frame: Repair) -> tuple[Vector, Vector]:
+        size = self._method.x.size
+        if not len(frame.model) == len(frame.share) == _HALVES.length(size):
+            raise Malformed("a repair has the wrong size")
+        return _HALVES.decode(frame.model, size), _HALVES.decode(frame.share, size)
+
+
+def repair_bytes(size: int) -> int:
+    return 2 * _HALVES.length(size)
+
+
+def _no_randomness() -> np.random.Generator:
+    raise AssertionError("Top-k draws nothing")

@@ -1,0 +1,79 @@
+"""A node's mathematics at own pace: its steps, its clock, and whether it is near the optimum."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cednode.compress.ladder import Ladder
+from cednode.methods.cadence import Cadence
+from cednode.methods.own_steps import OwnSteps
+from cednode.methods.steps import Source
+from cednode.methods.transfers import Transfers
+from cednode.peer.learning.base import LearnerBase
+from cednode.peer.learning.step_size import StepSize
+from cednode.peer.plans.plan import Voting
+from cednode.records import Record
+from cednode.vectors import Vector, norm
+
+
+class Course(Record):
+    seconds: float  # that the fleet has trained
+    has_converged: bool
+
+
+class OwnLearner(LearnerBase):
+    method: Transfers
+    steps: OwnSteps[Any]
+
+    def __init__(
+        self,
+        steps: OwnSteps[Any],
+        ladder: Ladder,
+        step_size: StepSize | None,
+        cadence: Cadence,
+        voting: Voting | None,
+        counts_own_steps: bool,
+    ) -> None:
+        """A decay that `counts_own_steps` leaves a slow node with a longer step."""
+        super().__init__(steps, ladder.rungs[-1], step_size, cadence)
+        self.ladder = ladder
+        self.course = Course()
+        self.is_content = False  # whether this node's part is within the tolerance
+        self.edges_in_use: list[int] = []
+        self._voting, self._counts_own_steps = voting, counts_own_steps
+        self._taken, self._rate_sum = 0, 0.0  # since the last vote
+        if voting:
+            steps.way = np.zeros(steps.w.size)
+
+    @property
+    def converged(self) -> bool:
+        return self.course.has_converged
+
+    @property
+    def model(self) -> Vector:
+        return self.steps.result(is_at_end=True)
+
+    def arrays(self) -> dict[str, Vector]:
+        return super().arrays() | {"course": self.course.array}
+
+    def take_step(self, round: int, source: Source) -> None:
+        super().take_step(self.steps.counts.steps if self._counts_own_steps else round, source)
+        if self._voting:
+            self._taken, self._rate_sum = self._taken + 1, self._rate_sum + self.steps.rate
+            if self._taken >= self._voting.period:
+                self._vote(self._voting)
+
+    def forget_vote(self) -> None:
+        """The edges have changed, and with them the optimum."""
+        self.is_content, self._rate_sum = False, -math.inf
+
+    def _vote(self, voting: Voting) -> None:
+        """Σy = 0, so the global gradient is the mean of g + y, where the nodes have one model."""
+        way, method = self.steps.way, self.method
+        assert way is not None
+        apart = max((norm(method.unsent(edge)) for edge in self.edges_in_use), default=0.0)
+        room = voting.tolerance - voting.steepness * apart
+        self.is_content = room > 0 and norm(way) + apart < room * self._rate_sum
+        way[:] = self._taken = 0
+        self._rate_sum = 0.0
