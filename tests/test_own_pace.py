@@ -180,6 +180,19 @@ def test_all_end_with_one_model_through_crashes_and_cuts(end):
         assert len({fleet.ended[node].model.tobytes() for node in job.graph.nodes}) == 1, seed
 
 
+@pytest.mark.parametrize(("graph", "crosses"), [("ring", False), ("line", True)])
+def test_the_average_crosses_a_thin_edge_only_where_it_must(graph, crosses):
+    job = own_job(graph, 4, problem=WIDE, duration="300ms", finish="average")
+    links = dict.fromkeys(job.topology.links, LinkModel(0.01, bandwidth=2e7))
+    links["n0", "n1"] = LinkModel(0.01, bandwidth=5e4)
+    hosts = {node: replace(host, delay=0.05) for node, host in job.topology.hosts.items()}
+    (
+        fleet := Troubled(replace(job, topology=replace(job.topology, links=links, hosts=hosts)))
+    ).run()
+    assert len({site.model.tobytes() for site in fleet.ended.values()}) == 1
+    assert (max(site.ended_at for site in fleet.ended.values()) > 5) == crosses
+
+
 @pytest.mark.parametrize(
     "frame",
     [

@@ -7,7 +7,15 @@ from typing import Any
 from cednode.compress import Compression
 from cednode.job.document import Value
 from cednode.job.method import MethodSpec, written_in
+from cednode.methods.attached.transforms import TRANSFORMS
 
+_FOR_BOTH = (
+    "name",
+    "lr",
+    "schedule",
+    "timed_steps",
+    *(key for key, kind in TRANSFORMS.items() if not kind.needs_rounds),
+)
 _FOR_ROUNDS = "this is for `pace: rounds`; at own pace, the links choose for themselves. Remove it"
 
 
@@ -25,7 +33,7 @@ def at_its_pace(given: dict[str, Any], fields: dict[str, Value]) -> dict[str, An
     if compression.kind != Compression.kind:
         fields["compression"].fail(f"`pace: own` sends with topk; {compression.kind} needs rounds")
     for key, field in written_in(fields["method"]).items() if "method" in fields else ():
-        if key not in ("name", "lr", "schedule", "timed_steps") and key not in given["auto"]:
+        if key not in _FOR_BOTH and key not in given["auto"]:
             field.fail(_FOR_ROUNDS + ", or give lr" * (key == "alpha"))
     if method.schedule and method.schedule.boost > 1:
         fields["method"].fail("a schedule's boost needs `pace: rounds`; remove it")

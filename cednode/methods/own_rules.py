@@ -1,4 +1,4 @@
-"""The default step at own pace."""
+"""The default parameters at own pace."""
 
 from dataclasses import replace
 
@@ -6,8 +6,10 @@ from cednode.methods.base import Conditions
 from cednode.methods.rules import choose_parameters, fitted_decay
 from cednode.methods.schedule import Schedule
 
-PARAMETERS = frozenset({"alpha", "drag", "recency"})
+PARAMETERS = frozenset({"alpha", "drag", "recency", "rho"})
 
+_RHO = 2.0  # at 3, a9a on even data took a quarter longer
+_UNEVEN = 0.4
 _RECENCY = 4.0  # step t counts t³ times, so the mean is about a fifth of the run behind
 
 
@@ -28,3 +30,12 @@ def choose_own_step(
     rate, drag = chosen["alpha"] * chosen["beta"], known.require_curvature().mean
     parameters = {"alpha": rate, "drag": drag, "recency": _RECENCY * is_stochastic}
     return parameters, fitted_decay(known, rate, is_stochastic)
+
+
+def choose_rho(unevenness: float) -> float:
+    """The dual's gain, by the share of the gradients' variance that lies between the nodes.
+
+    The dual also gives a slow node as much say as a fast one, which on even data only holds the
+    fast ones back. It stays exact with any gain. This one was found on a character transformer.
+    """
+    return _RHO * min(1.0, max(0.1, unevenness / _UNEVEN)) ** 2

@@ -1,6 +1,6 @@
 """Steps at own pace. Transfers change x at any time, so a step starts from a copy of it, w."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from cednode.methods.attached.edits import EditTracker
 from cednode.methods.attached.moves import Move, ScriptSteps
 from cednode.methods.attached.pieces import Pieces, fill_from, have_bits_of
+from cednode.methods.attached.transforms import TRANSFORMS, Chain, Shape, in_effect
 from cednode.methods.base import Terms
 from cednode.methods.steps import Steps, combine
 from cednode.methods.transfers import Transfers
@@ -15,6 +16,8 @@ from cednode.records import Record
 from cednode.vectors import Vector, norm
 
 T = TypeVar("T")
+
+_TRANSFORMED = 8  # steps of an attached optimizer that make a move, for its transforms
 
 
 class _Counts(Record):
@@ -33,7 +36,7 @@ class OwnSteps(Steps[T]):
         self.is_frozen = False  # if so, a step changes nothing
         self.frozen_steps = 0
         self.steps_a_turn = 0.0  # on the node's best edge
-        self.way: Vector | None = None  # if wanted: the sum of the steps, without the transfers
+        self._sums: list[Vector] = []
 
     @property
     def point(self) -> Vector:
@@ -44,6 +47,11 @@ class OwnSteps(Steps[T]):
 
     def arrays(self) -> dict[str, Vector]:
         return {"w": self.w, "counts": self.counts.array}
+
+    def start_sum(self) -> Vector:
+        """A vector to which each step is added, and no transfer."""
+        self._sums.append(np.zeros_like(self.w))
+        return self._sums[-1]
 
     def _count(self) -> None:
         if self.is_frozen:
@@ -56,9 +64,8 @@ class OwnSteps(Steps[T]):
         x = self.method.x[where]
         with self.method.guard:
             if not self.is_frozen:
-                if self.way is not None:
-                    combine(self.way[where], [(1.0, self.way[where]), *terms])
-                combine(x, [(1.0, x), *terms])
+                for total in (x, *(each[where] for each in self._sums)):
+                    combine(total, [(1.0, total), *terms])
             self.w[where] = x
 
 
@@ -96,8 +103,19 @@ class OwnMoves(OwnSteps[Move], ScriptSteps):
 
     advice = "lower the optimizer's learning rate"
 
-    def __init__(self, method: Transfers, tracker: EditTracker, timed_steps: int) -> None:
+    def __init__(
+        self,
+        method: Transfers,
+        tracker: EditTracker,
+        timed_steps: int,
+        transforms: Mapping[str, float],
+        shapes: Sequence[Shape],
+    ) -> None:
         super().__init__(method, tracker.w)
+        self._chain = Chain(method, method.x, shapes)
+        for key, value in in_effect(transforms).items():
+            self._chain.add(TRANSFORMS[key](value, self._chain))
+        self._moved = self.start_sum() if self._chain else None
         if tracker.w.tobytes() != method.x.tobytes():
             method.x[:], self.counts.steps = tracker.w, timed_steps
 
@@ -128,6 +146,16 @@ class OwnMoves(OwnSteps[Move], ScriptSteps):
         counts.highest_rate = max(counts.highest_rate, step.rate)
         self.rate = step.rate / (counts.highest_rate or 1.0)
         self.correct(step.pieces, step.shares)
+        if self._moved is not None and not counts.steps % _TRANSFORMED:
+            self._transform(self._moved)
+            fill_from(step.pieces, self.w)
+
+    def _transform(self, moved: Vector) -> None:
+        start, end = np.zeros_like(moved), moved
+        for transform in self._chain:
+            end = transform.reshape(start, end)
+        self._add(slice(None), ((1.0, self._chain.gain * end - moved),))
+        moved[:] = 0
 
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
         for (where, own), scale in zip(gradients, scales, strict=True):

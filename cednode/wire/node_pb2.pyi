@@ -216,18 +216,20 @@ class Note(_message.Message):
     def __init__(self, rate: _Optional[float] = ..., seconds: _Optional[float] = ..., pause: _Optional[float] = ..., clock: _Optional[int] = ..., elapsed: _Optional[float] = ..., end: _Optional[int] = ..., is_saved: bool = ..., has_dropped: bool = ..., reports: _Optional[bytes] = ...) -> None: ...
 
 class Closing(_message.Message):
-    __slots__ = ("round", "unused", "has_mean", "offer", "declared")
+    __slots__ = ("round", "unused", "has_mean", "offer", "declared", "thin")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     UNUSED_FIELD_NUMBER: _ClassVar[int]
     HAS_MEAN_FIELD_NUMBER: _ClassVar[int]
     OFFER_FIELD_NUMBER: _ClassVar[int]
     DECLARED_FIELD_NUMBER: _ClassVar[int]
+    THIN_FIELD_NUMBER: _ClassVar[int]
     round: int
     unused: _containers.RepeatedScalarFieldContainer[int]
     has_mean: bool
     offer: str
     declared: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ..., declared: _Optional[_Iterable[str]] = ...) -> None: ...
+    thin: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ..., declared: _Optional[_Iterable[str]] = ..., thin: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("values",)

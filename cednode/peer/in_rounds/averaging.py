@@ -3,7 +3,8 @@
 Under `evict`, the nodes first pass on which edges are out of use. That set only grows, so connected
 nodes come to hold the same one, and draw the same tree from it. A sum counts only for the set that
 its sender named last. Every frame may be repeated, so a new stream starts over, and a node that has
-the mean gives it to a tree neighbor that has lost it.
+the mean gives it to a tree neighbor that has lost it. Likewise they pass on which edges are thin,
+and the tree takes those only where it must.
 
 On a complete graph, each node may offer a model that it has from the messages alone. If all offers
 are the same, that stands for the mean, and only the entries after it are averaged.
@@ -12,7 +13,8 @@ A script's buffers travel beside the model, but only those that some node has ch
 also pass on what each declares of them. That set too only grows, and a sum counts for one alone.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,7 +22,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from cednode.errors import Malformed
-from cednode.graph import Graph, undirected
+from cednode.graph import Edge, Graph, undirected
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.streams.frames import Closing, Mean, Sum
 from cednode.vectors import Vector, blocks, digest
@@ -40,15 +42,21 @@ class Beside(Protocol):
         """As many at every node, in the model's type."""
 
 
-def tree_around(node: str, graph: Graph, in_use: Mapping[str, Iterable[str]]) -> Tree:
+def tree_around(
+    node: str, graph: Graph, in_use: Mapping[str, Iterable[str]], thin: Container[Edge] = ()
+) -> Tree:
     """Spans the nodes that `node` is connected to, and is the same for each of them."""
 
     def grown_from(root: str) -> Tree:
-        order, tree = [root], dict[str, list[str]]({root: []})
-        for parent in order:
-            tree[parent] = [name for name in in_use[parent] if name not in tree]
-            tree |= {name: [] for name in tree[parent]}
-            order += tree[parent]
+        tree: dict[str, list[str]] = {}
+        ways, thin_ways = deque([("", root)]), deque[Edge]()
+        while ways or thin_ways:
+            parent, child = (ways or thin_ways).popleft()
+            if child not in tree:
+                tree.get(parent, []).append(child)
+                tree[child] = []
+                for name in in_use[child]:
+                    (thin_ways if undirected(child, name) in thin else ways).append((child, name))
         return tree
 
     return grown_from(min(grown_from(node), key=graph.rank.__getitem__))
@@ -102,12 +110,18 @@ class Averaging:
         self._skipped: int | None = 0  # the entries that need no average, once that is known
         self.is_saved = False
         self._heard_unused: set[int] = set()
-        self._drawn: tuple[tuple[int, ...], Tree] | None = None
+        self._thin: tuple[int, ...] = ()
+        self._drawn: tuple[object, Tree] | None = None
 
     def offer(self, common: Vector | None) -> None:
         """Call before `begin`."""
         if common is not None:
             self._common, self._offer, self._skipped = common, digest(common), None
+
+    def avoid(self, neighbors: Iterable[str]) -> None:
+        """Call before `begin`, with those whose edges are thin."""
+        edges = (undirected(self._node, name) for name in neighbors)
+        self._thin = tuple(sorted({*self._thin, *map(self._numbers.__getitem__, edges)}))
 
     def begin(self, model: Vector) -> None:
         """Call once the last round is on the disk, so that a crash cannot change the model."""
@@ -118,7 +132,7 @@ class Averaging:
     @property
     def frame_bytes(self) -> int:
         model_bytes = 0 if self._model is None else self._model.nbytes
-        return max(model_bytes, 5 * len(self._numbers) + _DECLARED_BYTES * self._may_declare)
+        return max(model_bytes, 10 * len(self._numbers) + _DECLARED_BYTES * self._may_declare)
 
     @property
     def _model(self) -> Vector | None:
@@ -165,7 +179,7 @@ class Averaging:
             return None
         stream = self._streams[neighbor]
         round, declared = self._last_round(), self._declared()
-        closing = Closing(round, self._unused(), self.is_saved, self._offer, declared)
+        closing = Closing(round, self._unused(), self.is_saved, self._offer, declared, self._thin)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
             return closing
@@ -184,14 +198,18 @@ class Averaging:
     def receive(self, neighbor: str, frame: Closing | Sum | Mean) -> None:
         stream = self._streams[neighbor]
         if isinstance(frame, Closing):
-            if not all(number < len(self._numbers) for number in frame.unused):
+            if not all(number < len(self._numbers) for number in (*frame.unused, *frame.thin)):
                 raise Malformed("it names an edge that the graph does not have")
             stream.heard = replace(
-                frame, unused=tuple(frame.unused), declared=tuple(frame.declared)
+                frame,
+                unused=tuple(frame.unused),
+                declared=tuple(frame.declared),
+                thin=tuple(frame.thin),
             )
             self._notice_declared(stream.heard)
             stream.sum, stream.has_mean = None, stream.has_mean or frame.has_mean
             self._heard_unused.update(frame.unused)
+            self._thin = tuple(sorted({*self._thin, *frame.thin}))
             self._ledger.accounts[neighbor].mean_of = frame.round if frame.has_mean else None
             return
         if not (stream.told and stream.heard and stream.heard.round == stream.told.round):
@@ -250,13 +268,14 @@ class Averaging:
 
     def _tree(self) -> Tree:
         unused = self._unused()
-        if self._drawn is None or self._drawn[0] != unused:
+        if self._drawn is None or self._drawn[0] != (unused, self._thin):
             graph, numbers, skipped = self._graph, self._numbers, set(unused)
             in_use = {
                 a: [b for b in graph.neighbors[a] if numbers[undirected(a, b)] not in skipped]
                 for a in graph.nodes
             }
-            self._drawn = unused, tree_around(self._node, graph, in_use)
+            thin = {edge for edge, number in numbers.items() if number in self._thin}
+            self._drawn = (unused, self._thin), tree_around(self._node, graph, in_use, thin)
         return self._drawn[1]
 
     def _parent(self) -> str | None:
@@ -264,8 +283,9 @@ class Averaging:
         return next((n for n in self._graph.neighbors[node] if node in tree.get(n, ())), None)
 
     def _agrees(self, stream: _Stream) -> bool:
-        heard, own = stream.heard, (self._last_round(), self._unused(), self._declared())
-        return heard is not None and (heard.round, heard.unused, heard.declared) == own
+        own = self._last_round(), self._unused(), self._declared(), self._thin
+        heard = stream.heard
+        return heard is not None and (heard.round, heard.unused, heard.declared, heard.thin) == own
 
     def _sum_from(self, child: str) -> Vector | None:
         stream = self._streams.get(child)

@@ -47,6 +47,7 @@ class Traffic:
 
     def __init__(self) -> None:
         self.messages = self.paper_bits = self.received = 0
+        self.capacity = 0.0  # in bytes a second, as last measured
         self.length = 0  # of the last payload
         self.disagreement = 0.0  # ‖x − m‖ over ‖x‖, at the last look
         self.turns = 0.0  # how often each entry has been sent, on average
@@ -138,6 +139,7 @@ class EdgeStream:
             self._traffic.received += 1
         self.gauge.observe(now - _TICK * frame.sent, len(frame.payload))
         pacer.note_answer(now, frame.arrived, frame.rate)
+        self._traffic.capacity = pacer.rate
 
     def _least_interval(self, own: Stride) -> float:
         """One message to a step of the faster end says all that there is to say."""
@@ -156,7 +158,12 @@ class EdgeStream:
         self.turn = turn = elapsed / delta + round_trip / 2
         steps = [(end.rate, end.steps_in(turn)) for end in (own, self.theirs)]
         reach, most = max(rate * count for rate, count in steps), max(count for _, count in steps)
-        gain = self._method.weights[self._edge] * self._dual_gain.after(elapsed / turn, reach, most)
+        method = self._method
+        gain = (
+            method.parameters["rho"]
+            * method.weights[self._edge]
+            * self._dual_gain.after(elapsed / turn, reach, most)
+        )
         return float(np.float32(min(gain, 1e30)))  # as the wire will have it
 
     def _frame(self, payload: bytes, gain: float, clock: int) -> Transfer:

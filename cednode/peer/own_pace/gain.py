@@ -14,7 +14,6 @@ import numpy as np
 
 from cednode.vectors import Vector
 
-_RHO = 2.0
 _FORGETTING = 0.25  # in one turn
 _STEADY = 0.5  # of 1; noise has 0.14, and a swing with a period of 12 turns 0.24
 _RISE, _FALL = 0.5, 2.0  # of log κ in a turn, for each unit of steadiness beyond that
@@ -32,7 +31,7 @@ class DualGain:
         self._boost = 1.0
 
     def after(self, turns: float, reach: float, steps: float) -> float:
-        """κ/w, that many turns since the last message. The others are of one turn.
+        """κ/(ρ·w), that many turns since the last message. The others are of one turn.
 
         The reach falls slowly, since what a longer step or a sleep has left must be sent first.
         """
@@ -41,7 +40,7 @@ class DualGain:
         if self._turns >= 1:
             self._turns -= 1
             self._boost = min(steps, max(1.0, self._boost * self._judge_turn()))
-        return _RHO * self._boost / self._reach if reach else 0.0
+        return self._boost / self._reach if reach else 0.0
 
     def _judge_turn(self) -> float:
         change = self._sample - self._last

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from cednode.compress.ladder import Ladder
 from cednode.methods.cadence import Cadence
 from cednode.methods.own_steps import OwnSteps
@@ -43,8 +41,7 @@ class OwnLearner(LearnerBase):
         self.edges_in_use: list[int] = []
         self._voting, self._counts_own_steps = voting, counts_own_steps
         self._taken, self._rate_sum = 0, 0.0  # since the last vote
-        if voting:
-            steps.way = np.zeros(steps.w.size)
+        self._way = steps.start_sum() if voting else None
 
     @property
     def converged(self) -> bool:
@@ -70,7 +67,7 @@ class OwnLearner(LearnerBase):
 
     def _vote(self, voting: Voting) -> None:
         """Σy = 0, so the global gradient is the mean of g + y, where the nodes have one model."""
-        way, method = self.steps.way, self.method
+        way, method = self._way, self.method
         assert way is not None
         apart = max((norm(method.unsent(edge)) for edge in self.edges_in_use), default=0.0)
         room = voting.tolerance - voting.steepness * apart

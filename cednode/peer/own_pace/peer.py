@@ -30,6 +30,7 @@ _DROPPED, _UNUSED, _USED = range(3)  # an edge's bond
 _LINKS_SHARE = 0.06  # of a core, for all of a node's edges
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _NEAR = 0.9  # a node counts from this share of the clock, which so goes on without the fastest
+_THIN = 4  # an edge is, at this many times less than the node's best
 _STEPS_TIMED = 8
 _WORTH_A_NOTE = 1.5  # a change of a stride by this factor
 _NOTE_EVERY = 4  # of the edge's messages, at most, for that
@@ -126,6 +127,7 @@ class OwnPeer(PeerBase[OwnLearner]):
         model = self.learner.model
         yield Send()
         if averaging := self._averaging:
+            averaging.avoid(self._thin_edges())
             averaging.begin(model)
             yield from wait_for(averaging.awaited)
             model = averaging.conclude()
@@ -260,6 +262,10 @@ class OwnPeer(PeerBase[OwnLearner]):
         if end and not self._end:
             self._end, self.learner.steps.is_frozen = end, True
             self.learner.course.has_converged = end is End.TOLERANCE
+
+    def _thin_edges(self) -> list[str]:
+        rates = {name: each.capacity for name, each in self.traffic.items() if each.capacity}
+        return [name for name, rate in rates.items() if _THIN * rate < max(rates.values())]
 
     def _unconfirmed(self) -> list[str]:
         return [name for name, account in self.ledger.accounts.items() if not account.saved]

@@ -13,7 +13,7 @@ from cednode.job.method import MethodSpec
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, CedEf, Conditions, Schedule, parameters_for
 from cednode.methods.attached.lookahead import Lookahead, choose_lookahead
 from cednode.methods.attached.transforms import in_effect, needing_common_model
-from cednode.methods.own_rules import choose_own_step
+from cednode.methods.own_rules import choose_own_step, choose_rho
 from cednode.methods.rules import choose_parameters, choose_scale, fitted_decay, needs_safe_gains
 from cednode.peer.plans.choice import Choice, OptimizerKind, choose, with_gain
 from cednode.peer.plans.plan import OWN_PACE, Coding, Defaults, Plan, Voting
@@ -85,6 +85,12 @@ def _own_plan(job: Job, measured: Measured) -> Plan:
     survey, method = measured.survey, job.method
     given = method.given.get("lr") or measured.rate
     parameters, decay = choose_own_step(given, conditions(job, measured), survey.stochastic)
+    unevenness = measured.timing.unevenness
+    is_known = unevenness.nodes == len(job.graph.nodes)
+    parameters["rho"] = choose_rho(unevenness.share if is_known else 1.0)
+    transforms = method.transforms
+    if transforms.get("whiten") and measured.optimizer:
+        transforms = with_gain(transforms, len(job.graph.nodes), measured.optimizer)
     exact = None if survey.stochastic else survey.curvature
     voting = (
         Voting(job.tolerance, 1, _VOTE_EVERY, exact.largest if exact else 0.0)
@@ -98,6 +104,7 @@ def _own_plan(job: Job, measured: Measured) -> Plan:
         _coding(job.compression, measured.size, short_indices=False),
         voting,
         method.cadence.reaching(survey.steps_so_far + job.timed_steps, survey.first_round),
+        tuple(in_effect(transforms).items()),
         scales=tuple(map(choose_scale, measured.timing.scales)),
     )
 

@@ -74,7 +74,13 @@ class AttachedPreparation(ScriptPreparation[Attached]):
             anchor = Anchor(method, plan.lookahead, cadence, rank, transforms, shapes)
             return Moves(method, anchor, self.tracker, cadence, compressor.usual_delta)
 
-        own_moves = partial(OwnMoves, tracker=self.tracker, timed_steps=job.timed_steps)
+        own_moves = partial(
+            OwnMoves,
+            tracker=self.tracker,
+            timed_steps=job.timed_steps,
+            transforms=transforms,
+            shapes=self._layout.shapes,
+        )
         hops = cadence.rounds_to_cross(1 if plan.lookahead.is_common else job.longest_path)
         ending = Ending(hops, cadence.lag)
         start = self._trained(start)

@@ -105,6 +105,7 @@ class Closing(Struct, frozen=True):
     has_mean: bool
     offer: str = ""
     declared: Sequence[str] = ()
+    thin: Sequence[int] = ()
 
 
 class Sum(Struct, frozen=True):

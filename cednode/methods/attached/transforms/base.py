@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import ClassVar
 
-from cednode.methods.base import Terms
-from cednode.methods.ced_ef import CedEf
+from cednode.methods.base import Recursion, Terms
 from cednode.vectors import Update, Vector
 
 Shape = tuple[int, ...]
@@ -23,6 +22,7 @@ class Transform:
     limits: ClassVar[tuple[float, float] | None]
     neutral: ClassVar[float] = 0.0  # the value that leaves it out of the chain
     needs_common_model: ClassVar[bool] = False
+    needs_rounds: ClassVar[bool] = True  # false if it has only a `gain` or `reshape`, and no state
 
     gain = 1.0  # a factor on each move. It costs nothing, unlike the same in `reshape`.
 
@@ -36,11 +36,14 @@ class Transform:
         return least < value <= most or value == cls.neutral
 
     def reshape(self, start: Vector, end: Vector) -> Vector:
-        """Where this node's steps of a round count to. Change neither argument."""
+        """Where this node's steps of a round count to.
+
+        It runs once a round, and may change its own state, but neither argument.
+        """
         return end
 
     def pulls(self) -> Terms:
-        """Vectors of its own, each with the share of the way to it at which the anchor lies."""
+        """Vectors of its own, each with a share: a round's steps start that far towards it."""
         return ()
 
     def lift_mean(self, due: Sequence[Update], weight: float) -> Vector | None:
@@ -62,7 +65,7 @@ class Transform:
 
 
 class Chain(list[Transform]):
-    def __init__(self, method: CedEf, model: Vector, shapes: Sequence[Shape]) -> None:
+    def __init__(self, method: Recursion, model: Vector, shapes: Sequence[Shape]) -> None:
         self.method = method
         self.model = model  # as the messages have left it
         self.shapes = shapes  # of the tensors that lie end to end in a flat vector

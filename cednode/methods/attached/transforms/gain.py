@@ -10,6 +10,7 @@ MAX_GAIN = 100.0
 class Gain(Transform):
     limits = 0, MAX_GAIN
     neutral = 1.0
+    needs_rounds = False
 
     def __init__(self, value: float, chain: Chain) -> None:
         super().__init__(value, chain)

@@ -30,6 +30,7 @@ _TRUST = 0.2  # of a tensor's length; SGD's steps have no bound, and a gain woul
 
 class Whitening(Transform):
     limits = None
+    needs_rounds = False
 
     def reshape(self, start: Vector, end: Vector) -> Vector:
         return whitened(end, start, self.chain.shapes, self.chain.gain)
