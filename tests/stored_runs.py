@@ -67,7 +67,9 @@ SCRIPTS = {
     "mean": ON_MEAN,
     "untrained": ATTACHED,
 }
-ALL_JOBS = ChainMap(JOBS, NEWER_JOBS, SCRIPTS, {"boost": BOOSTED})
+ALL_JOBS = ChainMap(
+    JOBS, NEWER_JOBS, SCRIPTS, {"boost": BOOSTED, "own": {"problem": PROBLEM, "pace": "own"}}
+)
 
 
 def run(name, folder, rounds, port):

@@ -15,7 +15,7 @@ from cednode.compress.ladder import Ladder
 from cednode.errors import BadInput, Malformed
 from cednode.graph.links import LinkModel
 from cednode.methods.transfers import Transfers
-from cednode.peer.own_pace.edge import EdgeStream
+from cednode.peer.own_pace.stream import EdgeStream
 from cednode.peer.streams.frames import Note, Repair, Transfer
 from cednode.results.summary import Overview
 from cednode.vectors import Update
@@ -120,7 +120,7 @@ def test_no_step_waits_for_a_link_or_a_node():
 
 def test_a_fleet_at_rest_goes_quiet_and_wakes_again():
     fleet = Troubled(mild(own_job(nodes=3)))
-    fleet.wait(40)
+    fleet.wait(55)
     sent = [site.wire_bytes for site in fleet.sites.values()]
     fleet.wait(5)
     assert [site.wire_bytes for site in fleet.sites.values()] == sent
@@ -235,6 +235,8 @@ def test_a_payloads_length_tells_its_coding(size, values):
         ({"method": "choco"}, "choco needs `pace: rounds`"),
         ({"method": {"lag": 2}}, "method.lag.*links choose"),
         ({"method": {"alpha": 2}}, "or give lr"),
+        ({"method": {"momentum": 0.5}}, "method.momentum.*for `pace: rounds`"),
+        ({"method": {"schedule": "cosine"}, "duration": "1s"}, "schedule needs its own"),
         ({"compression": "sign"}, "sign needs rounds"),
     ],
 )
@@ -309,6 +311,12 @@ def test_what_cannot_run_at_own_pace_says_so(tmp_path):
     job = write_job(tmp_path, **OWN, duration="forever")
     assert "this run has no end" in refusal("simulate", job, "--out", tmp_path)
     assert "need `pace: rounds`" in refusal("tune", job, "--out", tmp_path / "tuned.yaml")
+
+
+def test_a_run_that_ends_before_its_links_have_carried_much_says_so(tmp_path):
+    topology = {"graph": "line", "nodes": 2, "links": {"latency": "50ms"}}
+    job = write_job(tmp_path, **OWN, topology=topology, duration="200ms")
+    assert "no edge has carried its model" in cednode("simulate", job, "--out", tmp_path).stdout
 
 
 def test_a_step_that_is_too_long_is_a_divergence(tmp_path):

@@ -1,75 +1,67 @@
-"""`pace: own` with real processes and loops."""
+"""`pace: own` with real gRPC, in this process."""
 
-import json
-import signal
+import asyncio
+import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cednode
 from cednode.daemon.storage.checkpoint import read_checkpoint
+from cednode.errors import Diverged
 from cednode.job import load_job
+from cednode.results.history import read_history
 from cednode.results.summary import Overview
-from tests.cluster import wait_for
+from tests import stored_runs
+from tests.cluster import train_in_this_process
 from tests.fleets import UNEVEN
-from tests.support import cednode as command
-from tests.support import models, summary
+from tests.support import models
 
 OWN = {"pace": "own", "compression": None, "rounds": None}
 GOALS = np.array([[1.0, -2.0, 0.0], [3.0, 2.0, 9.0], [8.0, 3.0, 0.0]])
 
 
-def with_delays(cluster, **delays):
-    ports = {"port": cluster.ports[0], "metrics_port": cluster.ports[50]}
-    return {"graph": "line", "nodes": 3, "delay": delays, **ports}
+def test_after_a_blow_up_the_corrected_job_goes_on(cluster):
+    def train(lr):
+        job = cluster.job(
+            **OWN, nodes=2, problem=UNEVEN, tolerance=1e-6, duration="30s", method={"lr": lr}
+        )
+        asyncio.run(train_in_this_process(load_job(job), cluster.out))
+        return job
+
+    with pytest.raises(Diverged, match=r"lower method\.lr"):
+        train(50)
+    optimum = Overview(load_job(train(0.02))).optimum()
+    np.testing.assert_allclose(models(cluster.out)["n0"], optimum, atol=1e-4)
 
 
-def test_nodes_reach_a_tolerance_through_a_kill_and_a_sleep_and_show_their_pace(cluster):
-    topology = with_delays(cluster, n0="10ms", n1="2ms", n2="2ms")
-    keys = {"tolerance": 1e-9, "duration": "forever", "checkpoint_every": "100ms"}
-    job = cluster.job(**OWN | keys, topology=topology, problem=UNEVEN)
-    nodes = cluster.run_all(3)
-    cluster.reach(20, rank=1)
-    nodes[0].send_signal(signal.SIGSTOP)  # until the others have been looked at, it cannot vote
-    nodes[2].kill()
-    nodes[2] = cluster.run("n2")
-    wait_for(lambda: cluster.metrics(2).get(("cednode_message_bytes", "n1")))
-    status = json.loads(command("status", job, "--json", "--node", "n1").stdout)["n1"]
-    assert status["steps_per_second"] > 0 < status["own_steps"]
-    assert status["neighbors"][1]["sent_bytes_per_second"] > 0
-    assert "disagreement" in command("status", job, "--node", "n1").stdout
-    assert cluster.metrics(1)["cednode_own_steps_total"] > status["own_steps"]
-    nodes[0].send_signal(signal.SIGCONT)
-    assert all("within the tolerance" in node.ends_with(0) for node in nodes)
-    optimum = Overview(load_job(job)).optimum()
-    for x in models(cluster.out).values():
-        assert np.linalg.norm(x - optimum) < 1e-8 * np.linalg.norm(optimum)
+def test_a_stored_run_goes_on_from_its_steps(cluster):
+    stored = Path(__file__).parent / "fixtures/checkpoint-8/own"
+    shutil.copytree(stored, cluster.folder / "own")
+    stored_runs.run("own", cluster.folder, stored_runs.LAST_ROUND, cluster.ports[0])
+    for node in stored_runs.NODES:
+        before = read_checkpoint(stored / node / "checkpoint").header.ledger.round
+        assert read_history(cluster.folder / "own" / node / "history.jsonl")[0].round >= before > 0
 
 
-def test_a_longer_duration_goes_on_and_the_same_changes_nothing(cluster):
-    def launch(duration):
-        cluster.job(**OWN, nodes=2, duration=duration, finish="average")
-        cluster.launch().ends_with(0)
-        (model,) = {x.tobytes() for x in models(cluster.out).values()}
-        return summary(cluster.out)["nodes"]["n0"]["steps"], model
+def test_loops_in_one_event_loop_make_way_for_their_links(cluster):
+    job = cluster.job(**OWN | {"problem": None}, tolerance=1e-5, duration="30s")
 
-    first = launch("300ms")
-    assert launch("300ms") == first
-    assert launch("1s")[0] > first[0]
-    command(
-        "export",
-        cluster.job_file,
-        "--node",
-        "n0",
-        "--out",
-        cluster.out,
-        "--to",
-        cluster.folder / "x.npz",
-    )
-    assert np.load(cluster.folder / "x.npz")["x"].tobytes() == models(cluster.out)["n0"].tobytes()
-    assert read_checkpoint(cluster.out / "n0/checkpoint").header.model == ["mean"]
+    async def train(rank):
+        place = {"job": job, "node": f"n{rank}", "out": cluster.out}
+        async with cednode.join_async(np.zeros(3), lr=0.05, **place) as member:
+            while not member.done:
+                time.sleep(0.0005)
+                await member.step(member.x - GOALS[rank])
+        return member.x
+
+    async def train_all():
+        return await asyncio.gather(*map(train, range(3)))
+
+    np.testing.assert_allclose(asyncio.run(train_all()), [GOALS.mean(0)] * 3, atol=1e-3)
 
 
 def in_loops(cluster, loop, **keys):

@@ -25,21 +25,20 @@ class Worker:
         self._quietly.run(quiet)
         self._thread = ThreadPoolExecutor(1, "cednode-worker", initializer=quiet)
         self._last_took: dict[str, float] = {}
-        self._busy = 0.0
+        self._last_turn = 0.0
         self.predictable = True  # whether the last duration of some work says anything of the next
-        self.longest_turn = _BRIEF  # after this much work on the event loop, others get a turn
+        self.longest_turn = _BRIEF  # after this long, others on the event loop get a turn
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
         """On the event loop if this kind of work was brief the last time, else in the thread."""
         if not self.predictable or self._last_took.get(kind, _BRIEF) >= _BRIEF:
             return await self.run_aside(partial(self._timed, kind, work))
-        if self._busy >= self.longest_turn:  # a replay, for one, never waits for a neighbor
-            self._busy = 0.0
+        # A replay never waits for a neighbor, and nor does a loop at own pace.
+        if (started := time.monotonic()) - self._last_turn >= self.longest_turn:
             await asyncio.sleep(0)
-        started = time.monotonic()
+            self._last_turn = started = time.monotonic()
         result = self._quietly.run(work)
-        self._last_took[kind] = took = time.monotonic() - started
-        self._busy += took
+        self._last_took[kind] = time.monotonic() - started
         return result
 
     async def run_aside(self, work: Callable[[], T]) -> T:

@@ -16,6 +16,7 @@ _FOR_BOTH = (
     "timed_steps",
     *(key for key, kind in TRANSFORMS.items() if not kind.needs_rounds),
 )
+_LONGEST_SCHEDULE = 10**10  # one that is a share of a run without limit is longer
 _FOR_ROUNDS = "this is for `pace: rounds`; at own pace, the links choose for themselves. Remove it"
 
 
@@ -37,6 +38,8 @@ def at_its_pace(given: dict[str, Any], fields: dict[str, Value]) -> dict[str, An
             field.fail(_FOR_ROUNDS + ", or give lr" * (key == "alpha"))
     if method.schedule and method.schedule.boost > 1:
         fields["method"].fail("a schedule's boost needs `pace: rounds`; remove it")
+    if method.schedule and method.schedule.rounds > _LONGEST_SCHEDULE and "problem" in fields:
+        fields["method"].fail("the job gives no `rounds`, so its schedule needs its own, in steps")
     chosen = given["written"] - given["auto"]
     compression = replace(
         compression,

@@ -25,3 +25,4 @@ class Pace(NamedTuple):
     steps_a_second: float
     edges: Mapping[str, EdgePace]
     steps_after_end: int  # which have changed nothing
+    is_over: bool = False

@@ -9,7 +9,7 @@ from cednode.peer.standing import Pace
 _LEAST_SAY = 0.05  # of the fastest node's steps
 _LEAST_TURNS = 10  # of each entry, on a node's best edge
 _APART = 1e-3  # of the model's length; an edge that is closer has carried enough
-_SETTLED = 1000  # steps of the fastest node, before which neither tells much
+_SETTLED = 1000  # steps of the fastest node, before which neither tells much of a run under way
 _STANDS_OUT = 3  # times the median
 
 SUGGESTION = "with `pace: own`, it would not hold up the rest"
@@ -17,7 +17,7 @@ SUGGESTION = "with `pace: own`, it would not hold up the rest"
 
 def lack_of_say(clock: int, pace: Pace | None) -> str | None:
     """Why a node's data may count for too little by now. The optimum itself does not change."""
-    if clock < _SETTLED or not pace:
+    if not pace or (clock < _SETTLED and not pace.is_over):
         return None
     steps, turns = (
         pace.steps,

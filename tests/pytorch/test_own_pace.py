@@ -1,6 +1,7 @@
 """Scripts at own pace, of which the first is slower."""
 
 import time
+from functools import partial
 
 import pytest
 import torch
@@ -44,6 +45,26 @@ def test_a_slow_loop_passes_over_turns_and_all_end_together_near_the_optimum(clu
     torch.testing.assert_close(weights[0], OPTIMUM, atol=0.1, rtol=0)
     assert taken[0] < 0.7 * max(taken)
     assert min(ticks) > 1300
+
+
+@pytest.mark.parametrize("method", [{"gain": 2}, {"whiten": True}])
+def test_a_transform_lengthens_the_way_and_keeps_the_optimum(cluster, method):
+    def train(steps, rank, **place):
+        model = nn.ParameterList([torch.zeros(2)])
+        optimizer = torch.optim.SGD(model.parameters(), 0.005)
+        with attach(model, optimizer, **place) as peer:
+            for _ in peer.steps(steps):
+                pull(model[0], GOALS[2])
+                optimizer.step()
+        return model[0].detach()
+
+    def run(steps, out, **keys):
+        return in_threads(
+            cluster, partial(train, steps), 1, cluster.folder / out, pace="own", **keys
+        )
+
+    assert run(40, "short", method=method)[0][0] > 1.5 * run(40, "plain")[0][0]
+    torch.testing.assert_close(run(1500, "long", method=method)[0], GOALS[2], atol=1e-4, rtol=0)
 
 
 def test_a_script_that_crashes_goes_on_from_its_checkpoint(cluster):

@@ -2,11 +2,15 @@
 
 import time
 
+import numpy as np
 import pytest
 
+from cednode.job import load_job
 from cednode.results.history import read_history
+from cednode.results.summary import Overview
 from tests.cluster import wait_for
-from tests.support import assert_as_simulated, cednode
+from tests.fleets import UNEVEN
+from tests.support import assert_as_simulated, cednode, models
 from tests.system.hosts import shell
 
 
@@ -49,6 +53,27 @@ def test_neighbors_follow_a_node_to_another_address(cluster, hosts):
     hosts.move(1, "10.213.0.77")
     output = finish(cluster, nodes)[1]
     assert output.count("connected to n0") == output.count("connected to n2") == 2
+
+
+def test_at_own_pace_nodes_on_unequal_links_reach_the_optimum_through_kills(cluster, hosts):
+    for rank, rate in enumerate(("40kbit", "4mbit", "400kbit")):
+        hosts.limit(rank, rate, "1s")
+    keys = {"pace": "own", "duration": "forever", "tolerance": 1e-10, "checkpoint_every": "200ms"}
+    nodes = start(cluster, hosts, problem=UNEVEN, compression=None, rounds=None, **keys)
+    for ranks in ([1], [0, 1], [2]):
+        saved = [cluster.out / f"n{rank}/checkpoint" for rank in ranks]
+        before = [path.exists() and path.stat().st_mtime for path in saved]
+        for path, last in zip(saved, before, strict=True):
+            wait_for(lambda path=path, last=last: path.exists() and path.stat().st_mtime != last)
+        for rank in ranks:
+            assert nodes[rank].poll() is None
+            nodes[rank].kill()
+            nodes[rank].wait()
+            nodes[rank] = cluster.run(f"n{rank}", prefix=hosts.inside(rank))
+    assert all("within the tolerance" in node.ends_with(0, timeout=300) for node in nodes)
+    optimum = Overview(load_job(cluster.job_file)).optimum()
+    for x in models(cluster.out).values():
+        assert np.linalg.norm(x - optimum) < 1e-8 * np.linalg.norm(optimum)
 
 
 def test_a_full_disk_destroys_nothing(cluster, root):

@@ -1,6 +1,7 @@
 """A node's record of its run: the history file, the log, and the loss that metrics show."""
 
 import logging
+import math
 import time
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -71,6 +72,8 @@ class Recorder:
         if now >= self._next_loss:
             node.state.loss = await node.worker.run("loss", self._prepared.loss)
             await self._score()
+            if (share := node.state.tally.seconds / (node.job.duration or math.inf)) > 0:
+                node.state.script.share_done = min(1, max(share, node.state.script.share_done or 0))
             self._next_loss = now + max(_LOSS_EVERY, 50 * (time.monotonic() - now))
         if now >= self._next_log:
             self._next_log = now + _LOG_EVERY
@@ -85,12 +88,15 @@ class Recorder:
     async def count_the_end(self) -> None:
         """The last round may be recorded before its message is sent, and is before any average."""
         if self._has_recorded and (records := read_history(self._path)):
-            tally, last = self._node.state.tally, records[-1]
+            tally, last, peer = self._node.state.tally, records[-1], self._node.peer
+            pace = peer.pace
             records[-1] = replace(
                 last,
                 wire_bytes=tally.wire_bytes,
                 seconds=tally.seconds,
                 figures=self._node.state.script.named or last.figures,
+                steps=pace.steps if pace else UNSET,
+                lack_of_say=lack_of_say(peer.round, pace) or UNSET,
             )
             await self._node.worker.run_aside(partial(write_history, self._path, records))
 

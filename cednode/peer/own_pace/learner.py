@@ -1,4 +1,4 @@
-"""A node's mathematics at own pace: its steps, its clock, and whether it is near the optimum."""
+"""A node's mathematics at own pace: its steps, and whether it is near the optimum."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from cednode.records import Record
 from cednode.vectors import Vector, norm
 
 
-class Course(Record):
+class Totals(Record):
     seconds: float  # that the fleet has trained
     has_converged: bool
 
@@ -36,23 +36,23 @@ class OwnLearner(LearnerBase):
         """A decay that `counts_own_steps` leaves a slow node with a longer step."""
         super().__init__(steps, ladder.rungs[-1], step_size, cadence)
         self.ladder = ladder
-        self.course = Course()
+        self.totals = Totals()
         self.is_content = False  # whether this node's part is within the tolerance
-        self.edges_in_use: list[int] = []
+        self._edges_in_use: list[int] = []
         self._voting, self._counts_own_steps = voting, counts_own_steps
         self._taken, self._rate_sum = 0, 0.0  # since the last vote
         self._way = steps.start_sum() if voting else None
 
     @property
     def converged(self) -> bool:
-        return self.course.has_converged
+        return self.totals.has_converged
 
     @property
     def model(self) -> Vector:
         return self.steps.result(is_at_end=True)
 
     def arrays(self) -> dict[str, Vector]:
-        return super().arrays() | {"course": self.course.array}
+        return super().arrays() | {"totals": self.totals.array}
 
     def take_step(self, round: int, source: Source) -> None:
         super().take_step(self.steps.counts.steps if self._counts_own_steps else round, source)
@@ -61,15 +61,16 @@ class OwnLearner(LearnerBase):
             if self._taken >= self._voting.period:
                 self._vote(self._voting)
 
-    def forget_vote(self) -> None:
-        """The edges have changed, and with them the optimum."""
+    def use_edges(self, edges: list[int]) -> None:
+        """The optimum changes with them, so the vote under way does not count."""
+        self._edges_in_use = edges
         self.is_content, self._rate_sum = False, -math.inf
 
     def _vote(self, voting: Voting) -> None:
         """Σy = 0, so the global gradient is the mean of g + y, where the nodes have one model."""
         way, method = self._way, self.method
         assert way is not None
-        apart = max((norm(method.unsent(edge)) for edge in self.edges_in_use), default=0.0)
+        apart = max((norm(method.unsent(edge)) for edge in self._edges_in_use), default=0.0)
         room = voting.tolerance - voting.steepness * apart
         self.is_content = room > 0 and norm(way) + apart < room * self._rate_sum
         way[:] = self._taken = 0

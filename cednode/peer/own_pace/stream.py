@@ -1,9 +1,4 @@
-"""One stream of an edge at own pace: its transfers, and the repair that may come before them.
-
-A pipe loses nothing, so both ends stay opposites for as long as it lasts. A new one begins with a
-repair, unless neither end has used the edge. One end sends its m and y_e, rounded, and both take
-those. Nothing needs to be replayed, so no message forces a checkpoint.
-"""
+"""One stream of an edge at own pace: its transfers, and the repair that may come before them."""
 
 import math
 from collections import deque
@@ -18,6 +13,7 @@ from cednode.errors import Malformed
 from cednode.peer.own_pace.gain import DualGain
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.pacing import Gauge, Pacer
+from cednode.peer.standing import EdgePace
 from cednode.peer.streams.frames import Repair, Transfer
 from cednode.vectors import Vector, norm
 
@@ -58,9 +54,12 @@ class Traffic:
         self.paper_bits += rung.paper_bits
         self.turns += rung.delta
         self.length = rung.payload_bytes
-        self._recent, self._since = self.recent_rate(now) + self.length / _RECENT, now
+        self._recent, self._since = self._recent_rate(now) + self.length / _RECENT, now
 
-    def recent_rate(self, now: float) -> float:
+    def pace(self, now: float) -> EdgePace:
+        return EdgePace(self._recent_rate(now), self.length, self.disagreement, self.turns)
+
+    def _recent_rate(self, now: float) -> float:
         """In bytes a second."""
         return self._recent * math.exp((self._since - now) / _RECENT)
 

@@ -1,0 +1,220 @@
+"""A node's edges at own pace: which are in use, and what each stream says next.
+
+A pipe loses nothing, so an edge's ends stay opposites for as long as it lasts. A new one begins
+with a repair, unless neither end has used the edge. The more settled end leads: it sends its m and
+y_e, and both take those. Nothing is ever replayed, so no message forces a checkpoint.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from cednode.errors import Malformed
+from cednode.graph import Graph
+from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.own_pace.course import Course, End
+from cednode.peer.own_pace.learner import OwnLearner
+from cednode.peer.own_pace.presence import Presence
+from cednode.peer.own_pace.stream import EdgeStream, Now, Stride, Traffic
+from cednode.peer.streams.frames import Hello, Note, Repair, Transfer
+
+DROPPED, UNUSED, USED = range(3)  # an edge's bond
+
+_LINKS_SHARE = 0.06  # of a core, for all of a node's edges
+_SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
+_WORTH_A_NOTE = 1.5  # a change of a stride by this factor
+_NOTE_EVERY = 4  # of the edge's messages, at most, for that
+_THIN = 4  # an edge is, at this many times less than the node's best
+
+
+class Part(Enum):
+    """What an end has yet to do in a repair."""
+
+    NONE = auto()
+    LEAD = auto()
+    FOLLOW = auto()
+
+
+def part_in_repair(graph: Graph, own: Hello, theirs: Hello) -> Part:
+    if own.bond == theirs.bond == UNUSED:
+        return Part.NONE
+    leader = max(own, theirs, key=lambda h: (h.has_company, h.clock, -graph.rank[h.node]))
+    return Part.LEAD if leader is own else Part.FOLLOW
+
+
+@dataclass
+class _Talk:
+    """On a stream whose ends are both set up."""
+
+    stream: EdgeStream
+    part: Part
+    told: Note | None = None
+    compared_at: int = 0  # the count of the edge's messages, at the last look for a new stride
+    has_heard_end: bool = False
+
+
+class Edges:
+    def __init__(
+        self,
+        graph: Graph,
+        node: str,
+        ledger: Ledger,
+        learner: OwnLearner,
+        course: Course,
+        now: Now,
+        on_event: Callable[[str], None],
+    ) -> None:
+        self._numbers = {name: edge for edge, name in enumerate(graph.neighbors[node])}
+        self.traffic = {name: Traffic() for name in self._numbers}
+        self.presence = Presence(graph, node)
+        self.has_met = False  # any neighbor, since this node's start
+        self._ledger, self._accounts = ledger, ledger.accounts
+        self._learner, self._course, self._now, self._on_event = learner, course, now, on_event
+        self._talks: dict[str, _Talk] = {}
+        self._notice_change()
+
+    def is_open(self, neighbor: str) -> bool:
+        return neighbor in self._talks
+
+    def have_both_ended(self, neighbor: str) -> bool:
+        return self._talks[neighbor].has_heard_end
+
+    def has_company(self, besides: str) -> bool:
+        sound = (name for name, talk in self._talks.items() if talk.part is not Part.FOLLOW)
+        return any(name != besides and name in self._accounts for name in sound)
+
+    def thin(self) -> list[str]:
+        rates = {name: each.capacity for name, each in self.traffic.items() if each.capacity}
+        return [name for name, rate in rates.items() if _THIN * rate < max(rates.values())]
+
+    def open(self, neighbor: str, part: Part) -> None:
+        edge, traffic = self._numbers[neighbor], self.traffic[neighbor]
+        self._talks[neighbor] = _Talk(EdgeStream(self._learner, edge, traffic, self._now), part)
+        self.presence.connect(neighbor)
+        self.has_met = True
+        self._follow_streams()
+
+    def close(self, neighbor: str) -> None:
+        self._talks.pop(neighbor, None)
+
+    def drop(self, neighbor: str, why: str) -> None:
+        if self._accounts.pop(neighbor, None):
+            self._learner.method.set_edge(self._numbers[neighbor], 0.0, 0.0)
+            self._on_event(f"dropped the edge to {neighbor}: {why}")
+            self._notice_change()
+
+    def next_due(self, neighbor: str) -> float:
+        talk = self._talks.get(neighbor)
+        if talk and talk.part is Part.NONE and neighbor in self._accounts and not self._course.end:
+            return talk.stream.next_due(self._course.stride)
+        return math.inf
+
+    def next_frame(self, neighbor: str) -> Repair | Note | Transfer | None:
+        talk, course = self._talks[neighbor], self._course
+        if talk.part is Part.FOLLOW:
+            return None
+        if talk.part is Part.LEAD:
+            repair = talk.stream.repair(course.clock, has_state=neighbor in self._accounts)
+            self._end_repair(neighbor)
+            return repair
+        if note := self._next_note(neighbor, talk):
+            return note
+        if course.end or neighbor not in self._accounts:
+            return None
+        if (
+            transfer := talk.stream.next_transfer(course.stride, course.clock)
+        ) and transfer.payload:
+            self._follow_streams()
+            self._accounts[neighbor].bond = USED
+            self._ledger.messages += 1
+            self._ledger.spared += self._learner.payload_bytes - len(transfer.payload)
+        return transfer
+
+    def receive(self, neighbor: str, frame: Repair | Note | Transfer) -> None:
+        talk, account = self._talks[neighbor], self._accounts.get(neighbor)
+        if talk.part is not (Part.FOLLOW if isinstance(frame, Repair) else Part.NONE):
+            raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
+        if isinstance(frame, Transfer):
+            talk.stream.take_transfer(frame, applies=bool(account) and not self._course.end)
+            if frame.payload and account:
+                account.bond = USED
+        elif isinstance(frame, Repair):
+            talk.stream.take_repair(frame)
+            # A node that was alone or has just started has nothing better than the edge's model.
+            if not (self._course.end or self.has_company(besides=neighbor)):
+                self._learner.method.adopt(self._numbers[neighbor])
+            self._end_repair(neighbor)
+        else:
+            self._take_note(neighbor, talk, frame)
+        self._course.hear(frame.clock)
+
+    def _end_repair(self, neighbor: str) -> None:
+        self._talks[neighbor].part = Part.NONE
+        if neighbor in self._accounts:
+            self._accounts[neighbor].bond = USED
+        elif self._course.is_finishing:  # an average that has begun takes no more edges
+            self._learner.method.set_edge(self._numbers[neighbor], 0.0, 0.0)
+        else:
+            self._accounts[neighbor] = Account(bond=USED)
+            self._on_event(f"joined {neighbor}")
+            self._notice_change()
+
+    def _next_note(self, neighbor: str, talk: _Talk) -> Note | None:
+        if self._learner.is_content != self.presence.is_content:
+            self._report()  # and not in the step, which may be in another thread
+        course, told, count = self._course, talk.told, self.traffic[neighbor].messages
+        state = course.end, course.is_saved, neighbor not in self._accounts
+        has_news = not told or (told.end, told.is_saved, told.has_dropped) != state
+        has_news = has_news or self.presence.has_news_for(neighbor)
+        if not has_news and count < talk.compared_at + _NOTE_EVERY * bool(told and told.seconds):
+            return None
+        talk.compared_at, pause = count, max(course.stride.pause, talk.stream.gauge.least_interval)
+        stride = course.stride._replace(pause=pause)
+        if told and not has_news and _are_alike(stride, _stride_in(told)):
+            return None
+        talk.told = Note(
+            *stride, course.clock, course.seconds, *state, self.presence.tell(neighbor)
+        )
+        return talk.told
+
+    def _take_note(self, neighbor: str, talk: _Talk, note: Note) -> None:
+        stride = _stride_in(note)
+        if not all(0 <= each < math.inf for each in (*stride, note.elapsed)) or note.end > max(End):
+            raise Malformed("a note's figures are out of range")
+        self.presence.hear(neighbor, note.reports)
+        talk.stream.theirs = stride
+        self._course.hear(note.clock, note.elapsed)
+        if note.has_dropped:
+            self.drop(neighbor, "the other end has dropped it")
+        if account := self._accounts.get(neighbor):
+            account.saved, talk.has_heard_end = int(note.is_saved), bool(note.end)
+            self._course.reach(End(note.end))
+        if note.reports:
+            self._report()
+
+    def _follow_streams(self) -> None:
+        streams, course = [talk.stream for talk in self._talks.values()], self._course
+        # To take a message is about half the work of making one.
+        work = sum(_SECONDS_A_MESSAGE + 1.5 * each.work for each in streams)
+        course.stride = course.stride._replace(pause=work / _LINKS_SHARE)
+        if course.stride.seconds and (turn := min(each.turn for each in streams)) < math.inf:
+            self._learner.steps.steps_a_turn = turn / course.stride.seconds
+
+    def _notice_change(self) -> None:
+        self._learner.use_edges([self._numbers[name] for name in self._accounts])
+        self._report()
+
+    def _report(self) -> None:
+        dropped = tuple(name for name in self._numbers if name not in self._accounts)
+        self.presence.issue(dropped, self._learner.is_content)
+        if self._learner.is_content and self.presence.are_all_content:
+            self._course.reach(End.TOLERANCE)
+
+
+def _stride_in(note: Note) -> Stride:
+    return Stride(note.rate, note.seconds, note.pause)
+
+
+def _are_alike(one: Stride, other: Stride) -> bool:
+    return all(max(pair) <= _WORTH_A_NOTE * min(pair) for pair in zip(one, other, strict=True))
