@@ -32,6 +32,7 @@ class Namespaces:
     ):
         """`rate` limits the bytes that each host has "sent", or those "received", or both."""
         self.count = count
+        self._limits, self._bucket = limits, f"burst {burst} latency {queue}"
         self._switch = f"cednode-bench-{os.getpid()}-{next(_NUMBERS)}"
         self._helpers = []
         self._scratch = tempfile.TemporaryDirectory()
@@ -47,12 +48,16 @@ class Namespaces:
             shell(f"ip -n {self._switch} link set port{rank} master hub up")
             if congestion:
                 shell(f"{ip} route replace 10.214.0.0/24 dev eth0 congctl {congestion}")
-            for which in limits if rate else ():
-                space, device = (f"-{rank}", "eth0") if which == "sent" else ("", f"port{rank}")
-                limit = f"root tbf rate {rate} burst {burst} latency {queue}"
-                shell(f"tc -n {self._switch}{space} qdisc add dev {device} {limit}")
             if delay_ms:
                 self._delay(rank, delay_ms)
+        if rate:
+            self.set_rate(rate)
+
+    def set_rate(self, rate):
+        for rank, which in itertools.product(range(self.count), self._limits):
+            space, device = (f"-{rank}", "eth0") if which == "sent" else ("", f"port{rank}")
+            limit = f"root tbf rate {rate} {self._bucket}"
+            shell(f"tc -n {self._switch}{space} qdisc replace dev {device} {limit}")
 
     def address(self, rank):
         return f"10.214.0.{rank + 1}"

@@ -1,20 +1,24 @@
 """Own pace against rounds on a9a, where a node is slow, a link is thin and a node sleeps.
 
-python benchmarks/own_pace.py [virtual | real | busy | growth]...
+python benchmarks/own_pace.py [virtual | real | busy | follow | growth]...
 """
 
+import json
+import shlex
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import yaml
 from hiding import AUTO, LOOP, a9a_job, launched, loaded
+from hosts import Namespaces, shell
+from prometheus_client.parser import text_string_to_metric_families
 from runs import CEDNODE
 from threadpoolctl import threadpool_limits
 
@@ -34,6 +38,16 @@ LINK = {"latency": f"{8 * STEP}s", "bandwidth": "22.8kbit"}  # 12 entries in fou
 THIN = {"bandwidth": "1.14kbit"}
 NAP = 100 * STEP
 WITHIN = 3e-3
+METRICS = "127.0.0.1:9101"
+RESTLESS = f"""
+import itertools, sys, time, numpy as np, cednode
+job, out, node = sys.argv[1:]
+goals = np.random.default_rng().random((50, 100_000), np.float32)
+with cednode.join(np.zeros_like(goals[0]), lr=0.01, job=job, node=node, out=out) as member:
+    for goal in itertools.cycle(goals):
+        time.sleep({STEP})
+        member.step(member.x - goal)
+"""
 FLEETS = {
     "even": (),
     "slow node": ("slow",),
@@ -156,6 +170,54 @@ def busy():
         print(f"{size:,} parameters: the fast nodes compute {shares[0]:.1%} to {shares[-1]:.1%}")
 
 
+def watch(hosts, seconds):
+    """Moments, and at each host 0's bytes so far, its last message's length, and its round trip."""
+    started, rows = time.monotonic(), []
+    while (moment := time.monotonic() - started) < seconds:
+        text = shell(f"{shlex.join(hosts.inside(0))} curl --silent {METRICS}/metrics")
+        found = {m.name: s.value for m in text_string_to_metric_families(text) for s in m.samples}
+        length, round_trip = found["cednode_message_bytes"], found["cednode_rtt_seconds"]
+        rows.append((moment, hosts.sent_bytes(0), length, round_trip))
+        time.sleep(0.25)
+    return np.transpose(rows)
+
+
+def report_changes(hosts):
+    """The messages have followed once their length is nearer the new median than the old."""
+    old = np.median(watch(hosts, 10)[2])
+    for kbit in (200, 2000) * 3:
+        hosts.set_rate(f"{kbit}kbit")
+        moments, sent, lengths, round_trips = watch(hosts, 30)
+        new = np.median(lengths[(late := moments > 15)])
+        is_nearer = abs(np.log(lengths / new)) < abs(np.log(lengths / old))
+        use = 8 * np.ptp(sent[late]) / np.ptp(moments[late]) / (1000 * kbit)
+        seconds, round_trip = moments[is_nearer][0], np.median(round_trips[late])
+        print(
+            f"to {kbit} kbit/s: from {old:,.0f} to {new:,.0f} bytes in {seconds:.1f} s; "
+            f"then {use:.0%} of the link, and round trips of {round_trip:.2f} s",
+            flush=True,
+        )
+        old = new
+
+
+def follow():
+    """Two loops with 100,000 parameters, on a link that tbf shapes."""
+    with closing(Namespaces(2, "2000kbit")) as hosts, tempfile.TemporaryDirectory() as folder:
+        topology = json.loads(hosts.topology(is_complete=True))
+        topology["nodes"]["n0"]["metrics"] = METRICS
+        job = {"topology": topology, "pace": "own", "duration": "forever", "tls": "off"}
+        (path := Path(folder, "job.yaml")).write_text(yaml.safe_dump(job))
+        run = [sys.executable, "-c", RESTLESS, path, folder]
+        nodes = [subprocess.Popen([*hosts.inside(n), *run, f"n{n}"]) for n in (0, 1)]
+        try:
+            time.sleep(10)
+            report_changes(hosts)
+        finally:
+            for node in nodes:
+                node.kill()
+                node.wait()
+
+
 def growth():
     costs = []
     for nodes in (10, 100, 1000):
@@ -172,5 +234,5 @@ def growth():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in sys.argv[1:] or ["virtual", "real", "busy", "growth"]:
+        for part in sys.argv[1:] or ["virtual", "real", "busy", "follow", "growth"]:
             globals()[part]()

@@ -14,7 +14,10 @@ WINDOW = 6  # messages under way, at most
 _LOAD = 0.9  # of the measured rate
 _HEADER_BYTES = 64  # about what gRPC and a transfer's other fields add
 _LEAST_BYTES = 2 * _HEADER_BYTES
-_GROWTH = 4  # from one answer to the next
+_GROWTH = 2  # of the measured rate over the one that was used, at most
+_QUEUED = 0.25  # of a message's wait behind others counts as its time; with more, the rate swings
+_OVERDUE = 1.5  # times the usual wait for an answer
+_INSTANT = 1e-4  # seconds
 _PROBE_EVERY = 16  # messages
 _OVER_JITTER = 4  # a message's time must stand out from the noise
 _SAMPLES = 3  # the best of these counts, so that one pause of either end does not
@@ -26,18 +29,34 @@ class Gauge:
     def __init__(self) -> None:
         self._empty: deque[float] = deque(maxlen=4)
         self._seconds_a_byte: deque[float] = deque(maxlen=_SAMPLES)
+        self._last_arrival = -math.inf
+        self._last_sent: float | None = None  # of those that are not empty
 
-    def observe(self, delay: float, length: int) -> None:
-        if not length:
-            self._empty.append(delay)
-        elif self._empty:
-            self._seconds_a_byte.append((delay - min(self._empty)) / length)
+    def observe(self, sent: float, now: float, length: int) -> None:
+        """`sent` is on the other end's clock."""
+        earliest = sent + min(self._empty, default=math.inf)
+        queued = max(0.0, self._last_arrival - earliest)
+        self._last_arrival = now
+        if length:
+            self._time_message(sent, now - earliest - queued, queued, length)
+        elif not queued:
+            self._empty.append(now - sent)
+
+    def _time_message(self, sent: float, seconds: float, queued: float, length: int) -> None:
+        last, self._last_sent = self._last_sent, sent
+        if last is None:
+            return
+        interval = max(sent - last, _INSTANT)
+        if seconds > _SAMPLES * interval:  # the others are out of date
+            self._seconds_a_byte.clear()
+        # A shaper lets a burst through at once, which says little of longer messages.
+        least = interval / _GROWTH / (length + _HEADER_BYTES)
+        self._seconds_a_byte.append(max(least, (seconds + _QUEUED * queued) / length))
 
     @property
     def rate(self) -> int:
         """In bytes a second; 0 until it is known."""
-        samples = self._seconds_a_byte
-        return math.ceil(1 / max(min(samples), 1e-12)) if samples else 0
+        return math.ceil(1 / min(self._seconds_a_byte, default=math.inf))
 
     @property
     def least_interval(self) -> float:
@@ -52,7 +71,6 @@ class Pacer:
         self.last_sent = -math.inf
         self.rate = 0.0
         self._length = 0
-        self._most_bytes = float(_LEAST_BYTES)
         self._under_way: deque[float] = deque()  # when each was sent
         self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
 
@@ -61,9 +79,12 @@ class Pacer:
         """From sending a message to hearing that it has arrived."""
         return min(self._round_trips, default=None)
 
-    @property
-    def is_open(self) -> bool:
-        return len(self._under_way) < (WINDOW if self._round_trips else 1)
+    def is_open(self, least: float) -> bool:
+        """Not while an answer is overdue, since the link may have become far thinner."""
+        if not self._under_way or self.round_trip is None:
+            return not self._under_way
+        waited = self.next_due(least) - self._under_way[0]
+        return len(self._under_way) < WINDOW and waited <= _OVERDUE * (self.round_trip + least)
 
     @property
     def wants_probe(self) -> bool:
@@ -80,8 +101,7 @@ class Pacer:
 
     def room(self, least: float) -> float:
         """The bytes for the next message."""
-        fitting = _LOAD * self.rate * self.interval(least) - _HEADER_BYTES
-        return max(_LEAST_BYTES, min(fitting, self._most_bytes))
+        return max(_LEAST_BYTES, _LOAD * self.rate * self.interval(least) - _HEADER_BYTES)
 
     def note_sent(self, now: float, length: int) -> None:
         self.count, self.last_sent, self._length = self.count + 1, now, length
@@ -92,4 +112,3 @@ class Pacer:
         if (news := arrived - self.count + len(self._under_way)) > 0:
             *_, sent = (self._under_way.popleft() for _ in range(news))
             self._round_trips.append(now - sent)
-            self._most_bytes = _GROWTH * max(self._length, _LEAST_BYTES)

@@ -97,9 +97,10 @@ class EdgeStream:
 
     def next_due(self, own: Stride) -> float:
         """When `next_transfer` may have something, unless a frame arrives first."""
-        if not self._pacer.is_open and self._answered == self._arrived:
+        least = self._least_interval(own)
+        if self._answered == self._arrived and not self._pacer.is_open(least):
             return math.inf
-        due = self._pacer.next_due(least := self._least_interval(own))
+        due = self._pacer.next_due(least)
         rest = self._rest if self._answered == self._arrived else 0.0
         return max(due, self._looked + max(least, rest))
 
@@ -107,7 +108,7 @@ class EdgeStream:
         if (now := self._now()) < self.next_due(own):
             return None
         pacer, least = self._pacer, self._least_interval(own)
-        unsent = self._look() if pacer.is_open else None
+        unsent = self._look() if pacer.is_open(least) else None
         if unsent is None:
             self._looked, self._rest = now, min(_LONGEST_REST, 2 * max(self._rest, least))
             return self._frame(b"", 0.0, clock) if self._answered < self._arrived else None
@@ -136,7 +137,7 @@ class EdgeStream:
                 self._method.transfer(self._edge, q, frame.gain, is_own=False)
             self._arrived += 1
             self._traffic.received += 1
-        self.gauge.observe(now - _TICK * frame.sent, len(frame.payload))
+        self.gauge.observe(_TICK * frame.sent, now, len(frame.payload))
         pacer.note_answer(now, frame.arrived, frame.rate)
         self._traffic.capacity = pacer.rate
 
