@@ -91,6 +91,19 @@ def test_loops_that_never_look_at_done_end_at_the_tolerance(cluster):
         np.testing.assert_allclose(x, GOALS.mean(0), atol=1e-3)
 
 
+def test_any_loop_may_take_as_many_steps_as_the_job_has_rounds_and_no_more(cluster):
+    taken = [0] * 3
+
+    def loop(member):
+        while True:
+            step(member)
+            taken[member.rank] += 1
+
+    with pytest.raises(cednode.BadInput, match="as the job's `rounds` says"):
+        in_loops(cluster, loop, rounds=100)
+    assert taken == [100] * 3
+
+
 def test_a_slow_loop_that_outlasts_the_others_does_not_take_the_model(cluster, caplog):
     def loop(member):
         while member.rank and member.round < 600:

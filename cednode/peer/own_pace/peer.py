@@ -121,6 +121,9 @@ class OwnPeer(PeerBase[OwnLearner]):
             return Overrun("within the tolerance", is_mistake=False)
         if self.is_at_end and self._course.is_out_of_time:
             return Overrun("as the job's `duration` says", is_mistake=False)
+        steps = self.learner.steps
+        if steps.counts.steps + steps.frozen_steps >= self._job.rounds:
+            return Overrun("as the job's `rounds` says", is_mistake=True)
         return None
 
     @property
