@@ -21,10 +21,12 @@ from cednode.daemon.storage.checkpoint import (
     write_checkpoint,
 )
 from cednode.daemon.storage.divergence import Divergence, read_divergence
-from cednode.errors import BadInput, Malformed
+from cednode.errors import BadInput, Diverged, Malformed
 from cednode.job import Topology, load_file
 from cednode.job.rewrite import describe_topology, to_yaml
 from cednode.job.topology import loopback_hosts
+from cednode.lab.fleet import Fleet
+from cednode.lab.simulate_own import start
 from cednode.peer.in_rounds.averaging import Averaging
 from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.peer import Peer
@@ -33,11 +35,22 @@ from cednode.peer.plans.unevenness import Unevenness
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.trainer import ProblemPreparation
 from cednode.peer.streams import framing
-from cednode.peer.streams.frames import Closing, Hello, Mean, Message, Sum, Summary
+from cednode.peer.streams.frames import (
+    Closing,
+    Hello,
+    Mean,
+    Message,
+    Note,
+    Repair,
+    Sum,
+    Summary,
+    Transfer,
+)
 from cednode.problems.predictor import Predictor
 from cednode.problems.readers import Purpose, delimited, lines, read_table
 from cednode.problems.sources import Rows, load_shares, read_training_file
 from cednode.problems.spec import ProblemSpec
+from cednode.results.summary import Overview
 from cednode.testbed.networks import import_graph
 
 STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
@@ -53,6 +66,10 @@ SUMMARIES = [
     *AGREED,
     stages.encode(Timing(0.1, scales=(1.0,), unevenness=Unevenness.of(np.eye(3)))),
 ]
+
+_PAIR = b"{topology: {graph: line, nodes: 2}, pace: own, problem: %s}"
+FILE.write_bytes(_PAIR % b"{kind: least-squares, synthetic: {rows: 4, features: 10}}")
+OWN = Overview(load_file(FILE))
 
 CODERS = [
     make_compressor(Compression(kind, keep, values, levels=5, block=8), size)
@@ -94,6 +111,31 @@ def frames(data):
             assert msgspec.msgpack.encode(peer.ledger) == before
         while peer.next_frame("b"):
             pass
+
+
+def transfers(data):
+    """Frames from a neighbor at own pace, each after its length. With a zero first, it repairs."""
+    stream, assembler, fleet = io.BytesIO(data), framing.Assembler(), Fleet(OWN.job, OWN.agreed)
+    agent, other = (each.afresh(OWN.start) for each in OWN.agents[:2])
+    peer, neighbor = start(fleet, agent).peer, start(fleet, other).peer
+    fleet.run(0.01)
+    fleet.kill(other.node)
+    theirs = neighbor.hello(agent.node)
+    if stream.read(1) == b"\0":
+        theirs = msgspec.structs.replace(theirs, clock=100)
+    peer.connect(peer.hello(other.node), theirs)
+    peer.receive(other.node, peer.next_frame(other.node))  # both are ready
+    while length := stream.read(1):
+        while peer.next_frame(other.node):
+            pass
+        before = agent.learner.method.x.tobytes()
+        try:
+            if frame := assembler.feed(stream.read(length[0]), peer.frame_limit(other.node)):
+                peer.receive(other.node, frame)
+        except Malformed:
+            assert agent.learner.method.x.tobytes() == before
+        with suppress(Diverged):
+            fleet.run(fleet.now + 0.01)
 
 
 def averaging(data):
@@ -200,6 +242,8 @@ def seeds(name):
     write_checkpoint(FILE, Checkpoint(header, AGENT.learner.method.arrays()))
     rng, archive = np.random.default_rng(0), io.BytesIO()
     np.savez(archive, x=np.eye(2), y=[0, 1])
+    short = OWN.agents[0].learner.ladder.rungs[0].encode(np.arange(10.0), None)
+    note = Note(0.1, 0.001, 0.01, 5, 0.5, 0, False, False, msgspec.msgpack.encode({"n1": [1, []]}))
     return {
         "payload": [
             bytes([place]) + coder.encode(rng.standard_normal(coder.size), lambda: rng)
@@ -208,6 +252,10 @@ def seeds(name):
         "frames": [
             _stream(1, Message(0, message), Message(1, message), peer.hello("a")),
             _stream(0, Summary(0, AGREED[0])),
+        ],
+        "transfers": [
+            _stream(0, Repair(bytes(22), bytes(22), 100), note),
+            _stream(1, note, Transfer(b"", 0, 9, 1, 0, 0), Transfer(short, 0.5, 9, 2, 1, 1000)),
         ],
         "averaging": [
             _stream(2, Closing(0, (), False, stages.digest(np.ones(2))), Sum(bytes(8))),
@@ -252,5 +300,6 @@ def seeds(name):
     }[name]
 
 
-_ALL = payload, frames, averaging, summary, job, rows, parquet, graph, checkpoint, divergence
-TARGETS = {target.__name__: target for target in _ALL}
+_FRAMES = payload, frames, transfers, averaging, summary
+_FILES = job, rows, parquet, graph, checkpoint, divergence
+TARGETS = {target.__name__: target for target in _FRAMES + _FILES}

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import socket
 
 import numpy as np
@@ -93,7 +94,8 @@ def test_emulation_delays_but_changes_nothing_and_shows_in_status_and_report(clu
     job = cluster.job(topology={"nodes": nodes, "edges": [["n0", "n1"], slow]}, rounds=25)
     launch = cluster.launch()
     wait_for(lambda: (cluster.out / "n1/links.json").exists())
-    wait_for(lambda: "bottleneck: link n1-n2" in cednode("status", job).stdout)
+    suggestion = r"bottleneck: link n1-n2.*\nwith `pace: own`"
+    wait_for(lambda: re.search(suggestion, cednode("status", job).stdout))
     launch.ends_with(0)
     assert (
         read_links(cluster.out / "n2").links["n1"].rtt_seconds > 0.29

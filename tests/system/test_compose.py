@@ -125,12 +125,8 @@ def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):
         panels = json.loads((folder / "deploy/grafana/dashboards/cednode.json").read_text())[
             "panels"
         ]
-        queries = {
-            target["expr"]
-            for panel in panels
-            if "own pace" not in panel["title"]
-            for target in panel["targets"]
-        }
+        in_rounds = (panel for panel in panels if "own pace" not in panel["title"])
+        queries = {target["expr"] for panel in in_rounds for target in panel["targets"]}
         for query in queries - {"cednode_figure"}:  # this job has none; a script's test asks for it
             wait_for(lambda: project.query(query))  # noqa: B023
         wait_for(lambda: len(project.query("up == 1")) == 4)
