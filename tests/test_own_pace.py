@@ -78,6 +78,18 @@ def test_so_it_does_once_the_faults_have_ceased():
     assert_optimum_after_faults(range(4))
 
 
+def test_the_step_leaves_room_for_the_dual_on_fast_links():
+    assert Troubled(mild(overview_for("complete", 3).job, 395)).seconds_to(1e-8, most=60)
+
+
+def test_a_shorter_sleep_within_a_longer_one_does_not_wake_a_node():
+    fleet = Troubled(own_job())
+    fleet.sleep("n0", 0.5)
+    fleet.sleep("n0", 0.1)
+    fleet.wait(0.4)
+    assert fleet.sites["n0"].peer.pace.steps == 0
+
+
 def test_the_ends_of_an_edge_agree_after_any_faults():
     assert_short_schedules_agree(range(150))
 

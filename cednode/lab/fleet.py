@@ -105,7 +105,8 @@ class Fleet:
 
     def sleep(self, node: str, seconds: float) -> None:
         """Its streams stay open, and what arrives waits for it."""
-        self.sites[node].wakes_at = self.now + seconds
+        site = self.sites[node]
+        site.wakes_at = max(site.wakes_at, self.now + seconds)
 
     def cut(self, a: str, b: str) -> None:
         """What is under way is lost."""

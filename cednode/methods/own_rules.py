@@ -10,13 +10,16 @@ PARAMETERS = frozenset({"alpha", "drag", "recency", "rho"})
 
 _RHO = 2.0  # at 3, a9a on even data took a quarter longer
 _UNEVEN = 0.4
+# A step and the dual draw on one margin of stability. With the whole step of rounds, least squares
+# on fast links blew up in 5 of 200 drawn fleets.
+_STEP_SHARE = 0.75
 _RECENCY = 4.0  # step t counts t³ times, so the mean is about a fifth of the run behind
 
 
 def choose_own_step(
     given: float | None, known: Conditions, is_stochastic: bool
 ) -> tuple[dict[str, float], Schedule]:
-    """A step that is given stays as it is. A chosen one starts as in rounds with no compression.
+    """A step that is given stays as it is. A chosen one follows that of rounds, uncompressed.
 
     drag: with S steps between two turns of its best edge, a node's step is at most 1/(S·drag). At
         L̄, those steps then cannot take it all the way to its own optimum.
@@ -27,7 +30,7 @@ def choose_own_step(
         return {"alpha": given, "drag": 0.0, "recency": 0.0}, Schedule()
     known = replace(known, delta=1.0, keeps_edges=False)
     chosen = choose_parameters({}, known)
-    rate, drag = chosen["alpha"] * chosen["beta"], known.require_curvature().mean
+    rate, drag = _STEP_SHARE * chosen["alpha"] * chosen["beta"], known.require_curvature().mean
     parameters = {"alpha": rate, "drag": drag, "recency": _RECENCY * is_stochastic}
     return parameters, fitted_decay(known, rate, is_stochastic)
 
