@@ -31,6 +31,10 @@ def test_a_burst_that_a_shaper_lets_through_is_not_taken_for_the_links_rate():
     assert 900 < gauge_after([(1, 900), (2, 900)], rate=1000, burst=4000).rate < 2000
 
 
+def test_after_a_pause_the_rate_is_back_at_once():
+    assert gauge_after([(0.1, 900), (0.2, 900), (1, 9), (1.1, 9), (1.2, 9)], rate=10**4).rate > 9000
+
+
 def test_one_late_message_counts_only_if_it_is_very_late():
     def rate_after(lateness):
         gauge = gauge_after([(1, 900), (2, 900)], rate=1000)

@@ -85,8 +85,8 @@ class Edges:
         return any(name != besides and name in self._accounts for name in sound)
 
     def thin(self) -> list[str]:
-        rates = {name: each.capacity for name, each in self.traffic.items() if each.capacity}
-        return [name for name, rate in rates.items() if _THIN * rate < max(rates.values())]
+        rates = {name: each.capacity.rate for name, each in self.traffic.items()}
+        return [name for name, rate in rates.items() if 0 < _THIN * rate < max(rates.values())]
 
     def open(self, neighbor: str, part: Part) -> None:
         edge, traffic = self._numbers[neighbor], self.traffic[neighbor]

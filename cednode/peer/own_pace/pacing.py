@@ -14,13 +14,25 @@ WINDOW = 6  # messages under way, at most
 _LOAD = 0.9  # of the measured rate
 _HEADER_BYTES = 64  # about what gRPC and a transfer's other fields add
 _LEAST_BYTES = 2 * _HEADER_BYTES
-_GROWTH = 2  # of the measured rate over the one that was used, at most
+_GROWTH = 2  # of the measured rate over what the link has delivered, at most
+_MEMORY = 3.0  # seconds after which a peak counts 1/e as much
 _QUEUED = 0.25  # of a message's wait behind others counts as its time; with more, the rate swings
 _OVERDUE = 1.5  # times the usual wait for an answer
 _INSTANT = 1e-4  # seconds
 _PROBE_EVERY = 16  # messages
 _OVER_JITTER = 4  # a message's time must stand out from the noise
 _SAMPLES = 3  # the best of these counts, so that one pause of either end does not
+
+
+class Peak:
+    """The highest recent rate. It outlasts a pause of either end."""
+
+    def __init__(self) -> None:
+        self.rate = self._noted = 0.0
+
+    def note(self, now: float, rate: float) -> None:
+        left = self.rate and self.rate * math.exp((self._noted - now) / _MEMORY)
+        self.rate, self._noted = max(rate, left), now
 
 
 class Gauge:
@@ -30,7 +42,8 @@ class Gauge:
         self._empty: deque[float] = deque(maxlen=4)
         self._seconds_a_byte: deque[float] = deque(maxlen=_SAMPLES)
         self._last_arrival = -math.inf
-        self._last_sent: float | None = None  # of those that are not empty
+        self._last_message: tuple[float, float] | None = None  # when it was sent, and arrived
+        self._delivered = Peak()
 
     def observe(self, sent: float, now: float, length: int) -> None:
         """`sent` is on the other end's clock."""
@@ -38,19 +51,22 @@ class Gauge:
         queued = max(0.0, self._last_arrival - earliest)
         self._last_arrival = now
         if length:
-            self._time_message(sent, now - earliest - queued, queued, length)
+            self._time_message(sent, now, now - earliest - queued, queued, length)
         elif not queued:
             self._empty.append(now - sent)
 
-    def _time_message(self, sent: float, seconds: float, queued: float, length: int) -> None:
-        last, self._last_sent = self._last_sent, sent
-        if last is None:
+    def _time_message(
+        self, sent: float, now: float, seconds: float, queued: float, length: int
+    ) -> None:
+        last, self._last_message = self._last_message, (sent, now)
+        if not last:
             return
-        interval = max(sent - last, _INSTANT)
+        interval = max(sent - last[0], _INSTANT)
         if seconds > _SAMPLES * interval:  # the others are out of date
             self._seconds_a_byte.clear()
+        self._delivered.note(now, (length + _HEADER_BYTES) / max(interval, now - last[1]))
         # A shaper lets a burst through at once, which says little of longer messages.
-        least = interval / _GROWTH / (length + _HEADER_BYTES)
+        least = 1 / (_GROWTH * self._delivered.rate)
         self._seconds_a_byte.append(max(least, (seconds + _QUEUED * queued) / length))
 
     @property

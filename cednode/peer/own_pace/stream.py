@@ -12,7 +12,7 @@ from cednode.compress.values import ValueCode
 from cednode.errors import Malformed
 from cednode.peer.own_pace.gain import DualGain
 from cednode.peer.own_pace.learner import OwnLearner
-from cednode.peer.own_pace.pacing import Gauge, Pacer
+from cednode.peer.own_pace.pacing import Gauge, Pacer, Peak
 from cednode.peer.standing import EdgePace
 from cednode.peer.streams.frames import Repair, Transfer
 from cednode.vectors import Vector, norm
@@ -43,7 +43,7 @@ class Traffic:
 
     def __init__(self) -> None:
         self.messages = self.paper_bits = self.received = 0
-        self.capacity = 0.0  # in bytes a second, as last measured
+        self.capacity = Peak()  # in bytes a second
         self.length = 0  # of the last payload
         self.disagreement = 0.0  # ‖x − m‖ over ‖x‖, at the last look
         self.turns = 0.0  # how often each entry has been sent, on average
@@ -139,7 +139,7 @@ class EdgeStream:
             self._traffic.received += 1
         self.gauge.observe(_TICK * frame.sent, now, len(frame.payload))
         pacer.note_answer(now, frame.arrived, frame.rate)
-        self._traffic.capacity = pacer.rate
+        self._traffic.capacity.note(now, pacer.rate)
 
     def _least_interval(self, own: Stride) -> float:
         """One message to a step of the faster end says all that there is to say."""
