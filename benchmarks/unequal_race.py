@@ -67,11 +67,19 @@ def tune(task, entrant, sgd):
         if all(setting != other for _, other in tried):
             loss = unequal_trial(task, entrant, setting, LENGTHS[2], 0)[0]
             tried.append((math.inf if math.isnan(loss) else loss, setting))
-        setting = dict(best := min(tried, key=lambda trial: trial[0])[1])
+        setting = dict(min(tried, key=lambda trial: trial[0])[1])
         for knob in rng.permutation(list(start))[: rng.integers(1, 3)].tolist():
             place = KNOBS[knob].index(setting[knob]) + rng.choice([-2, -1, 1, 2])
             setting[knob] = KNOBS[knob][np.clip(place, 0, len(KNOBS[knob]) - 1)]
-    return best
+    ranked = [setting for _, setting in sorted(tried, key=lambda trial: trial[0])]
+    if not TASKS[task].is_uneven:
+        return ranked[0]
+    # These runs are far longer than the trials, so the best of those may blow up.
+    return next(
+        each
+        for each in ranked
+        if not math.isnan(unequal_trial(task, entrant, each, LENGTHS[-1], 1)[0])
+    )
 
 
 def time_to_target(task, entrant, setting):

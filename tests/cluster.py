@@ -65,14 +65,14 @@ def peak_memory(pid):
     return 0
 
 
-async def train_in_this_process(job, out):
+async def train_in_this_process(job, out, return_exceptions=False):
     """Real gRPC between the nodes, without the second that each process takes to start."""
 
     async def run(name):
         async with open_node(job, name, out) as node:
             await train(node)
 
-    await asyncio.gather(*map(run, job.graph.nodes))
+    return await asyncio.gather(*map(run, job.graph.nodes), return_exceptions=return_exceptions)
 
 
 class Process(subprocess.Popen):

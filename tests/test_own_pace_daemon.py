@@ -29,12 +29,14 @@ def test_after_a_blow_up_the_corrected_job_goes_on(cluster):
         job = cluster.job(
             **OWN, nodes=2, problem=UNEVEN, tolerance=1e-6, duration="30s", method={"lr": lr}
         )
-        asyncio.run(train_in_this_process(load_job(job), cluster.out))
-        return job
+        return asyncio.run(
+            train_in_this_process(load_job(job), cluster.out, return_exceptions=True)
+        )
 
-    with pytest.raises(Diverged, match=r"lower method\.lr"):
-        train(50)
-    optimum = Overview(load_job(train(0.02))).optimum()
+    for error in train(50):
+        assert isinstance(error, Diverged) and "lower method.lr" in str(error)
+    assert train(0.02) == [None, None]
+    optimum = Overview(load_job(cluster.job_file)).optimum()
     np.testing.assert_allclose(models(cluster.out)["n0"], optimum, atol=1e-4)
 
 
