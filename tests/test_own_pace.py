@@ -90,6 +90,10 @@ def test_a_shorter_sleep_within_a_longer_one_does_not_wake_a_node():
     assert fleet.sites["n0"].peer.pace.steps == 0
 
 
+def test_a_sleep_that_is_extended_keeps_the_order_of_frames():
+    assert_short_schedules_agree([9721, 11477])
+
+
 def test_the_ends_of_an_edge_agree_after_any_faults():
     assert_short_schedules_agree(range(150))
 

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -50,6 +51,7 @@ class _Way:
     receiver: str
     lane: Lane
     timer: float = math.inf
+    under_way: deque[Frame] = field(default_factory=deque)
 
 
 class Fleet:
@@ -158,7 +160,8 @@ class Fleet:
             while frame := site.peer.next_frame(way.receiver):
                 length = sum(framing.wire_length(len(data)) for data in framing.serialize(frame))
                 site.wire_bytes += length
-                self.at(way.lane.arrival(self.now, length), partial(self._deliver, way, frame))
+                way.under_way.append(frame)
+                self.at(way.lane.arrival(self.now, length), partial(self._deliver, way))
             due = site.peer.next_due(way.receiver)
         due = site.wakes_at if site.wakes_at > self.now else due
         if due < way.timer or way.timer <= self.now:
@@ -170,14 +173,14 @@ class Fleet:
         if way.timer <= self.now:
             self._send(way)
 
-    def _deliver(self, way: _Way, frame: Frame) -> None:
+    def _deliver(self, way: _Way) -> None:
         if self._ways.get((way.sender, way.receiver)) is not way:
             return
         site = self.sites[way.receiver]
         if site.wakes_at > self.now:
-            self.at(site.wakes_at, partial(self._deliver, way, frame), is_overdue=True)
+            self.at(site.wakes_at, partial(self._deliver, way), is_overdue=True)
             return
-        site.peer.receive(way.sender, frame)
+        site.peer.receive(way.sender, frame := way.under_way.popleft())
         if type(frame) is Transfer:
             self._send(self._ways[way.receiver, way.sender])
         else:
