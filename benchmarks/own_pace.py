@@ -150,6 +150,8 @@ def real_seconds(job, target):
 def real():
     for split in ("iid", "sorted"):
         target = target_of(job := job_for(4, split, FLEETS["all three"]))
+        rounds, own = in_rounds(job, target)[0], at_own_pace(job, target, sleeps=True)
+        print(f"{split}, in virtual time: rounds {rounds:.3g} s, own pace {own:.3g} s")
         own = real_seconds(job | {"pace": "own", "duration": "forever"}, target)
         rounds = real_seconds(job | AUTO | {"rounds": 10**6}, target)
         print(f"{split}: rounds {rounds:.3g} s, own pace {own:.3g} s; {rounds / own:.1f} times")
