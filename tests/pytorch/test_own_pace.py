@@ -1,5 +1,6 @@
 """Scripts at own pace, of which the first is slower."""
 
+import math
 import time
 from functools import partial
 
@@ -33,7 +34,8 @@ def test_a_slow_loop_passes_over_turns_and_all_end_together_near_the_optimum(clu
             for _ in peer.epochs(5):
                 for _ in peer.batches(range(300), scheduler):
                     work(rank)
-                    pull(model[0], GOALS[rank], STRENGTHS[rank])
+                    # Without noise the fleet comes to rest, and then no node hears of the others.
+                    pull(model[0], GOALS[rank] + 0.01 * math.sin(taken), STRENGTHS[rank])
                     optimizer.step()
                     scheduler.step()
                     taken += 1
