@@ -11,7 +11,7 @@ PARAMETERS = frozenset({"alpha", "drag", "recency", "rho"})
 _RHO = 2.0  # at 3, a9a on even data took a quarter longer
 _UNEVEN = 0.4
 # A step and the dual draw on one margin of stability. With the whole step of rounds, least squares
-# on fast links blew up in 5 of 200 drawn fleets.
+# on fast links was unstable in 5 of 200 drawn fleets.
 _STEP_SHARE = 0.75
 _RECENCY = 4.0  # step t counts t³ times, so the mean is about a fifth of the run behind
 

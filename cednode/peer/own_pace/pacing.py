@@ -31,7 +31,7 @@ class Peak:
         self.rate = self._noted = 0.0
 
     def note(self, now: float, rate: float) -> None:
-        left = self.rate and self.rate * math.exp((self._noted - now) / _MEMORY)
+        left = self.rate * math.exp((self._noted - now) / _MEMORY)
         self.rate, self._noted = max(rate, left), now
 
 
