@@ -31,7 +31,7 @@ from cednode.job import Job
 from cednode.peer.paces import make_peer
 from cednode.peer.plans.survey import Survey
 from cednode.peer.set_up import stages
-from cednode.peer.set_up.preparation import Ended, GoodState, P, Preparation, Restart
+from cednode.peer.set_up.preparation import Ended, GoodState, P, Preparation, Prepared, Restart
 from cednode.problems.census import Census
 from cednode.problems.manifest import Manifest
 from cednode.problems.moments import Moments
@@ -122,6 +122,7 @@ class Node:
         self.worker = Worker()
         # Each holds a whole state, so both are let go at the end of set-up.
         self._restored, self._good = restored, folder.load_good(job)
+        self.prepared: Prepared | None = None  # from the end of set-up on
         self._driver: Driver | None = None
 
     @property
@@ -208,7 +209,7 @@ class Node:
             rounds_to_confirm=peer.greatest_lead() if own_rates else None,
         )
         self._driver = Driver(learner, self.state, network, self.worker, saver)
-        self.state.phase = "training"
+        self.prepared, self.state.phase = prepared, "training"
         network.notice_change()
         return prepared, self._driver
 

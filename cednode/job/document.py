@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import yaml
 
@@ -121,6 +121,9 @@ class Value:
         if not text.isprintable():
             self.expected("a path")
         return self.file.parent / (Path.home() / text[2:] if text.startswith("~/") else text)
+
+    def path_or_off(self) -> Path | Literal["off"]:
+        return "off" if self.says("off") or self.says("false") else self.path()
 
     def items(self) -> list["Value"]:
         if not self.is_list:

@@ -12,6 +12,7 @@ from cednode.compat.checkpoints import comparable_settings
 from cednode.compress import COMPRESSORS, VALUE_TYPES, Compression
 from cednode.errors import BadInput, listing
 from cednode.graph import Graph
+from cednode.job.budget import Budget, read_budget
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
 from cednode.job.method import (
     AUTO_KEYS,
@@ -55,6 +56,7 @@ class Job:
     finish: str = "own"
     pace: str = "rounds"
     duration: float | None = None  # at own pace; it may be infinite
+    budget: Budget = field(default_factory=Budget)  # of a node that has none of its own
     # The keys that set-up chooses. Until then, their fields hold the defaults.
     auto: frozenset[str] = frozenset()
     is_attached: bool = False  # whether a script's own optimizer takes the steps
@@ -65,6 +67,9 @@ class Job:
     @property
     def graph(self) -> Graph:
         return self.topology.graph
+
+    def budget_of(self, node: str) -> Budget:
+        return self.topology.hosts[node].budget.within(self.budget)
 
     @property
     def longest_path(self) -> int:
@@ -213,7 +218,8 @@ def read_file(document: Value) -> Job | Topology:
         "pace": lambda value: value.choice(("rounds", "own")),
         "duration": lambda value: math.inf if value.says("forever") else duration(value, 0.001),
         "checkpoint_every": duration,
-        "tls": lambda value: "off" if value.says("off") or value.says("false") else value.path(),
+        "tls": Value.path_or_off,
+        "budget": read_budget,
     }
     fields = document.fields(("version", "method", *readers), required=("topology",))
     check_version(fields)
@@ -260,6 +266,9 @@ def read_file(document: Value) -> Job | Topology:
                 f"a {key} needs a complete graph of two or more nodes with equal weights, "
                 "and `on_peer_loss: stop`"
             )
+    for node, host in job.topology.hosts.items():
+        if host.serve and not isinstance(job.problem, ProblemSpec):
+            fields["topology"].fail(f"node {node} can `serve` only a built-in `problem`; remove it")
     for key in job.method.keys_for_attach if job.problem else ():
         fields["method"].fail(f"{key} is for an optimizer under cednode.torch.attach; remove it")
     if job.problem and job.method.timed_steps:

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from cednode.compress import Compression
+from cednode.job.budget import Budget
 from cednode.job.document import Value
 from cednode.job.method import MethodSpec, written_in
 from cednode.methods.attached.transforms import TRANSFORMS
@@ -17,6 +18,7 @@ _FOR_BOTH = (
     *(key for key, kind in TRANSFORMS.items() if not kind.needs_rounds),
 )
 _LONGEST_SCHEDULE = 10**10  # one that is a share of a run without limit is longer
+_BUDGET = "a budget needs `pace: own`; in rounds, it would hold up all nodes"
 _FOR_ROUNDS = "this is for `pace: rounds`; at own pace, the links choose for themselves. Remove it"
 
 
@@ -27,6 +29,11 @@ def at_its_pace(given: dict[str, Any], fields: dict[str, Value]) -> dict[str, An
             fields["duration"].fail(
                 "this needs `pace: own`; a run in rounds ends after its `rounds`"
             )
+        topology = given["topology"]
+        if "budget" in fields:
+            fields["budget"].fail(_BUDGET)
+        if topology.budgets or any(host.budget != Budget() for host in topology.hosts.values()):
+            fields["topology"].fail(_BUDGET)
         return given
     method, compression = given.get("method", MethodSpec()), given.get("compression", Compression())
     if method.name != MethodSpec.name:

@@ -14,7 +14,7 @@ from cednode.graph.links import LinkModel
 from cednode.job.document import FORMAT_VERSION, Value, read_document
 from cednode.job.job import Job, spell
 from cednode.job.method import NAME_KEYS, MethodSpec
-from cednode.job.topology import Topology
+from cednode.job.topology import Host, Topology
 from cednode.job.units import spell_bandwidth, spell_delay
 from cednode.methods.schedule import WITH_FACTOR
 from cednode.problems.spec import CustomSpec
@@ -80,14 +80,8 @@ def describe_topology(topology: Topology) -> dict[str, object]:
     graph = topology.graph
     explicit = graph.neighbors != Graph.metropolis(graph.nodes, graph.edges).neighbors
     nodes = {
-        node: {
-            "address": _Quoted(host.address),
-            "listen": _Quoted(host.listen) if host.listen != host.address else None,
-            "metrics": _Quoted(host.metrics) if host.metrics else None,
-            "delay": spell_delay(host.delay) if host.delay else None,
-            "late": True if node in graph.late else None,
-        }
-        for node, host in ((node, topology.hosts[node]) for node in graph.nodes)
+        node: describe_host(topology.hosts[node]) | {"late": node in graph.late or None}
+        for node in graph.nodes
     }
     edges: list[object] = []
     for a, b in graph.edges:
@@ -98,6 +92,7 @@ def describe_topology(topology: Topology) -> dict[str, object]:
             "jitter": spell_delay(link.jitter) if link.jitter else None,
             "bandwidth": spell_bandwidth(link.bandwidth) if link.bandwidth < math.inf else None,
             "loss": link.loss or None,
+            "budget": str(budget) if (budget := topology.budget(a, b)) else None,
         }
         edges.append({"between": [a, b], **more} if any(more.values()) else [a, b])
     return {
@@ -105,6 +100,18 @@ def describe_topology(topology: Topology) -> dict[str, object]:
         "nodes": nodes,
         "edges": edges,
         "weights": "explicit" if explicit else "metropolis",
+    }
+
+
+def describe_host(host: Host) -> dict[str, object]:
+    return {
+        "address": _Quoted(host.address) if host.address else None,
+        "listen": _Quoted(host.listen) if host.listen != host.address else None,
+        "metrics": _Quoted(host.metrics) if host.metrics else None,
+        "delay": spell_delay(host.delay) if host.delay else None,
+        "serve": _Quoted(host.serve) if host.serve else None,
+        "token": host.token,
+        "budget": host.budget.spelled(),
     }
 
 

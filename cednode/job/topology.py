@@ -2,27 +2,47 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
+from pathlib import Path
+from typing import Literal
 
 from cednode.errors import BadInput, quoted, suggest
 from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate, undirected
 from cednode.graph.links import LinkModel
 from cednode.job.address import Address, read_address
-from cednode.job.document import Value, check_version, read_all
+from cednode.job.budget import Allowance, Budget, read_allowance, read_budget
+from cednode.job.document import Readers, Value, check_version, read_all
 from cednode.job.units import LINK_READERS, duration
 
 DEFAULT_PORT = 7001
 _WEIGHTS = ("metropolis", "explicit")
-_EDGE_KEYS = ("between", "weight", *LINK_READERS)
+_EDGE_KEYS = ("between", "weight", "budget", *LINK_READERS)
+
+HOST_READERS: Readers = {
+    "address": read_address,
+    "listen": read_address,
+    "metrics": read_address,
+    "delay": duration,
+    "serve": read_address,
+    "token": Value.path_or_off,
+    "budget": read_budget,
+}
 
 
 @dataclass(frozen=True)
 class Host:
-    address: Address  # what neighbors dial
-    listen: Address
+    address: Address | None = None  # what neighbors dial; without one, it only dials out
+    listen: Address | None = None
     metrics: Address | None = None
     delay: float = 0.0  # emulated: seconds added to each of its rounds
+    serve: Address | None = None  # for predictions
+    token: Path | Literal["off"] | None = None  # that callers of `serve` must show
+    budget: Budget = field(default_factory=Budget)
+
+    @property
+    def is_on_loopback(self) -> bool:
+        return bool(self.address and self.address.is_loopback)
 
 
 @dataclass(frozen=True)
@@ -31,6 +51,7 @@ class Topology:
     hosts: Mapping[str, Host]
     links: Mapping[Edge, LinkModel]  # the emulated ones, by their ends in sorted order
     movable: bool = False  # generated with no port given, so any free ports will do
+    budgets: Mapping[Edge, Allowance] = field(default_factory=dict)  # keyed like `links`
 
     def host(self, node: str) -> Host:
         if node not in self.hosts:
@@ -40,10 +61,15 @@ class Topology:
     def link(self, a: str, b: str) -> LinkModel | None:
         return self.links.get(undirected(a, b))
 
+    def budget(self, a: str, b: str) -> Allowance | None:
+        """For both directions together."""
+        return self.budgets.get(undirected(a, b))
+
     def is_loopback(self, a: str, b: str) -> bool:
         """Whether nothing but the processors can slow that edge."""
         ends = (self.hosts.get(node) for node in (a, b))
-        return not self.link(a, b) and all(end and end.address.is_loopback for end in ends)
+        near = (end and (end.is_on_loopback or not end.address) for end in ends)
+        return not self.link(a, b) and all(near)
 
     @property
     def is_emulated(self) -> bool:
@@ -54,8 +80,9 @@ class Topology:
         hosts = {
             node: replace(self.hosts[node], address=host.address, listen=host.listen)
             for node, host in loopback_hosts(self.graph, port, None).items()
+            if self.hosts[node].address
         }
-        return replace(self, hosts=hosts)
+        return replace(self, hosts={**self.hosts, **hosts})
 
     def fingerprint(self) -> str:
         """Covers the ids, edges and weights, but not the addresses."""
@@ -108,13 +135,14 @@ def _generated(value: Value) -> Topology:
         hosts = loopback_hosts(graph, ports[0] or DEFAULT_PORT, ports[1])
     except BadInput as error:
         value.fail(str(error))
-    for key, field in fields["delay"].entries() if "delay" in fields else ():
+    for key, delay in fields["delay"].entries() if "delay" in fields else ():
         if (node := key.text()) not in hosts:
             key.fail(f"unknown node {quoted(node)}; {suggest(node, hosts)}")
-        hosts[node] = replace(hosts[node], delay=duration(field))
-    link = _default_link(fields)
+        hosts[node] = replace(hosts[node], delay=duration(delay))
+    link, budget = _default_link(fields)
     links = {undirected(*edge): link for edge in graph.edges if link != LinkModel()}
-    return Topology(graph, hosts, links, movable="port" not in fields)
+    budgets = {undirected(*edge): budget for edge in graph.edges if budget}
+    return Topology(graph, hosts, links, "port" not in fields, budgets)
 
 
 def _listed(value: Value) -> Topology:
@@ -125,7 +153,8 @@ def _listed(value: Value) -> Topology:
 
     weights: dict[Edge, float] = {}
     links: dict[Edge, LinkModel] = {}
-    default_link = _default_link(fields)
+    budgets: dict[Edge, Allowance | None] = {}
+    default_link, default_budget = _default_link(fields)
     for item in fields["edges"].items() if "edges" in fields else []:
         edge, weight = _read_edge(item, hosts, explicit)
         if weights.setdefault(edge, weight) != weight:
@@ -135,21 +164,37 @@ def _listed(value: Value) -> Topology:
             )
         own = item.fields(_EDGE_KEYS) if item.is_mapping else {}
         link = replace(default_link, **read_all(own, LINK_READERS))
-        if links.setdefault(edge, link) != link:
+        budget = read_allowance(own["budget"]) if "budget" in own else default_budget
+        if (links.setdefault(edge, link), budgets.setdefault(edge, budget)) != (link, budget):
             item.fail(f"edge {edge[0]}-{edge[1]} is another link on line {places[edge].line}")
         places[edge] = places[edge[1], edge[0]] = item
     try:
         graph = (Graph if explicit else Graph.metropolis)(hosts, weights, late)
     except GraphError as error:
         places[error.culprit].fail(str(error))
-    return Topology(
-        graph, hosts, {edge: link for edge, link in links.items() if link != LinkModel()}
-    )
+    emulated = {edge: link for edge, link in links.items() if link != LinkModel()}
+    return Topology(graph, hosts, emulated, budgets={e: b for e, b in budgets.items() if b})
 
 
-def _default_link(fields: Mapping[str, Value]) -> LinkModel:
-    given = fields["links"].fields(LINK_READERS) if "links" in fields else {}
-    return LinkModel(**read_all(given, LINK_READERS))
+def _default_link(fields: Mapping[str, Value]) -> tuple[LinkModel, Allowance | None]:
+    given = fields["links"].fields((*LINK_READERS, "budget")) if "links" in fields else {}
+    budget = read_allowance(given["budget"]) if "budget" in given else None
+    return LinkModel(**read_all(given, LINK_READERS)), budget
+
+
+def read_host(fields: Mapping[str, Value]) -> Host:
+    given = read_all(fields, HOST_READERS)
+    for key, needed in (("listen", "address"), ("token", "serve")):
+        if key in given and needed not in given:
+            fields[key].fail(f"this is of no use without `{needed}`")
+    return Host(**{"listen": given.get("address")} | given)
+
+
+def read_id(value: Value) -> str:
+    """It names a folder and files."""
+    if not re.fullmatch(r"\w[\w.-]*", node := value.text()) or len(node.encode()) > 63:
+        value.fail(f"{quoted(node)} is no node id: use up to 63 letters, digits, _, - and .")
+    return node
 
 
 def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value], list[str]]:
@@ -163,31 +208,22 @@ def _read_nodes(value: Value) -> tuple[dict[str, Host], dict[str | Edge, Value],
     owners: dict[Address, str] = {}
     late: list[str] = []
     for key, entry in entries:
-        node = key.text()
-        # An id names a folder and files, on file systems that may ignore case.
-        if not re.fullmatch(r"\w[\w.-]*", node) or len(node.encode()) > 63:
-            key.fail(f"{quoted(node)} is no node id: use up to 63 letters, digits, _, - and .")
+        node = read_id(key)
+        # Some file systems ignore case.
         if (other := folders.setdefault(node.casefold(), f"node {node}")) != f"node {node}":
             key.fail(f"node {node} would share a folder name with {other}")
-        fields = entry.fields(
-            ("address", "listen", "metrics", "delay", "late"), required=("address",)
-        )
-        late += [node] * ("late" in fields and fields.pop("late").flag())
-        delay = duration(fields.pop("delay")) if "delay" in fields else 0.0
-        given = {name: read_address(field) for name, field in fields.items()}
-        host = Host(
-            given["address"], given.get("listen", given["address"]), given.get("metrics"), delay
-        )
-        for name in ("address", "metrics"):
-            if name not in given:
+        fields = {} if entry.is_null else entry.fields((*HOST_READERS, "late"))
+        late += [node] * ("late" in fields and fields["late"].flag())
+        host = read_host(fields)
+        for name in ("address", "metrics", "serve"):
+            if not (given := getattr(host, name)):
                 continue
-            place = given[name].canonical
-            # A wildcard or loopback metrics address is on the node's own machine, wherever that is.
-            local = place.is_loopback or place.host in ("0.0.0.0", "::")
-            if name == "metrics" and local:
-                place = place._replace(host=host.address.canonical.host)
+            place = given.canonical
+            # A wildcard or loopback address to serve on is the node's own, wherever that is.
+            if name != "address" and (place.is_loopback or place.host in ("0.0.0.0", "::")):
+                place = place._replace(host=host.address.canonical.host if host.address else node)
             if place in owners:
-                fields[name].fail(f"{given[name]} is used twice: it is also {owners[place]}")
+                fields[name].fail(f"{given} is used twice: it is also {owners[place]}")
             owners[place] = f"node {node}'s {name}"
         hosts[node], places[node] = host, key
     return hosts, places, late
@@ -204,6 +240,8 @@ def _read_edge(item: Value, hosts: Mapping[str, Host], explicit: bool) -> tuple[
             pair.fail(f"edge {a}-{b} names the unknown node {quoted(node)}; {suggest(node, hosts)}")
     if a == b:
         pair.fail(f"edge {a}-{a} joins a node to itself; a node keeps what its edges leave")
+    if not (hosts[a].address or hosts[b].address):
+        pair.fail(f"neither {a} nor {b} has an `address`, so neither could dial the other")
     if explicit and "weight" not in fields:
         item.fail(f"edge {a}-{b} has no weight, and `weights: explicit` needs one on each edge")
     if not explicit and "weight" in fields:

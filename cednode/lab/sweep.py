@@ -107,7 +107,7 @@ def _launch(
     job: Job, setting: Setting, topology: Topology, rounds: int, folder: Path
 ) -> tuple[float, float]:
     """Leaves a job file in the folder, and a run that `cednode report` can show."""
-    if not all(host.address.is_loopback for host in topology.hosts.values()):
+    if not all(host.is_on_loopback or not host.address for host in topology.hosts.values()):
         topology = replace(topology.on_ports_from(DEFAULT_PORT), movable=True)
     changes = {
         "topology": describe_topology(topology),

@@ -95,6 +95,9 @@ class PeerBase(ABC, Generic[L]):
         if self._averaging:
             self._averaging.beside = beside
 
+    def notice_new_rows(self, share: float) -> None:
+        """That share of this node's rows has come or gone. Call it from the streams' thread."""
+
     def _run(self) -> Script:
         yield from self.agreement.complete(self._stages)
         self.begin((yield Begin(self.ledger.agreed)))

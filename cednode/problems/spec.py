@@ -78,6 +78,7 @@ class ProblemSpec:
     loss: str = "cross-entropy"  # of an mlp
     start: Path | None = None
     is_weighting_given: bool = field(default=False, compare=False)
+    is_own: bool = False  # whether `data` is one node's alone, even without {node} in it
 
     @property
     def classifies(self) -> bool:
@@ -86,7 +87,7 @@ class ProblemSpec:
     @property
     def is_split(self) -> bool:
         """Whether all nodes take their rows from the same files."""
-        return not isinstance(self.data, Synthetic) and not is_private(self.data)
+        return not (self.is_own or isinstance(self.data, Synthetic) or is_private(self.data))
 
 
 @dataclass(frozen=True)

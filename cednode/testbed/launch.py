@@ -14,6 +14,7 @@ from cednode.daemon.storage.checkpoint import read_checkpoint, read_header
 from cednode.daemon.storage.folder import StateFolder
 from cednode.errors import BadInput
 from cednode.job import Job
+from cednode.job.topology import DEFAULT_PORT
 from cednode.peer.set_up import stages
 from cednode.problems.model_file import load_model
 from cednode.problems.spec import CustomSpec
@@ -38,12 +39,15 @@ _LAST_FIXED_PORT = 32767  # the kernel gives higher ones to outgoing connections
 
 def spare_ports(job: Job) -> int | None:
     """The start of a free range, if a generated topology's usual ports are taken."""
-    first, count = job.topology.hosts[job.graph.nodes[0]].listen.port, len(job.graph.nodes)
-    for port in range(first, _LAST_FIXED_PORT - count, count) if job.topology.movable else ():
+    count = len(job.graph.nodes)
+    for port in (
+        range(DEFAULT_PORT, _LAST_FIXED_PORT - count, count) if job.topology.movable else ()
+    ):
         with suppress(BadInput):
             for host in job.on_ports_from(port).topology.hosts.values():
+                assert host.listen
                 require_free(host.listen, "a node")
-            return None if port == first else port
+            return None if port == DEFAULT_PORT else port
     return None
 
 
@@ -138,9 +142,10 @@ class Launch:
         job = self.job.on_ports_from(self.port)
         for node, host in job.topology.hosts.items():
             load_identity(job, node)
-            require_free(host.listen, f"node {node}")
-            if host.metrics:
-                require_free(host.metrics, f"the metrics of node {node}")
+            uses = {"": host.listen, "the metrics of ": host.metrics, "`serve` of ": host.serve}
+            for use, address in uses.items():
+                if address:
+                    require_free(address, f"{use}node {node}")
 
     def _save(self, summary: Summary) -> Summary:
         path = self.out / next(iter(summary["nodes"])) / CHECKPOINT

@@ -68,6 +68,7 @@ class _NodeCollector(Collector):
                 "Strangers turned away.",
                 self._network.server.refused_streams,
             ),
+            *((name, about, read()) for name, (about, read) in list(node.readings.items())),
         ]:
             if value is not None:
                 yield _family(name)(f"cednode_{name}", about, value=float(value))

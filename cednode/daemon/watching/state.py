@@ -1,6 +1,6 @@
 """What a running node shows of itself: to `status`, to Prometheus and to `launch`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from cednode.daemon.links.link import Link
@@ -24,6 +24,9 @@ class NodeState:
     script: Figures = field(default_factory=Figures)
     round_times: Durations = field(default_factory=Durations)
     recent: RecentRounds = field(default_factory=RecentRounds)
+    # More metrics, by name without the prefix: what each tells, and how to read it in any thread.
+    # A name that ends in _total is a counter's.
+    readings: dict[str, tuple[str, Callable[[], float | None]]] = field(default_factory=dict)
 
     def status(self, links: Mapping[str, Link]) -> node_pb2.StatusReply:
         peer = self.peer
