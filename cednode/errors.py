@@ -41,6 +41,11 @@ class Refusal(BadInput):
     """Two nodes cannot work together, so the neighbors should hear the reason too."""
 
 
+class Revoked(BadInput):
+    def __init__(self, node: str) -> None:
+        super().__init__(f"the job's authority has revoked node {node}; its files are untouched")
+
+
 class RunOver(BadInput):
     """A loop asks for a step after the last one. The model is saved all the same."""
 
@@ -91,6 +96,6 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, most: int = 60) -> str:
     """Someone else's text, made short and safe to print."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= most else text[: most - 3] + "...")

@@ -135,5 +135,4 @@ class Troubled(Fleet):
         """Each end's copy of the edge's model, and its share of the dual."""
         for node, other in ((a, b), (b, a)):
             method = self.agents[node].learner.method
-            edge = list(self.job.graph.neighbors[node]).index(other)
-            yield method.models[edge], method.shares[edge]
+            yield method.models[other], method.shares[other]

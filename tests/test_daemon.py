@@ -120,7 +120,7 @@ def test_any_start_order_with_status_health_reflection_and_metrics(cluster):
         reflection = ProtoReflectionDescriptorDatabase(channel)
         assert "cednode.v1.Node" in reflection.get_services()
         (service,) = reflection.FindFileContainingSymbol("cednode.v1.Node").service
-        assert [method.name for method in service.method] == ["Exchange", "Status"]
+        assert [method.name for method in service.method] == ["Exchange", "Status", "Announce"]
 
     nodes = [*late, cluster.run("n0")]
     wait_for(lambda: ("cednode_rtt_seconds", "n0") in cluster.metrics(1))

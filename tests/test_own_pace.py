@@ -110,14 +110,14 @@ def test_the_schedules_catch_a_repair_with_the_wrong_sign(monkeypatch):
 def drift_of_the_duals(messages):
     """Two float32 nodes, whose messages cross and so are added in different orders."""
     rng = np.random.default_rng(0)
-    ends = [Transfers(np.ones(4, np.float32), {}, [0.5]) for _ in range(2)]
+    ends = [Transfers(np.ones(4, np.float32), {}, {"e": 0.5}) for _ in range(2)]
     for values in rng.normal(size=(messages // 2, 2, 4)).astype(np.float16).astype(float):
         sent = [Update(None, each) for each in values]
         for end, (own, theirs) in zip(ends, (sent, sent[::-1]), strict=True):
-            end.transfer(0, own, 0.3, is_own=True)
-            end.transfer(0, theirs, 0.3, is_own=False)
-    assert ends[0].y.tolist() == ends[0].shares[0].astype(np.float32).tolist()
-    return np.abs(ends[0].shares + ends[1].shares).max() / np.abs(ends[0].y).max()
+            end.transfer("e", own, 0.3, is_own=True)
+            end.transfer("e", theirs, 0.3, is_own=False)
+    assert ends[0].y.tolist() == ends[0].shares["e"].astype(np.float32).tolist()
+    return np.abs(ends[0].edge_y + ends[1].edge_y).max() / np.abs(ends[0].y).max()
 
 
 def test_the_duals_of_float32_models_do_not_drift():

@@ -1,13 +1,13 @@
 import asyncio
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import click
 
 from cednode.cli.display import show_table
 from cednode.cli.options import job_argument, json_option, port_option
-from cednode.daemon.watching.status import ask_all
+from cednode.daemon.watching.status import Inquiry, Replies
 from cednode.errors import PeerLost, listing
 from cednode.job import Job, load_job
 from cednode.job.job import MAX_ROUNDS
@@ -32,9 +32,8 @@ def command(
     Exits with 4 if no node answers.
     """
     job = load_job(job_file).on_ports_from(port)
-    for node in nodes:
-        job.topology.host(node)
-    replies = asyncio.run(ask_all(job, nodes or job.graph.nodes, timeout))
+    inquiry = Inquiry(job, timeout)
+    replies, roster = asyncio.run(_ask(inquiry, nodes)), inquiry.roster
     if as_json:
         click.echo(json.dumps({node: _as_json(reply) for node, reply in replies.items()}, indent=2))
     else:
@@ -47,9 +46,12 @@ def command(
             "waits for",
             "neighbors (round trip)",
         ]
-        show_table(
-            [header, *(_row(node, reply, job.graph.late) for node, reply in replies.items())]
-        )
+        late = roster.topology.graph.late
+        show_table([header, *(_row(node, reply, late) for node, reply in replies.items())])
+        if invited := [node for node in roster.members if roster.is_invited(node)]:
+            click.echo(f"invited: {listing(invited, 20)}")
+        if roster.revoked:
+            click.echo(f"revoked: {listing(roster.revoked, 20)}")
         answers = {node: reply for node, reply in replies.items() if not isinstance(reply, str)}
         for node, reply in answers.items():
             if reply.HasField("steps"):
@@ -57,11 +59,11 @@ def command(
             elif reply.figures:
                 click.echo(f"{node}: {words.figures(reply.figures)}")
         for part in dict.fromkeys(tuple(reply.covers) for reply in answers.values()):
-            if len(part) < len(job.graph.nodes):
+            if len(part) < len(roster.members):
                 holders = listing(
                     node for node, reply in answers.items() if tuple(reply.covers) == part
                 )
-                click.echo(f"the model at {holders} covers {words.coverage(part, job.graph.nodes)}")
+                click.echo(f"the model at {holders} covers {words.coverage(part, roster.members)}")
         if paced := {node: r for node, r in answers.items() if r.HasField("own_steps")}:
             _show_pace(paced)
         elif any(reply.round for reply in answers.values()):
@@ -70,6 +72,17 @@ def command(
                 click.echo(SUGGESTION)
     if all(isinstance(reply, str) for reply in replies.values()):
         raise PeerLost(f"no answer from {listing(replies)}")
+
+
+async def _ask(inquiry: Inquiry, nodes: Sequence[str]) -> Replies:
+    roster = inquiry.roster
+    if not nodes:
+        return await inquiry.ask_all()
+    if any(node not in roster.members for node in nodes):  # it may have been invited
+        await inquiry.ask_all()
+    for node in nodes:
+        roster.topology.host(node)
+    return await inquiry.ask(nodes)
 
 
 def _show_pace(answers: Mapping[str, StatusReply]) -> None:
@@ -122,6 +135,7 @@ def _as_json(reply: StatusReply | str) -> dict[str, object]:
         "covers": list(reply.covers),
         "figures": dict(reply.figures),
         "neighbors": [_fields(neighbor) for neighbor in reply.neighbors],
+        "statements": [json.loads(each.body) for each in reply.statements],
     }
 
 

@@ -35,6 +35,6 @@ class Ladder:
         return self.rungs[max(0, bisect_right(self._lengths, length) - 1)]
 
 
-@lru_cache(1)  # all simulated nodes share one
+@lru_cache(2)  # nodes and edges seldom differ in it
 def ladder_for(settings: Compression, size: int) -> Ladder:
     return Ladder(settings, size)

@@ -21,6 +21,7 @@ from cednode.daemon.setting_up import UNTIMED, Timed, agree, agree_on_census, te
 from cednode.daemon.storage.checkpoint import KEPT, Checkpoint, Header, Tally
 from cednode.daemon.storage.folder import StateFolder
 from cednode.daemon.storage.recovery import diagnose, prepare_next_run
+from cednode.daemon.storage.roster_file import open_roster
 from cednode.daemon.storage.saver import Saver
 from cednode.daemon.supervision import supervised, warn_aloud
 from cednode.daemon.watching.link_records import record_links
@@ -70,7 +71,8 @@ async def open_node(
             metrics = stack.enter_context(serve_metrics(node.state, node.network, host.metrics))
         await node.network.start()
         loops = "the compiled kernel" if kernel.compiled else "NumPy alone"
-        log.info("listening on %s%s; using %s", host.listen, " with TLS" * bool(identity), loops)
+        role = f"listening on {host.listen}" if host.listen else "only dialing out"
+        log.info("%s%s; using %s", role, " with TLS" * bool(identity), loops)
         try:
             async with supervised(node.state, node.network.halt):
                 yield node
@@ -111,6 +113,7 @@ class Node:
             threading.Lock(),
             restored.header.ledger if restored else None,
             saved=confirmed.round if confirmed else None,
+            roster=open_roster(job, self.name, identity, folder.path),
             restarts=self._restart.number,
             on_event=self._note_event,
             generation=self._restart.generation,
@@ -185,8 +188,8 @@ class Node:
         kept = {KEPT + name: array for name, array in (kept or {}).items()}
         learner = prepared.learner
         if restored:
-            learner.steps.make_room(list(restored.arrays))
-            self._restore(learner.arrays() | kept, restored)
+            saved = learner.make_room(restored.arrays)
+            self._restore(learner.arrays() | kept, saved)
             log.info("resuming at round %s", f"{peer.round:,}")
         peer.done(peer.next_action(), learner)
         if peer.first_round and not (restored or peer.generation):
@@ -268,9 +271,9 @@ class Node:
         events = self.state.tally.events
         events[:] = [*events[1 - _EVENTS_KEPT :], (round, text)]
 
-    def _restore(self, arrays: Mapping[str, Vector], checkpoint: Checkpoint) -> None:
+    def _restore(self, arrays: Mapping[str, Vector], stored: Mapping[str, Vector]) -> None:
         for name, array in arrays.items():
-            saved = checkpoint.arrays.get(name)
+            saved = stored.get(name)
             if saved is not None and is_placeholder(name, saved):
                 continue
             if saved is None or saved.shape != array.shape:

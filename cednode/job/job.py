@@ -14,6 +14,7 @@ from cednode.errors import BadInput, listing
 from cednode.graph import Graph
 from cednode.job.budget import Budget, read_budget
 from cednode.job.document import Readers, Value, check_version, read_all, read_document
+from cednode.job.invited import Invited, read_invitation
 from cednode.job.method import (
     AUTO_KEYS,
     NAME_KEYS,
@@ -30,12 +31,14 @@ from cednode.job.topology import Topology, read_topology
 from cednode.job.units import duration
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS
 from cednode.methods.attached.transforms import needing_common_model
-from cednode.problems.spec import CustomSpec, ProblemSpec, Synthetic, entries_of
+from cednode.problems.spec import CustomSpec, ProblemSpec, Source, Synthetic, entries_of
 
 MAX_ROUNDS = 10**12
 DEFAULT_ROUNDS = 2000
 _ATTACHED = "attach"
 _TIMED_STEPS = 5
+# At own pace, the starts of the settings that nodes need not share.
+_OWN = ("method.lr", "method.schedule", "problem.batch", "problem.window", "compression.")
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Job:
     pace: str = "rounds"
     duration: float | None = None  # at own pace; it may be infinite
     budget: Budget = field(default_factory=Budget)  # of a node that has none of its own
+    invited: Invited | None = None  # if the file is an invitation
     # The keys that set-up chooses. Until then, their fields hold the defaults.
     auto: frozenset[str] = frozenset()
     is_attached: bool = False  # whether a script's own optimizer takes the steps
@@ -117,6 +121,14 @@ class Job:
             is_attached=True,
         )
 
+    def with_own_data(self, data: Source) -> "Job":
+        """For an invited node."""
+        if isinstance(problem := self.require_problem(), ProblemSpec):
+            return replace(self, problem=replace(problem, data=data, is_own=True))
+        if not isinstance(data, Path):
+            raise BadInput("--data: an objective of your own gets one path; name a folder")
+        return replace(self, problem=replace(problem, data=data))
+
     def as_run(self, settings: Mapping[str, str]) -> "Job":
         """For whoever starts a script, and learns only from its files how it took the job."""
         return self.attached() if _ATTACHED in settings else self
@@ -155,10 +167,21 @@ class Job:
 
     def settings(self) -> dict[str, str]:
         """What shapes the mathematics, by the file's own keys. Neighbors must agree on it."""
+        return {key: value for key, value in self._all_settings().items() if not self.is_own(key)}
+
+    def own_settings(self) -> dict[str, str]:
+        """The rest, which may differ between nodes and from one start to the next."""
+        return {key: value for key, value in self._all_settings().items() if self.is_own(key)}
+
+    def is_own(self, setting: str) -> bool:
+        return self.pace == "own" and setting.startswith(_OWN)
+
+    def _all_settings(self) -> dict[str, str]:
         method, compression = self.method, self.compression
+        founders = self.invited.founders if self.invited else self.topology
         options = ("kind", "values", *COMPRESSORS[compression.kind].options)
         sections: dict[str, dict[str, object]] = {
-            "problem": _problem_settings(self.problem),
+            "problem": _problem_settings(self.invited.problem if self.invited else self.problem),
             "method": {
                 "name": method.name,
                 "schedule": method.schedule,
@@ -175,8 +198,8 @@ class Job:
             sections["method" if key in AUTO_KEYS["method"] else "compression"][key] = "auto"
         # What is None is left out, so that a new key's default does not set nodes apart.
         shared: dict[str, object] = {
-            "topology": self.topology.fingerprint(),
-            "topology.late": ", ".join(sorted(self.graph.late)) or None,
+            "topology": founders.fingerprint(),
+            "topology.late": ", ".join(sorted(founders.graph.late)) or None,
             **{f"{name}.{key}": keys[key] for name, keys in sections.items() for key in keys},
             "rounds": self.rounds,
             "pace": None if self.pace == "rounds" else self.pace,
@@ -221,9 +244,14 @@ def read_file(document: Value) -> Job | Topology:
         "tls": Value.path_or_off,
         "budget": read_budget,
     }
-    fields = document.fields(("version", "method", *readers), required=("topology",))
+    fields = document.fields(("version", "method", "invitation", *readers), required=("topology",))
     check_version(fields)
     given = read_all(fields, readers)
+    if "invitation" in fields:
+        if "problem" not in fields:
+            fields["invitation"].fail("an invitation needs a `problem`")
+        parts = fields["invitation"], given["topology"], given["problem"]
+        given["invited"], given["topology"] = read_invitation(*parts)
     given.setdefault(
         "rounds", DEFAULT_ROUNDS if "problem" in fields and "duration" not in fields else MAX_ROUNDS
     )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from cednode.errors import BadInput, quoted, suggest
 from cednode.graph import GENERATORS, MAX_NODES, Edge, Graph, GraphError, generate, undirected
@@ -13,6 +13,7 @@ from cednode.graph.links import LinkModel
 from cednode.job.address import Address, read_address
 from cednode.job.budget import Allowance, Budget, read_allowance, read_budget
 from cednode.job.document import Readers, Value, check_version, read_all
+from cednode.job.statements import Invitation
 from cednode.job.units import LINK_READERS, duration
 
 DEFAULT_PORT = 7001
@@ -83,6 +84,22 @@ class Topology:
             if self.hosts[node].address
         }
         return replace(self, hosts={**self.hosts, **hosts})
+
+    def with_invited(self, invitation: Invitation) -> "Topology":
+        """Set-up has not seen that node, so it is a late one."""
+        node, graph, address = invitation.node, self.graph, invitation.address
+        if node in self.hosts:
+            raise BadInput(f"the id {node} is in use")
+        for name in invitation.via:
+            self.host(name)
+        edges = [undirected(node, name) for name in invitation.via]
+        budgets = dict.fromkeys(edges, invitation.budget) if invitation.budget else {}
+        return replace(
+            self,
+            graph=Graph.metropolis([*graph.nodes, node], graph.edges + edges, graph.late | {node}),
+            hosts={**self.hosts, node: Host(address, address)},
+            budgets={**self.budgets, **budgets},
+        )
 
     def fingerprint(self) -> str:
         """Covers the ids, edges and weights, but not the addresses."""
@@ -182,12 +199,12 @@ def _default_link(fields: Mapping[str, Value]) -> tuple[LinkModel, Allowance | N
     return LinkModel(**read_all(given, LINK_READERS)), budget
 
 
-def read_host(fields: Mapping[str, Value]) -> Host:
-    given = read_all(fields, HOST_READERS)
+def read_host(fields: Mapping[str, Value], address: Address | None = None) -> Host:
+    given: dict[str, Any] = {"address": address} | read_all(fields, HOST_READERS)
     for key, needed in (("listen", "address"), ("token", "serve")):
-        if key in given and needed not in given:
+        if key in given and not given.get(needed):
             fields[key].fail(f"this is of no use without `{needed}`")
-    return Host(**{"listen": given.get("address")} | given)
+    return Host(**{"listen": given["address"]} | given)
 
 
 def read_id(value: Value) -> str:

@@ -17,6 +17,7 @@ from cednode.peer.in_rounds.averaging import Averaging, Beside
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.plans.survey import Survey
+from cednode.peer.roster import Roster
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.agreement import Agreement
 from cednode.peer.standing import Overrun, Pace
@@ -38,8 +39,17 @@ class PeerBase(ABC, Generic[L]):
     # Whether a jump of `steps` means that the node was away, and that its gradient is stale
     jumps_on_return = True
 
-    def __init__(self, job: Job, node: str, ledger: Ledger, restarts: int, generation: int) -> None:
+    def __init__(
+        self,
+        job: Job,
+        node: str,
+        ledger: Ledger,
+        restarts: int,
+        generation: int,
+        roster: Roster | None = None,
+    ) -> None:
         """This node will bring `restarts` and `generation` to set-up."""
+        self.roster = roster or Roster(job, node)
         self._job, self.node, self.ledger = job, node, ledger
         self.restarts, self.generation = restarts, generation
         self.first_round = 0
@@ -189,7 +199,7 @@ class PeerBase(ABC, Generic[L]):
         return None
 
     def is_late(self, node: str) -> bool:
-        return node in self._job.graph.late
+        return node in self.roster.topology.graph.late
 
     def is_attached(self, neighbor: str) -> bool:
         return neighbor in self.ledger.accounts

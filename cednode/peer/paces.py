@@ -9,6 +9,7 @@ from cednode.peer.base import PeerBase
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.own_pace.peer import OwnPeer
 from cednode.peer.peer import Peer
+from cednode.peer.roster import Roster
 
 AnyPeer = PeerBase[Any]
 
@@ -20,9 +21,10 @@ def make_peer(
     lock: AbstractContextManager[object],
     ledger: Ledger | None,
     saved: int | None,
+    roster: Roster,
     **more: Any,
 ) -> AnyPeer:
-    """`now` tells the seconds on any steady clock. What follows the `lock` is as for `Peer`."""
+    """`now` tells the seconds on any steady clock. Only at own pace can a `roster` change."""
     if job.pace == "own":
-        return OwnPeer(job, node, now, ledger, guard=lock, **more)
+        return OwnPeer(job, node, now, ledger, guard=lock, roster=roster, **more)
     return Peer(job, node, ledger, saved, **more)

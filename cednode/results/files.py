@@ -17,6 +17,7 @@ LINKS = "links.json"
 LOCK = "lock"
 LOG = "node.log"
 MODEL = "model.npz"
+ROSTER = "roster.json"
 SUMMARY = "summary.json"
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean", "transfer", "repair", "note")
+    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean", "transfer", "repair", "note", "statement")
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
@@ -27,6 +27,7 @@ class Frame(_message.Message):
     TRANSFER_FIELD_NUMBER: _ClassVar[int]
     REPAIR_FIELD_NUMBER: _ClassVar[int]
     NOTE_FIELD_NUMBER: _ClassVar[int]
+    STATEMENT_FIELD_NUMBER: _ClassVar[int]
     message: Message
     hello: Hello
     summary: Summary
@@ -46,7 +47,8 @@ class Frame(_message.Message):
     transfer: Transfer
     repair: Repair
     note: Note
-    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., repair: _Optional[_Union[Repair, _Mapping]] = ..., note: _Optional[_Union[Note, _Mapping]] = ...) -> None: ...
+    statement: Statement
+    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., repair: _Optional[_Union[Repair, _Mapping]] = ..., note: _Optional[_Union[Note, _Mapping]] = ..., statement: _Optional[_Union[Statement, _Mapping]] = ...) -> None: ...
 
 class Message(_message.Message):
     __slots__ = ("round", "payload")
@@ -57,7 +59,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation", "clock", "has_company")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation", "clock", "has_company", "invitations")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -86,6 +88,7 @@ class Hello(_message.Message):
     GENERATION_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HAS_COMPANY_FIELD_NUMBER: _ClassVar[int]
+    INVITATIONS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -107,7 +110,8 @@ class Hello(_message.Message):
     generation: int
     clock: int
     has_company: bool
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ..., clock: _Optional[int] = ..., has_company: bool = ...) -> None: ...
+    invitations: bytes
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ..., clock: _Optional[int] = ..., has_company: bool = ..., invitations: _Optional[bytes] = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")
@@ -194,7 +198,7 @@ class Repair(_message.Message):
     def __init__(self, model: _Optional[bytes] = ..., share: _Optional[bytes] = ..., clock: _Optional[int] = ...) -> None: ...
 
 class Note(_message.Message):
-    __slots__ = ("rate", "seconds", "pause", "clock", "elapsed", "end", "is_saved", "has_dropped", "reports")
+    __slots__ = ("rate", "seconds", "pause", "clock", "elapsed", "end", "is_saved", "has_dropped", "reports", "kept", "values")
     RATE_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     PAUSE_FIELD_NUMBER: _ClassVar[int]
@@ -204,6 +208,8 @@ class Note(_message.Message):
     IS_SAVED_FIELD_NUMBER: _ClassVar[int]
     HAS_DROPPED_FIELD_NUMBER: _ClassVar[int]
     REPORTS_FIELD_NUMBER: _ClassVar[int]
+    KEPT_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
     rate: float
     seconds: float
     pause: float
@@ -213,7 +219,17 @@ class Note(_message.Message):
     is_saved: bool
     has_dropped: bool
     reports: bytes
-    def __init__(self, rate: _Optional[float] = ..., seconds: _Optional[float] = ..., pause: _Optional[float] = ..., clock: _Optional[int] = ..., elapsed: _Optional[float] = ..., end: _Optional[int] = ..., is_saved: bool = ..., has_dropped: bool = ..., reports: _Optional[bytes] = ...) -> None: ...
+    kept: int
+    values: str
+    def __init__(self, rate: _Optional[float] = ..., seconds: _Optional[float] = ..., pause: _Optional[float] = ..., clock: _Optional[int] = ..., elapsed: _Optional[float] = ..., end: _Optional[int] = ..., is_saved: bool = ..., has_dropped: bool = ..., reports: _Optional[bytes] = ..., kept: _Optional[int] = ..., values: _Optional[str] = ...) -> None: ...
+
+class Statement(_message.Message):
+    __slots__ = ("body", "signature")
+    BODY_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    body: bytes
+    signature: bytes
+    def __init__(self, body: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
 class Closing(_message.Message):
     __slots__ = ("round", "unused", "has_mean", "offer", "declared", "thin")
@@ -244,12 +260,14 @@ class Mean(_message.Message):
     def __init__(self, values: _Optional[bytes] = ...) -> None: ...
 
 class Ping(_message.Message):
-    __slots__ = ("token", "padding")
+    __slots__ = ("token", "padding", "wants_status")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     PADDING_FIELD_NUMBER: _ClassVar[int]
+    WANTS_STATUS_FIELD_NUMBER: _ClassVar[int]
     token: int
     padding: bytes
-    def __init__(self, token: _Optional[int] = ..., padding: _Optional[bytes] = ...) -> None: ...
+    wants_status: bool
+    def __init__(self, token: _Optional[int] = ..., padding: _Optional[bytes] = ..., wants_status: bool = ...) -> None: ...
 
 class Pong(_message.Message):
     __slots__ = ("token", "padding")
@@ -288,11 +306,13 @@ class Piece(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., last: bool = ...) -> None: ...
 
 class StatusRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("neighbor",)
+    NEIGHBOR_FIELD_NUMBER: _ClassVar[int]
+    neighbor: str
+    def __init__(self, neighbor: _Optional[str] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say", "statements")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -318,6 +338,7 @@ class StatusReply(_message.Message):
     OWN_STEPS_FIELD_NUMBER: _ClassVar[int]
     STEPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     LACK_OF_SAY_FIELD_NUMBER: _ClassVar[int]
+    STATEMENTS_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -336,7 +357,8 @@ class StatusReply(_message.Message):
     own_steps: int
     steps_per_second: float
     lack_of_say: str
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ...) -> None: ...
+    statements: _containers.RepeatedCompositeFieldContainer[Statement]
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
     __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped", "sent_bytes_per_second", "message_bytes", "disagreement")

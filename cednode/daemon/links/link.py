@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import grpc
 
@@ -51,6 +51,7 @@ class Owner(Protocol):
     def notice_message(self) -> None: ...
     def notice_stop(self, neighbor: str, stop: Stop) -> None: ...
     def halt(self, cause: CednodeError) -> None: ...
+    def status(self) -> bytes: ...
 
 
 class Link:
@@ -71,7 +72,7 @@ class Link:
         self._tasks: list[asyncio.Task[None]] = []
         self._idle: asyncio.Future[None] | None = None  # what the writer waits on
         self._probes: deque[Ping | Pong] = deque(maxlen=16)
-        self._pinged: dict[int, asyncio.Future[None]] = {}
+        self._pinged: dict[int, asyncio.Future[bytes]] = {}
         self._farewell: Stop | None = None
         self._pipe = Pipe()
         self._stall = Stall()
@@ -118,18 +119,20 @@ class Link:
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()
 
-    async def ping(self, padding: bytes) -> None:
-        """Waits for the Pong. Raises ConnectionError if the stream ends first."""
-        token, answer = secrets.randbits(64), asyncio.get_running_loop().create_future()
-        self._pinged[token] = answer
-        self._probes.append(Ping(token, padding))
+    async def ping(self, padding: bytes = b"", wants_status: bool = False) -> bytes:
+        """Returns what the Pong has. Raises ConnectionError if the stream ends first."""
+        answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._pinged[token := secrets.randbits(64)] = answer
+        self._probes.append(Ping(token, padding, wants_status))
         self.wake()
+        awaited: list[asyncio.Future[Any]] = [answer, *self._tasks]
         try:
-            await asyncio.wait([answer, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
         finally:
             answer.cancel()
         if answer.cancelled():
             raise ConnectionError
+        return answer.result()
 
     def say_farewell(self, stop: Stop) -> None:
         self._farewell = stop
@@ -268,11 +271,12 @@ class Link:
     def _take(self, frame: Frame) -> None:
         match frame:
             case Ping():
-                self._probes.append(Pong(frame.token, frame.padding))
+                padding = self._owner.status() if frame.wants_status else frame.padding
+                self._probes.append(Pong(frame.token, padding))
                 self.wake()
             case Pong() if answer := self._pinged.pop(frame.token, None):
                 if not answer.done():
-                    answer.set_result(None)
+                    answer.set_result(frame.padding)
             case Pong():
                 self._note_round_trip(max(0, time.monotonic_ns() - frame.token) / 1e9)
             case _:

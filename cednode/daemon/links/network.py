@@ -5,20 +5,27 @@ import logging
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
-from functools import partial
 
 from msgspec.structs import replace
 
 from cednode.daemon import forks
 from cednode.daemon.links import sockets
-from cednode.daemon.links.admission import require_known
-from cednode.daemon.links.dialer import keep_dialing
+from cednode.daemon.links.dialer import Dialer
 from cednode.daemon.links.link import Link
 from cednode.daemon.links.options import ping_interval
 from cednode.daemon.links.server import Server
 from cednode.daemon.links.tls import Identity
 from cednode.daemon.storage.checkpoint import Tally
-from cednode.errors import Diverged, Fault, FaultKind, Leaving, Malformed, PeerLost, Refusal
+from cednode.errors import (
+    Diverged,
+    Fault,
+    FaultKind,
+    Leaving,
+    Malformed,
+    PeerLost,
+    Refusal,
+    Revoked,
+)
 from cednode.job import Job
 from cednode.peer.paces import AnyPeer
 from cednode.peer.streams.frames import Stop
@@ -43,29 +50,31 @@ class Network:
     ) -> None:
         self.peer = peer
         self.tally = tally
-        self.links = {
-            name: Link(name, self, job.topology.link(peer.node, name))
-            for name in job.graph.neighbors[peer.node]
-        }
+        self.links: dict[str, Link] = {}  # it follows the roster
         self.cause: BaseException | None = None  # why the node must stop
         self._job = job
         self._loop = asyncio.get_running_loop()  # each lookup is a system call
         self._identity = identity
-        rank = job.graph.rank
-        self._callers = {n: link for n, link in self.links.items() if rank[n] < rank[peer.node]}
-        self.server = Server(job, peer, self._callers, identity, partial(status, self.links))
-        self._tasks: list[asyncio.Task[None]] = []
+        self._status = status
+        self.server = Server(job, self, identity)
+        self._dialers: dict[str, tuple[Dialer, asyncio.Task[None]]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
         self._waiting: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
         self._heard: Stop | None = None  # the neighbor's word that `cause` came from
+        for name in peer.roster.neighbors(peer.node):
+            self._add_link(name)
+        peer.roster.on_change.append(self._follow_roster)
 
     async def start(self) -> None:
         await self.server.start()
-        for name, link in self.links.items():
-            if name not in self._callers:
-                self._spawn(keep_dialing(self._job, self.peer, link, self._identity))
-            elif not self.peer.is_set_up:
-                self._spawn(require_known(self._job, self.peer.node, link, self._identity))
+        self._follow_roster()
         self._spawn(self._watch())
+
+    def status(self) -> bytes:
+        return self._status(self.links).SerializeToString()
+
+    def is_calling(self, neighbor: str) -> bool:
+        return neighbor in self._dialers and self._dialers[neighbor][0].has_the_edge
 
     async def close(self, error: BaseException | None) -> None:
         """Tells the neighbors why, unless they should just wait for this node to come back."""
@@ -73,6 +82,7 @@ class Network:
             if stop := self._farewell(error):
                 await self._spread(stop)
         finally:
+            self.peer.roster.on_change.remove(self._follow_roster)
             for task in self._tasks:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -114,7 +124,8 @@ class Network:
             self._waiting[1].set_result(None)
 
     def notice_stop(self, neighbor: str, stop: Stop) -> None:
-        link = self.links[neighbor]
+        if not (link := self.links.get(neighbor)):  # it is revoked
+            return
         if stop.leaving and self.peer.notice_leaving(neighbor):
             link.informed = True
             return
@@ -153,13 +164,43 @@ class Network:
         self._waiting = condition, self._loop.create_future()
         return self._waiting[1]
 
-    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+    def _add_link(self, name: str) -> None:
+        self.links[name] = Link(name, self, self.peer.roster.topology.link(self.peer.node, name))
+
+    def _follow_roster(self) -> None:
+        peer, neighbors = self.peer, self.peer.roster.neighbors(self.peer.node)
+        for name in self.links.keys() - neighbors:
+            log.warning("%s has been revoked", name)
+            self._spawn(self._shut_out(self.links.pop(name)))
+        for name in neighbors:
+            if name not in self.links:
+                log.info("%s is a new neighbor, by invitation", name)
+                self._add_link(name)
+            if name not in self._dialers:
+                dialer = Dialer(self._job, peer, self.links[name], self._identity)
+                self._dialers[name] = dialer, self._spawn(dialer.keep_dialing())
+        if peer.roster.is_shut_out:
+            self.halt(Revoked(peer.node))
+        self.notice_change()
+
+    async def _shut_out(self, link: Link) -> None:
+        """The peer heeds nothing more from it. The stream stays just long enough to tell it why."""
+        link.say_farewell(Stop(0))
+        if link.connected:
+            await asyncio.sleep(_LINGER_SECONDS)
+        link.give_up()
+        if link.neighbor in self._dialers:
+            self._dialers.pop(link.neighbor)[1].cancel()
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         def surface(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
                 self.halt(error)
 
-        self._tasks.append(asyncio.create_task(work))
-        self._tasks[-1].add_done_callback(surface)
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(surface)
+        return task
 
     async def _watch(self) -> None:
         next_probe = 0.0
@@ -185,20 +226,23 @@ class Network:
         self.wake_links()
 
     def _describe_loss(self, link: Link) -> str:
-        address = self._job.topology.hosts[link.neighbor].address
+        address = self.peer.roster.topology.hosts[link.neighbor].address
+        where = f"at {address}" if address else "(which only dials out)"
         advice = "run the same command again to resume"
         if self.peer.is_late(self.peer.node) and not self.peer.is_set_up:
             advice = "a late node gets its plan from a neighbor, so start it while one is running"
         elif not self.peer.agreed and not link.measures.connections:
             advice = "start it with this very topology, and run the same command again"
         return (
-            f"neighbor {link.neighbor} at {address} has been unreachable for "
+            f"neighbor {link.neighbor} {where} has been unreachable for "
             f"{self._job.peer_timeout:g}s ({link.describe_trouble()}); {advice}"
         )
 
     def _farewell(self, error: BaseException | None) -> Stop | None:
         if error is None:
             return None if self.peer.is_needed else Stop(0)
+        if isinstance(error, Revoked):  # it comes after the revocation, which so spreads
+            return Stop(0)
         if isinstance(error, Leaving):
             return Stop(0, self.peer.node, leaving=True)
         if not isinstance(error, _SPREADING):

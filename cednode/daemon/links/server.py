@@ -4,27 +4,30 @@ import asyncio
 import errno
 import logging
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Protocol
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from cednode.daemon.links import sockets
-from cednode.daemon.links.admission import NO_EDGE
+from cednode.daemon.links.admission import HAS_EDGE, STATEMENT_KEY, admit, may_ask
 from cednode.daemon.links.link import BROKEN, Link, read_hello
 from cednode.daemon.links.liveness import Connection
 from cednode.daemon.links.options import SERVICE, server_options
 from cednode.daemon.links.resolver import caller_address, look_up
-from cednode.daemon.links.tls import Identity, is_certified_as
+from cednode.daemon.links.tls import Identity
 from cednode.daemon.runtime import starting_grpc
-from cednode.errors import BadInput, Diverged, Malformed, Refusal, quoted
+from cednode.daemon.watching.status import NO_MEMBER
+from cednode.errors import BadInput, Diverged, Malformed, Refusal
 from cednode.job import Address, Job
+from cednode.job.statements import Revocation, Statement
 from cednode.peer.in_rounds.exchange import StaleNeighbor
 from cednode.peer.in_rounds.membership import Outdated
 from cednode.peer.paces import AnyPeer
-from cednode.peer.streams.frames import Hello
+from cednode.peer.streams import framing
 from cednode.peer.streams.handshake import OtherGeneration
 from cednode.wire import node_pb2
 
@@ -33,30 +36,35 @@ log = logging.getLogger(__name__)
 _FLUSH_SECONDS = 1.0  # for the last writes, which a dead or slow link would hold up for minutes
 
 
+class Owner(Protocol):
+    peer: AnyPeer
+
+    @property
+    def links(self) -> Mapping[str, Link]: ...
+    def status(self) -> bytes: ...
+    def is_calling(self, neighbor: str) -> bool: ...
+
+
 class Server:
-    def __init__(
-        self,
-        job: Job,
-        peer: AnyPeer,
-        callers: Mapping[str, Link],
-        identity: Identity | None,
-        status: Callable[[], node_pb2.StatusReply],
-    ) -> None:
+    def __init__(self, job: Job, owner: Owner, identity: Identity | None) -> None:
         self.refused_streams = 0
         self.places: list[Address] = []  # where it listens
-        self._job = job
-        self._peer = peer
-        self._callers = callers
-        self._identity = identity
-        self._status = status
+        self._job, self._owner, self._peer, self._identity = job, owner, owner.peer, identity
         with starting_grpc():
             self._server = grpc.aio.server(options=server_options(job.peer_timeout))
 
     async def start(self) -> None:
+        if not (listen := self._job.topology.hosts[self._peer.node].listen):
+            return
         handlers = {
             # Frames arrive as bytes, so that one that is not even protobuf is counted too.
             "Exchange": grpc.stream_stream_rpc_method_handler(self._exchange),
-            "Status": grpc.unary_unary_rpc_method_handler(self._answer_status),
+            "Status": grpc.unary_unary_rpc_method_handler(
+                self._answer_status, node_pb2.StatusRequest.FromString
+            ),
+            "Announce": grpc.unary_unary_rpc_method_handler(
+                self._take_statement, node_pb2.Statement.FromString
+            ),
         }
         server = self._server
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
@@ -66,7 +74,6 @@ class Server:
         reflection.enable_server_reflection(
             [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server
         )
-        listen = self._job.topology.hosts[self._peer.node].listen
         self.places = require_free(listen, f"node {self._peer.node}")
         try:
             for place in map(str, self.places):
@@ -79,6 +86,8 @@ class Server:
         await server.start()
 
     async def stop(self) -> None:
+        if not self.places:
+            return
         stopping = asyncio.create_task(self._server.stop(grace=None))
         await asyncio.wait([stopping], timeout=_FLUSH_SECONDS)
         if not stopping.done():
@@ -88,27 +97,60 @@ class Server:
                     found.abort()
         await stopping
 
-    async def _answer_status(self, request: bytes, context: grpc.aio.ServicerContext) -> bytes:
-        return self._status().SerializeToString()
+    async def _answer_status(
+        self, request: node_pb2.StatusRequest, context: grpc.aio.ServicerContext
+    ) -> bytes:
+        await self._require_member(context)
+        if not request.neighbor:
+            return self._owner.status()
+        with suppress(KeyError, ConnectionError):
+            if (link := self._owner.links[request.neighbor]).connected:
+                return await link.ping(wants_status=True)
+        await context.abort(grpc.StatusCode.UNAVAILABLE, "that neighbor is not connected")
+        return b""
+
+    async def _take_statement(
+        self, request: node_pb2.Statement, context: grpc.aio.ServicerContext
+    ) -> bytes:
+        await self._require_member(context)
+        try:
+            statement = Statement(request.body, request.signature)
+            if not isinstance(statement.content, Revocation):
+                raise BadInput("an invitation counts only from its own node")
+            self._peer.roster.take(statement)
+        except (BadInput, ValueError) as error:
+            await self._refuse("a statement", str(error), context)
+        return self._owner.status()
+
+    async def _require_member(self, context: grpc.aio.ServicerContext) -> None:
+        if not may_ask(self._peer.roster, context):
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, NO_MEMBER)
+
+    async def _refuse(self, what: str, reason: str, context: grpc.aio.ServicerContext) -> None:
+        self.refused_streams += 1
+        # The 1st, 2nd, 4th, 8th...: a stranger must not be able to fill the disk with logs.
+        if self.refused_streams.bit_count() == 1:
+            log.warning("refused %s from %s: %s", what, context.peer(), reason)
+        await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
 
     async def _exchange(self, requests: object, context: grpc.aio.ServicerContext) -> None:
+        peer, theirs = self._peer, None
         connection = Connection([caller_address(context.peer())], self._job.peer_timeout)
         try:
             await context.send_initial_metadata(())
             theirs = await connection.unless_silent(read_hello(context))
-            reason = self._reason_to_refuse(theirs, context)
-        except Malformed as error:
-            reason = str(error)
+            admit(theirs, peer.node, peer.roster, context, bool(self._identity))
+        except (Malformed, BadInput) as error:
+            if theirs and (revocation := peer.roster.revoked.get(theirs.node)):
+                context.set_trailing_metadata([(STATEMENT_KEY, framing.to_bytes(revocation))])
+            await self._refuse("a stream", str(error), context)
+            return
         except (*BROKEN, TimeoutError, EOFError):
             return
-        if reason:
-            self.refused_streams += 1
-            # The 1st, 2nd, 4th, 8th...: a stranger must not be able to fill the disk with logs.
-            if self.refused_streams.bit_count() == 1:
-                log.warning("refused a stream from %s: %s", context.peer(), reason)
-            await context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
+        if self._owner.is_calling(theirs.node):
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, HAS_EDGE)
 
-        link = self._callers[theirs.node]
+        link = self._owner.links[theirs.node]
         own = link.hello()
         try:
             tasks = link.open(context, own, theirs, greet=True, connection=connection)
@@ -123,15 +165,6 @@ class Server:
                 link.report(error)
         else:
             await link.carry(tasks)
-
-    def _reason_to_refuse(self, hello: Hello, context: grpc.aio.ServicerContext) -> str | None:
-        if self._identity and not is_certified_as(context, hello.node):
-            return f"the certificate is not that of node {quoted(hello.node)}"
-        if hello.to != self._peer.node:
-            return f"this is node {self._peer.node}, not {quoted(hello.to)}"
-        if hello.node not in self._callers:
-            return f"{self._peer.node}'s {NO_EDGE} {quoted(hello.node)}"
-        return None
 
 
 def require_free(address: Address, user: str) -> list[Address]:

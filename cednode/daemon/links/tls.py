@@ -10,9 +10,14 @@ from pathlib import Path
 import grpc
 
 from cednode.daemon.links.options import channel_options
-from cednode.daemon.links.resolver import grpc_target, look_up
+from cednode.daemon.links.resolver import grpc_target
 from cednode.errors import BadInput
 from cednode.job import Address, Job
+from cednode.job.invited import Invited
+from cednode.job.statements import Invitation, Statement
+
+# A second name in the certificate of an invited node, which counts only with its invitation
+INVITED_NAME = "invited.cednode"
 
 
 def certified_name(node: str) -> str:
@@ -39,15 +44,25 @@ class Identity:
         pairs = [(self.key, self.certificate)]
         return grpc.ssl_server_credentials(pairs, self.authority, require_client_auth=True)
 
+    def has_authority_signed(self, statement: Statement) -> bool:
+        from cednode.daemon.links.signatures import is_signed_by  # it takes 8 MiB
+
+        return is_signed_by(self.authority, statement)
+
 
 def load_identity(job: Job, node: str) -> Identity | None:
     """None where the job runs without TLS, if that is allowed."""
+    if job.invited:
+        return _invitees_identity(job.invited, node, job.path)
     if isinstance(job.tls, Path):
         return read_identity(job.tls, node)
-    listen = job.topology.host(node).listen
-    if job.tls is None and not listen.is_loopback:
+    topology, verb = job.topology, "listen on"
+    places = [topology.host(node).listen]
+    if not places[0]:
+        verb, places = "dial", [topology.hosts[name].address for name in job.graph.neighbors[node]]
+    if job.tls is None and (far := [place for place in places if place and not place.is_loopback]):
         raise BadInput(
-            f"{job.path}: node {node} would listen on {listen}, beyond loopback, without TLS; "
+            f"{job.path}: node {node} would {verb} {far[0]}, beyond loopback, without TLS; "
             f"run `cednode certs` and set `tls: certs`, or set `tls: off` on a network you trust"
         )
     return None
@@ -73,12 +88,14 @@ def read_identity(folder: Path, node: str) -> Identity:
 
 
 def open_channel(
-    job: Job, node: str, identity: Identity | None, places: Sequence[Address] = ()
+    node: str,
+    address: Address,
+    timeout: float,
+    identity: Identity | None,
+    places: Sequence[Address],
 ) -> grpc.aio.Channel:
-    """A channel that only `node` can answer. Without `places`, this blocks to look them up."""
-    address = job.topology.hosts[node].address
-    target = grpc_target(places or look_up(address))
-    options = channel_options(job.peer_timeout)
+    """A channel that only `node` can answer. `places` are what its address has resolved to."""
+    target, options = grpc_target(places), channel_options(timeout)
     if identity is None:
         options.append(("grpc.default_authority", str(address)))
         return grpc.aio.insecure_channel(target, options)
@@ -89,6 +106,38 @@ def open_channel(
 
 def is_certified_as(context: grpc.aio.ServicerContext, node: str) -> bool:
     return certified_name(node).encode() in (context.peer_identities() or ())
+
+
+def is_invitees(context: grpc.aio.ServicerContext) -> bool:
+    return INVITED_NAME.encode() in (context.peer_identities() or ())
+
+
+def certificate_of(context: grpc.aio.ServicerContext) -> str:
+    """The digest of the caller's; empty without TLS."""
+    return "".join(map(certificate_digest, context.auth_context().get("x509_pem_cert", ())))
+
+
+def certificate_digest(pem: bytes) -> str:
+    return sha256(ssl.PEM_cert_to_DER_cert(pem.decode())).hexdigest()
+
+
+def _invitees_identity(invited: Invited, node: str, path: Path) -> Identity:
+    from cednode.daemon.links.signatures import is_key_of
+
+    if node != invited.node:
+        raise BadInput(f"{path} is the invitation of {invited.node}, and cannot run node {node}")
+    identity, own = Identity(*map(str.encode, invited.credentials)), invited.statements[-1].content
+    with suppress(ValueError, TypeError):
+        if (
+            all(map(identity.has_authority_signed, invited.statements))
+            and isinstance(own, Invitation)
+            and own.certificate == certificate_digest(identity.certificate)
+            and is_key_of(identity.certificate, identity.key)
+        ):
+            return identity
+    raise BadInput(
+        f"{path}: the invitation's keys and signatures do not match; copy the file again"
+    )
 
 
 def _rehearse(node: str, authority: Path, certificate: Path, key: Path) -> None:

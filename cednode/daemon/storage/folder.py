@@ -76,8 +76,9 @@ class StateFolder:
         job = job.as_run(header.settings) if choices is None else job
         if header.node != self.node:
             raise BadInput(f"{self.checkpoint} belongs to node {header.node}, not {self.node}")
+        stored = {key: value for key, value in header.settings.items() if not job.is_own(key)}
         if differences := describe_differences(
-            _lasting(header.settings), "there", _lasting(job.settings()), f"in {job.path}"
+            _lasting(stored), "there", _lasting(job.settings()), f"in {job.path}"
         ):
             raise BadInput(f"{self.checkpoint} is from another job: {differences}; {_START_ANEW}")
         if (reached := header.ledger.rounds_begun) > job.rounds and job.pace == "rounds":

@@ -16,7 +16,7 @@ async def record_links(state: NodeState, links: Mapping[str, Link], folder: Path
     paces = pace.edges if (pace := state.peer.pace) else {}
     records = {
         name: LinkRecord(
-            job.graph.neighbors[node].get(name, 0.0),
+            job.graph.neighbors[node].get(name) or state.peer.roster.weight(name),
             tally.waited_for.get(name, 0.0),
             tally.round_trips[name].mean if name in tally.round_trips else link.measures.recent_rtt,
             job.topology.is_loopback(node, name),

@@ -96,13 +96,13 @@ class _NodeCollector(Collector):
             members = GaugeMetricFamily(
                 "cednode_covers", "1 if it learns from a node.", labels=["member"]
             )
-            for member in node.job.graph.nodes:
+            for member in node.peer.roster.members:
                 members.add_metric([member], float(member in covers))
             yield members
 
         links = {  # a late neighbor is not missed before it has come
             name: link
-            for name, link in self._network.links.items()
+            for name, link in self._network.links.copy().items()
             if link.measures.connections or not node.peer.is_late(name)
         }
         for name, about, measure in _BY_PEER:

@@ -42,7 +42,7 @@ class Recorder:
         self._path = node.folder.path / HISTORY
         self._last_recorded = -1
         self._has_recorded = False
-        self._covers: Sequence[str] = node.job.graph.nodes
+        self._covers: Sequence[str] = node.peer.roster.members
         self._next_loss = 0.0
         self._next_log = time.monotonic() + _LOG_EVERY
 
@@ -112,8 +112,8 @@ class Recorder:
             words.size(node.state.tally.wire_bytes),
             node.folder.path / MODEL,
         )
-        if len(node.peer.covers) < len(node.job.graph.nodes):
-            log.warning("it covers %s", words.coverage(node.peer.covers, node.job.graph.nodes))
+        if len(node.peer.covers) < len(members := node.peer.roster.members):
+            log.warning("it covers %s", words.coverage(node.peer.covers, members))
         if lack := say_warning({node.name: lack_of_say(node.peer.round, node.peer.pace)}):
             log.warning("%s", lack)
         if rise := describe_rise([node.state.tally.losses]):
@@ -136,7 +136,7 @@ class Recorder:
             await self._rewind()
         known, self._covers = self._covers, (covers := node.peer.covers)
         if covers is not known and list(covers) != list(known):
-            log.warning("the model now covers %s", words.coverage(covers, node.job.graph.nodes))
+            log.warning("the model now covers %s", words.coverage(covers, node.peer.roster.members))
             await self._describe_links()
 
     async def _describe_links(self) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from msgspec.structs import asdict
+
 from cednode.daemon.links.link import Link
 from cednode.daemon.storage.checkpoint import Tally
 from cednode.daemon.watching.measures import Durations, RecentRounds
@@ -40,6 +42,7 @@ class NodeState:
             saved_round=peer.saved_round,
             loss=self.loss,
             covers=peer.covers,
+            statements=map(asdict, peer.roster.statements),
             steps=self.script.steps,
             share_done=self.script.share_done,
             figures=self.script.named,

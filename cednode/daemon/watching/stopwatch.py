@@ -78,7 +78,7 @@ class Stopwatch:
         for name in neighbors:
             link = self._links[name]
             if (wait := min(link.first_arrival, now) - since) > 0:
-                self._waited_for[name] += wait
+                self._waited_for[name] = self._waited_for.get(name, 0.0) + wait
                 tally.waited_for[name] = tally.waited_for.get(name, 0.0) + wait
                 if not link.connected or link.connected_at > since:
                     tally.outages[name] = tally.outages.get(name, 0.0) + wait

@@ -1,5 +1,6 @@
 """What a node's mathematics offers at either pace."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from cednode.compress import Compressor
@@ -44,6 +45,11 @@ class LearnerBase:
         """All of its state."""
         arrays = self.method.arrays() | self.steps.arrays()
         return arrays | (self._step_size.arrays() if self._step_size else {})
+
+    def make_room(self, saved: Mapping[str, Vector]) -> Mapping[str, Vector]:
+        """For a checkpoint's arrays. Returns them, with any that it may do without."""
+        self.steps.make_room(list(saved))
+        return saved
 
     def take_step(self, round: int, source: Source) -> None:
         steps = self.steps

@@ -10,13 +10,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from cednode.errors import Malformed
 from cednode.graph import Graph
 from cednode.peer.in_rounds.ledger import Account, Ledger
 from cednode.peer.own_pace.course import Course, End
-from cednode.peer.own_pace.learner import OwnLearner
+from cednode.peer.own_pace.learner import OwnLearner, ladder_of
 from cednode.peer.own_pace.presence import Presence
 from cednode.peer.own_pace.stream import EdgeStream, Now, Stride, Traffic
+from cednode.peer.roster import Roster
 from cednode.peer.streams.frames import Hello, Note, Repair, Transfer
 
 DROPPED, UNUSED, USED = range(3)  # an edge's bond
@@ -57,7 +60,7 @@ class _Talk:
 class Edges:
     def __init__(
         self,
-        graph: Graph,
+        roster: Roster,
         node: str,
         ledger: Ledger,
         learner: OwnLearner,
@@ -65,13 +68,29 @@ class Edges:
         now: Now,
         on_event: Callable[[str], None],
     ) -> None:
-        self._numbers = {name: edge for edge, name in enumerate(graph.neighbors[node])}
-        self.traffic = {name: Traffic() for name in self._numbers}
-        self.presence = Presence(graph, node)
+        self.traffic: dict[str, Traffic] = {}  # replaced whole, since other threads read it
+        self.presence = Presence(roster, node)
+        self._roster, self._node = roster, node
         self.has_met = False  # any neighbor, since this node's start
         self._ledger, self._accounts = ledger, ledger.accounts
         self._learner, self._course, self._now, self._on_event = learner, course, now, on_event
         self._talks: dict[str, _Talk] = {}
+        self.follow_roster()
+
+    def follow_roster(self) -> None:
+        roster, method = self._roster, self._learner.method
+        neighbors = roster.neighbors(self._node)
+        for name in {*method.models, *self._accounts} - {*neighbors}:
+            self.close(name)
+            if self._accounts.pop(name, None):
+                self._on_event(f"dropped the edge to {name}: it is no member")
+            if name in method.models:
+                method.remove_edge(name)
+        for name in neighbors:
+            method.add_edge(name, roster.weight(name))
+        self.traffic = {name: self.traffic.get(name) or Traffic() for name in neighbors}
+        if roster.statements:
+            self.presence.follow_roster()
         self._notice_change()
 
     def is_open(self, neighbor: str) -> bool:
@@ -79,6 +98,10 @@ class Edges:
 
     def have_both_ended(self, neighbor: str) -> bool:
         return self._talks[neighbor].has_heard_end
+
+    def longest_payload(self, neighbor: str) -> int:
+        """That it may send."""
+        return self._talks[neighbor].stream.their_ladder.rungs[-1].payload_bytes
 
     def has_company(self, besides: str) -> bool:
         sound = (name for name, talk in self._talks.items() if talk.part is not Part.FOLLOW)
@@ -89,18 +112,19 @@ class Edges:
         return [name for name, rate in rates.items() if 0 < _THIN * rate < max(rates.values())]
 
     def open(self, neighbor: str, part: Part) -> None:
-        edge, traffic = self._numbers[neighbor], self.traffic[neighbor]
-        self._talks[neighbor] = _Talk(EdgeStream(self._learner, edge, traffic, self._now), part)
+        stream = EdgeStream(self._learner, neighbor, self.traffic[neighbor], self._now)
+        self._talks[neighbor] = _Talk(stream, part)
         self.presence.connect(neighbor)
         self.has_met = True
         self._follow_streams()
 
     def close(self, neighbor: str) -> None:
         self._talks.pop(neighbor, None)
+        self.presence.disconnect(neighbor)
 
     def drop(self, neighbor: str, why: str) -> None:
         if self._accounts.pop(neighbor, None):
-            self._learner.method.set_edge(self._numbers[neighbor], 0.0, 0.0)
+            self._learner.method.set_edge(neighbor, 0.0, 0.0)
             self._on_event(f"dropped the edge to {neighbor}: {why}")
             self._notice_change()
 
@@ -143,7 +167,7 @@ class Edges:
             talk.stream.take_repair(frame)
             # A node that was alone or has just started has nothing better than the edge's model.
             if not (self._course.end or self.has_company(besides=neighbor)):
-                self._learner.method.adopt(self._numbers[neighbor])
+                self._learner.method.adopt(neighbor)
             self._end_repair(neighbor)
         else:
             self._take_note(neighbor, talk, frame)
@@ -154,7 +178,7 @@ class Edges:
         if neighbor in self._accounts:
             self._accounts[neighbor].bond = USED
         elif self._course.is_finishing:  # an average that has begun takes no more edges
-            self._learner.method.set_edge(self._numbers[neighbor], 0.0, 0.0)
+            self._learner.method.set_edge(neighbor, 0.0, 0.0)
         else:
             self._accounts[neighbor] = Account(bond=USED)
             self._on_event(f"joined {neighbor}")
@@ -173,15 +197,22 @@ class Edges:
         stride = course.stride._replace(pause=pause)
         if told and not has_news and _are_alike(stride, _stride_in(told)):
             return None
-        talk.told = Note(
-            *stride, course.clock, course.seconds, *state, self.presence.tell(neighbor)
-        )
+        reports, coding = self.presence.tell(neighbor), self._learner.coding
+        talk.told = Note(*stride, course.clock, course.seconds, *state, reports)
+        if not told:
+            return replace(talk.told, kept=coding.kept, values=coding.values)
         return talk.told
 
     def _take_note(self, neighbor: str, talk: _Talk, note: Note) -> None:
         stride = _stride_in(note)
         if not all(0 <= each < math.inf for each in (*stride, note.elapsed)) or note.end > max(End):
             raise Malformed("a note's figures are out of range")
+        if note.kept:
+            try:
+                coding = replace(self._learner.coding, kept=note.kept, values=note.values)
+            except ValueError as error:
+                raise Malformed(str(error)) from None
+            talk.stream.their_ladder = ladder_of(coding, self._learner.compressor.size)
         self.presence.hear(neighbor, note.reports)
         talk.stream.theirs = stride
         self._course.hear(note.clock, note.elapsed)
@@ -202,11 +233,11 @@ class Edges:
             self._learner.steps.steps_a_turn = turn / course.stride.seconds
 
     def _notice_change(self) -> None:
-        self._learner.use_edges([self._numbers[name] for name in self._accounts])
+        self._learner.use_edges(list(self._accounts))
         self._report()
 
     def _report(self) -> None:
-        dropped = tuple(name for name in self._numbers if name not in self._accounts)
+        dropped = tuple(name for name in self.traffic if name not in self._accounts)
         self.presence.issue(dropped, self._learner.is_content)
         if self._learner.is_content and self.presence.are_all_content:
             self._course.reach(End.TOLERANCE)

@@ -1,16 +1,18 @@
 """A node's mathematics at own pace: its steps, and whether it is near the optimum."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from cednode.compress.ladder import Ladder
+from cednode.compress.ladder import Ladder, ladder_for
 from cednode.methods.cadence import Cadence
 from cednode.methods.own_steps import OwnSteps
 from cednode.methods.steps import Source
 from cednode.methods.transfers import Transfers
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.step_size import StepSize
-from cednode.peer.plans.plan import Voting
+from cednode.peer.plans.plan import Coding, Voting
 from cednode.records import Record
 from cednode.vectors import Vector, norm
 
@@ -27,18 +29,18 @@ class OwnLearner(LearnerBase):
     def __init__(
         self,
         steps: OwnSteps[Any],
-        ladder: Ladder,
+        coding: Coding,
         step_size: StepSize | None,
         cadence: Cadence,
         voting: Voting | None,
         counts_own_steps: bool,
     ) -> None:
         """A decay that `counts_own_steps` leaves a slow node with a longer step."""
-        super().__init__(steps, ladder.rungs[-1], step_size, cadence)
-        self.ladder = ladder
+        self.coding, self.ladder = coding, ladder_of(coding, steps.method.x.size)
+        super().__init__(steps, self.ladder.rungs[-1], step_size, cadence)
         self.totals = Totals()
         self.is_content = False  # whether this node's part is within the tolerance
-        self._edges_in_use: list[int] = []
+        self._edges_in_use: list[str] = []
         self._voting, self._counts_own_steps = voting, counts_own_steps
         self._taken, self._rate_sum = 0, 0.0  # since the last vote
         self._way = steps.start_sum() if voting else None
@@ -54,6 +56,11 @@ class OwnLearner(LearnerBase):
     def arrays(self) -> dict[str, Vector]:
         return super().arrays() | {"totals": self.totals.array}
 
+    def make_room(self, saved: Mapping[str, Vector]) -> Mapping[str, Vector]:
+        """After a change of `lr` or `batch`, the steps may want a mean of the points anew."""
+        self.method.make_room(saved)
+        return {"mean": saved["x"], **super().make_room(saved)} if "x" in saved else saved
+
     def take_step(self, round: int, source: Source) -> None:
         super().take_step(self.steps.counts.steps if self._counts_own_steps else round, source)
         if self._voting:
@@ -61,7 +68,7 @@ class OwnLearner(LearnerBase):
             if self._taken >= self._voting.period:
                 self._vote(self._voting)
 
-    def use_edges(self, edges: list[int]) -> None:
+    def use_edges(self, edges: list[str]) -> None:
         """The optimum changes with them, so the vote under way does not count."""
         self._edges_in_use = edges
         self.is_content, self._rate_sum = False, -math.inf
@@ -75,3 +82,7 @@ class OwnLearner(LearnerBase):
         self.is_content = room > 0 and norm(way) + apart < room * self._rate_sum
         way[:] = self._taken = 0
         self._rate_sum = 0.0
+
+
+def ladder_of(coding: Coding, size: int) -> Ladder:
+    return ladder_for(replace(coding.settings, short_indices=True), size)

@@ -9,8 +9,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from cednode.errors import Diverged
+import msgspec
+
+from cednode.errors import BadInput, Diverged, Malformed
 from cednode.job import Job
+from cednode.job.statements import MAX_BYTES, Statement
 from cednode.peer.actions import Export, Finish, MaySave, Save, Script, Send, Step, wait_for
 from cednode.peer.base import IDLE, PeerBase
 from cednode.peer.in_rounds.ledger import Ledger
@@ -19,6 +22,7 @@ from cednode.peer.own_pace.course import Course, End
 from cednode.peer.own_pace.edges import DROPPED, USED, Edges, Part, part_in_repair
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.stream import Now, repair_bytes
+from cednode.peer.roster import Roster
 from cednode.peer.standing import Overrun, Pace
 from cednode.peer.streams.frames import Closing, Frame, Hello, Mean, Note, Repair, Sum, Transfer
 
@@ -42,22 +46,26 @@ class OwnPeer(PeerBase[OwnLearner]):
         on_event: Callable[[int, str], None] = lambda round, text: None,
         generation: int = 0,
         guard: AbstractContextManager[object] | None = None,
+        roster: Roster | None = None,
     ) -> None:
         """With a lock as its `guard`, steps may be taken in another thread than the streams'."""
         self._now, self._on_event, self._guard = now, on_event, guard
         self._parts: dict[str, Part] = {}  # by stream, until both its ends are set up
+        self._told_statements: dict[str, int] = {}  # how many, by stream
         self._saved = ledger.round if ledger else 0
         self._blow_up: Diverged | None = None
         for account in ledger.accounts.values() if ledger else ():
             account.bond = USED  # whatever came after the checkpoint is lost
-        super().__init__(job, node, ledger or Ledger.for_job(job, node), restarts, generation)
+        ledger = ledger or Ledger.for_job(job, node)
+        super().__init__(job, node, ledger, restarts, generation, roster)
 
     def _begin(self, learner: OwnLearner) -> None:
         learner.method.guard = self._guard or learner.method.guard
         learner.method.add_up()
         self._course = course = Course(self._job, self.ledger, learner, self._now)
-        parts = self._job.graph, self.node, self.ledger, learner, course, self._now
+        parts = self.roster, self.node, self.ledger, learner, course, self._now
         self._edges = Edges(*parts, lambda text: self._on_event(self.round, text))
+        self.roster.on_change.append(self._edges.follow_roster)
 
     def _train(self) -> Script:
         while (yield IDLE):
@@ -154,7 +162,7 @@ class OwnPeer(PeerBase[OwnLearner]):
 
     @property
     def covers(self) -> Sequence[str]:
-        return self._edges.presence.covers if self._ready else self._job.graph.nodes
+        return self._edges.presence.covers if self._ready else self.roster.members
 
     @property
     def paper_bits_sent(self) -> int:
@@ -212,28 +220,31 @@ class OwnPeer(PeerBase[OwnLearner]):
         return account.bond if account else DROPPED
 
     def _edge_state(self, neighbor: str) -> dict[str, Any]:
-        edges = self._edges if self._ready else None
+        edges, invited = self._edges if self._ready else None, self._job.invited
         return {
             "received": edges.traffic[neighbor].received if edges else 0,
             "bond": self._bond(neighbor),
             "clock": self.round,
             "has_company": bool(edges and edges.has_company(besides=neighbor)),
+            "invitations": msgspec.msgpack.encode(invited.statements) if invited else b"",
         }
 
     def _connect(self, own: Hello, theirs: Hello) -> None:
         if own.bond != self._bond(own.to):
             raise Outdated("the edge was dropped during the handshake")
         self.disconnect(own.to)
-        self._parts[own.to] = part_in_repair(self._job.graph, own, theirs)
+        self._parts[own.to] = part_in_repair(self.roster.topology.graph, own, theirs)
+        self._told_statements[own.to] = 0
 
     def disconnect(self, neighbor: str) -> None:
         super().disconnect(neighbor)
         self._parts.pop(neighbor, None)
+        self._told_statements.pop(neighbor, None)
         if self._ready:
             self._edges.close(neighbor)
 
     def _mark_ready(self, neighbor: str) -> None:
-        if neighbor in self._parts:
+        if neighbor in self._parts and neighbor not in self.roster.revoked:
             self._edges.open(neighbor, self._parts.pop(neighbor))
 
     def _is_open(self, neighbor: str) -> bool:
@@ -242,14 +253,26 @@ class OwnPeer(PeerBase[OwnLearner]):
     def frame_limit(self, neighbor: str) -> int:
         if not self._is_open(neighbor):
             return super().frame_limit(neighbor)
-        learner, reports = self.learner, 2 * len(self._job.graph.edges) * _REPORT_BYTES
+        reports = 2 * len(self.roster.topology.graph.edges) * _REPORT_BYTES
         mean = self._averaging.frame_bytes if self._averaging else 0
-        return max(repair_bytes(learner.compressor.size), learner.payload_bytes, mean) + reports
+        repair, payload = (
+            repair_bytes(self.learner.model.size),
+            self._edges.longest_payload(neighbor),
+        )
+        return max(repair, payload, mean, MAX_BYTES) + reports
 
     def next_due(self, neighbor: str) -> float:
-        return self._edges.next_due(neighbor) if self._ready and not self._blow_up else math.inf
+        is_at_work = self._ready and not self._blow_up and not self.roster.is_shut_out
+        return self._edges.next_due(neighbor) if is_at_work else math.inf
 
     def next_frame(self, neighbor: str) -> Frame | None:
+        roster = self.roster
+        # These come first, since a report may name a node that one has brought.
+        if (told := self._told_statements.get(neighbor, math.inf)) < len(roster.statements):
+            self._told_statements[neighbor] += 1
+            return roster.statements[int(told)]
+        if neighbor in roster.revoked or roster.is_shut_out:
+            return None
         if neighbor not in self._told_ready:
             return self._next_of_set_up(neighbor)
         if self._blow_up or not self._is_open(neighbor):
@@ -264,9 +287,16 @@ class OwnPeer(PeerBase[OwnLearner]):
         return frame
 
     def receive(self, neighbor: str, frame: Frame) -> None:
+        if neighbor in self.roster.revoked:
+            return
         if not self._ready:
             self._follow_set_up()
-        if not self._is_open(neighbor):
+        if type(frame) is Statement:
+            try:
+                self.roster.take(frame)
+            except BadInput as error:
+                raise Malformed(f"a statement is void: {error}") from None
+        elif not self._is_open(neighbor):
             self._receive_of_set_up(neighbor, frame)
         elif isinstance(frame, Transfer | Repair | Note):
             self._edges.receive(neighbor, frame)

@@ -11,6 +11,7 @@ import msgspec
 
 from cednode.errors import Malformed
 from cednode.graph import Graph
+from cednode.peer.roster import Roster
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True):
@@ -23,11 +24,20 @@ _DECODER = msgspec.msgpack.Decoder(dict[str, Report])
 
 
 class Presence:
-    def __init__(self, graph: Graph, node: str) -> None:
-        self._graph, self._node = graph, node
+    def __init__(self, roster: Roster, node: str) -> None:
+        self._roster, self._node = roster, node
         self._reports: dict[str, Report] = {}
         self._untold: dict[str, set[str]] = {}  # by connected neighbor
-        self.covers: Sequence[str] = self._reached() if graph.late else graph.nodes
+        self.covers: Sequence[str] = roster.members
+        if self._graph.late or roster.revoked:
+            self.follow_roster()
+
+    @property
+    def _graph(self) -> Graph:
+        return self._roster.topology.graph
+
+    def follow_roster(self) -> None:
+        self.covers = self._reached()
 
     def report_of(self, node: str) -> Report:
         if report := self._reports.get(node):
@@ -51,6 +61,9 @@ class Presence:
 
     def connect(self, neighbor: str) -> None:
         self._untold[neighbor] = set(self._reports)
+
+    def disconnect(self, neighbor: str) -> None:
+        self._untold.pop(neighbor, None)
 
     def has_news_for(self, neighbor: str) -> bool:
         return bool(self._untold[neighbor])
@@ -87,7 +100,7 @@ class Presence:
         reached, seen = [self._node], {self._node}
         for node in reached:
             for name in self._graph.neighbors[node].keys() - seen - {*self.report_of(node).dropped}:
-                if node not in self.report_of(name).dropped:
+                if node not in self.report_of(name).dropped and name not in self._roster.revoked:
                     reached.append(name)
                     seen.add(name)
         return sorted(reached, key=self._graph.rank.__getitem__)

@@ -65,8 +65,9 @@ class Traffic:
 
 
 class EdgeStream:
-    def __init__(self, learner: OwnLearner, edge: int, traffic: Traffic, now: Now) -> None:
+    def __init__(self, learner: OwnLearner, edge: str, traffic: Traffic, now: Now) -> None:
         self.theirs = Stride()
+        self.their_ladder = learner.ladder  # until a note says otherwise
         self.gauge = Gauge()
         self._works = deque([0.0], maxlen=4)
         self._learner, self._method, self._edge = learner, learner.method, edge
@@ -125,7 +126,7 @@ class EdgeStream:
         return self._frame(payload, gain, clock)
 
     def take_transfer(self, frame: Transfer, applies: bool) -> None:
-        rung, pacer = self._learner.ladder.by_length.get(len(frame.payload)), self._pacer
+        rung, pacer = self.their_ladder.by_length.get(len(frame.payload)), self._pacer
         if frame.payload and not rung:
             raise Malformed(f"no transfer has {len(frame.payload):,} bytes")
         if not 0 <= frame.gain < math.inf or frame.arrived > pacer.count:

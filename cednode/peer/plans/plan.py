@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import astuple
 
 from cednode.compat.members import with_older_plan_fields
@@ -78,6 +78,7 @@ class Plan(Struct, frozen=True):
     transforms: tuple[tuple[str, float], ...] = ()
     lookahead: Lookahead = Lookahead()
     scales: tuple[float, ...] = ()  # by its tensors: turns y into a gradient, unless it is 0
+    asked: dict[str, str] | UnsetType = UNSET  # at own pace: the root's `Job.own_settings`
 
     def __post_init__(self) -> None:
         names, schedule = {name for name, _ in self.parameters}, self.schedule

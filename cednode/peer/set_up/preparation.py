@@ -1,6 +1,5 @@
 """One node's part in set-up, from its summaries to its learner. All kinds of problem share it."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from msgspec.structs import replace
 
 from cednode.compat.plans import first_plan, plan_without_one
 from cednode.compress import Compressor
-from cednode.compress.ladder import ladder_for
 from cednode.errors import BadInput, listing
 from cednode.job import Job
 from cednode.methods import CedEfByEdge, Method
@@ -25,6 +23,7 @@ from cednode.peer.learning.trailers import ToleranceVote, Trailer
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.plans.plan import OWN_PACE, Plan
 from cednode.peer.plans.planner import CURRENT_DEFAULTS, Measured, make_plan
+from cednode.peer.plans.revision import revised, with_request
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
 from cednode.peer.set_up import stages
@@ -133,8 +132,10 @@ class Preparation(ABC, Generic[P]):
                 "rule; remove the key, or give all nodes a new --out folder"
             )
         self._require_fit(agreed)
-        start = stages.common_start(agreed, self._own_start(agreed), resumed)
+        # An invited node takes a neighbor's model, as a checkpoint's.
+        start = stages.common_start(agreed, self._own_start(agreed), resumed or bool(job.invited))
         plan = stages.plan_in(agreed) or plan_without_one(job, self._measured(agreed))
+        plan = revised(plan, job, self._measured(agreed), lambda: self._survey(agreed))
         if plan.method not in (job.method.name, OWN_PACE):
             raise BadInput(
                 f"the run's plan is for {plan.method}, and the job for {job.method.name}"
@@ -210,13 +211,14 @@ class Preparation(ABC, Generic[P]):
             model = own if is_root and (may_differ or len(survey.starts) > 1) else None
         if job.has_late_plan or not is_root:
             return Start.of(model)
-        return Start.of(model, *first_plan(job, self._measured(agreed), CURRENT_DEFAULTS))
+        plan, has_new_defaults = first_plan(job, self._measured(agreed), CURRENT_DEFAULTS)
+        return Start.of(model, with_request(plan, job), has_new_defaults)
 
     def _choice(self, agreed: Sequence[bytes]) -> Start:
         if self.node != self.job.graph.root:
             return Start()
         measured = self._measured(agreed)._replace(timing=stages.result(Timing, agreed))
-        return Start(plan=make_plan(self.job, measured, CURRENT_DEFAULTS))
+        return Start(plan=with_request(make_plan(self.job, measured, CURRENT_DEFAULTS), self.job))
 
 
 def _going_on(survey: Survey, earlier: GoodState | Ended) -> Survey:
@@ -260,12 +262,7 @@ def _own_learner(
     step_size: StepSize | None,
     make_steps: Callable[[Transfers], OwnSteps[Any]],
 ) -> OwnLearner:
-    """With no barrier, an edge may move a node only as far as if all its edges did so at once."""
-    around = job.graph.neighbors
-    weights = [
-        min(weight, 1 / (1 + max(len(around[node]), len(around[name]))))
-        for name, weight in around[node].items()
-    ]
-    steps = make_steps(Transfers(start, dict(plan.parameters), weights))
-    ladder = ladder_for(dataclasses.replace(plan.coding.settings, short_indices=True), start.size)
-    return OwnLearner(steps, ladder, step_size, plan.cadence, plan.voting, not job.method.schedule)
+    steps = make_steps(Transfers(start, dict(plan.parameters), job.graph.neighbors[node]))
+    return OwnLearner(
+        steps, plan.coding, step_size, plan.cadence, plan.voting, not job.method.schedule
+    )

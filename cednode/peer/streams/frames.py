@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
+from cednode.job.statements import Statement
+
 PROTOCOL_VERSION = 1
 
 
@@ -29,6 +31,7 @@ class Hello(Struct, frozen=True):
     generation: int = 0
     clock: int = 0
     has_company: bool = False
+    invitations: bytes = b""
 
 
 class Summary(Struct, frozen=True):
@@ -97,6 +100,8 @@ class Note(Struct, frozen=True):
     is_saved: bool
     has_dropped: bool
     reports: bytes
+    kept: int = 0
+    values: str = ""
 
 
 class Closing(Struct, frozen=True):
@@ -119,6 +124,7 @@ class Mean(Struct, frozen=True):
 class Ping(Struct, frozen=True):
     token: int
     padding: bytes = b""
+    wants_status: bool = False
 
 
 class Pong(Struct, frozen=True):
@@ -155,6 +161,7 @@ Frame = (
     | Transfer
     | Repair
     | Note
+    | Statement
     | Closing
     | Sum
     | Mean
