@@ -2,12 +2,13 @@
 
 import asyncio
 import signal
+from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 
 import uvloop
 
 from cednode.daemon import forks
-from cednode.daemon.node import open_node
+from cednode.daemon.node import Node, open_node
 from cednode.daemon.training import train
 from cednode.errors import Interrupted, Leaving
 from cednode.job import Job
@@ -33,7 +34,16 @@ async def _run(job: Job, name: str, out: Path) -> None:
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, node.network.halt, pause)
         with forks.in_children(_restore_signals):
-            await train(node)
+            async with _serving(node):
+                await train(node)
+
+
+def _serving(node: Node) -> AbstractAsyncContextManager[object]:
+    if not node.job.topology.host(node.name).serve:
+        return nullcontext()
+    from cednode.daemon.serving.server import serving  # other nodes are spared its memory
+
+    return serving(node)
 
 
 def _restore_signals() -> None:

@@ -28,14 +28,19 @@ class Worker:
         self._last_turn = 0.0
         self.predictable = True  # whether the last duration of some work says anything of the next
         self.longest_turn = _BRIEF  # after this long, others on the event loop get a turn
+        # For those who read the model on the event loop:
+        self.passes = 1  # of the event loop in each turn of theirs
+        self.is_in_thread = False  # whether `run` has work there, which may be changing the model
+        self.before_thread: Callable[[], object] = lambda: None
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
         """On the event loop if this kind of work was brief the last time, else in the thread."""
         if not self.predictable or self._last_took.get(kind, _BRIEF) >= _BRIEF:
-            return await self.run_aside(partial(self._timed, kind, work))
+            return await self._run_in_thread(partial(self._timed, kind, work))
         # A replay never waits for a neighbor, and nor does a loop at own pace.
         if (started := time.monotonic()) - self._last_turn >= self.longest_turn:
-            await asyncio.sleep(0)
+            for _ in range(self.passes):
+                await asyncio.sleep(0)
             self._last_turn = started = time.monotonic()
         result = self._quietly.run(work)
         self._last_took[kind] = time.monotonic() - started
@@ -46,6 +51,14 @@ class Worker:
 
     def close(self) -> None:
         self._thread.shutdown(wait=False)
+
+    async def _run_in_thread(self, work: Callable[[], T]) -> T:
+        self.before_thread()
+        self.is_in_thread = True
+        try:
+            return await self.run_aside(work)
+        finally:
+            self.is_in_thread = False
 
     def _timed(self, kind: str, work: Callable[[], T]) -> T:
         started = time.monotonic()

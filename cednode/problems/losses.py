@@ -28,6 +28,10 @@ class Loss(ABC):
     @abstractmethod
     def predict(self, scores: Vector) -> Targets: ...
 
+    def probabilities(self, scores: Vector) -> Vector:
+        """A column for each class."""
+        raise NotImplementedError
+
     def quality(self, scores: Vector, targets: Targets) -> dict[str, float]:
         return {"accuracy": float(np.mean(self.predict(scores) == targets))}
 
@@ -69,6 +73,10 @@ class Logistic(Loss):
     def predict(self, scores: Vector) -> Targets:
         return (scores > 0).astype(np.intp)
 
+    def probabilities(self, scores: Vector) -> Vector:
+        shares: Vector = np.exp(-np.logaddexp(0, np.multiply.outer(scores, (1, -1))))
+        return shares
+
 
 class CrossEntropy(Loss):
     """−log of the right class's share of softmax(scores)"""
@@ -83,13 +91,17 @@ class CrossEntropy(Loss):
         return losses
 
     def slopes(self, scores: Vector, targets: Targets) -> Vector:
-        shares: Vector = np.exp(scores - scores.max(axis=1, keepdims=True))
-        shares /= shares.sum(axis=1, keepdims=True)
+        shares = self.probabilities(scores)
         shares[np.arange(len(targets)), targets] -= 1
         return shares
 
     def predict(self, scores: Vector) -> Targets:
         return np.asarray(scores.argmax(axis=1))
+
+    def probabilities(self, scores: Vector) -> Vector:
+        shares: Vector = np.exp(scores - scores.max(axis=1, keepdims=True))
+        shares /= shares.sum(axis=1, keepdims=True)
+        return shares
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Logistic(), CrossEntropy())}

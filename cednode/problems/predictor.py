@@ -9,8 +9,9 @@ import numpy as np
 
 from cednode.errors import BadInput
 from cednode.problems.layout import Layout
-from cednode.problems.losses import LOSSES
+from cednode.problems.losses import LOSSES, Targets
 from cednode.problems.objective import Arrays
+from cednode.problems.sparse import SparseRows
 from cednode.problems.table import NUMBER, Table
 from cednode.vectors import Vector
 
@@ -65,16 +66,40 @@ class Predictor:
             raise BadInput(f"the model is damaged: {error}") from None
         return cls(description, layers)
 
-    def predict(self, table: Table) -> list[str]:
-        """A line for each row, in the training file's own labels; empty if it was not read."""
-        layout, (coef, intercept) = self.description.layout, self.layers[0]
-        scores = layout.matrix(table).dot(coef.T) + intercept
+    @property
+    def classes(self) -> list[str]:
+        """As the training data spells them; none for a regression."""
+        return self.description.layout.classes
+
+    def scores(self, features: SparseRows) -> Vector:
+        coef, intercept = self.layers[0]
+        scores = features.dot(coef.T) + intercept
         for coef, intercept in self.layers[1:]:
             scores = np.maximum(scores, 0) @ coef.T + intercept
-        predictions = LOSSES[self.description.loss].predict(scores).tolist()
-        classes = [" ".join(label.splitlines()) for label in layout.classes]
-        lines = np.array([classes[p] if classes else repr(p) for p in predictions], object)
-        return list(np.insert(lines, list(table.unread), ""))
+        return scores
+
+    def decide(self, scores: Vector) -> Targets:
+        return LOSSES[self.description.loss].predict(scores)
+
+    def probabilities(self, scores: Vector) -> Vector:
+        self.require_classes()
+        return LOSSES[self.description.loss].probabilities(scores)
+
+    def require_classes(self) -> None:
+        if not self.classes:
+            raise BadInput(
+                "this model is a regression: it predicts an amount, and has no probabilities"
+            )
+
+    def lines(self, scores: Vector) -> list[str]:
+        """The predictions in the training file's own labels."""
+        classes = [" ".join(label.splitlines()) for label in self.classes]
+        return [classes[p] if classes else repr(p) for p in self.decide(scores).tolist()]
+
+    def predict(self, table: Table) -> list[str]:
+        """A line for each row; empty if it was not read."""
+        lines = self.lines(self.scores(self.description.layout.matrix(table)))
+        return list(np.insert(np.array(lines, object), list(table.unread), ""))
 
 
 def _names(depth: int) -> tuple[str, str]:

@@ -1,20 +1,18 @@
 """Serves a node's metrics over HTTP, and keeps track of who scrapes them."""
 
 import asyncio
-import errno
 import socket
 import threading
 import time
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from socketserver import ThreadingTCPServer
 from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
 from cednode.daemon.links.network import Network
-from cednode.daemon.links.resolver import look_up
-from cednode.errors import BadInput
+from cednode.daemon.listeners import listen
 from cednode.job import Address
 
 HEALTH_PATH = "/healthz"
@@ -29,11 +27,7 @@ class MetricsServer:
     ) -> None:
         self._network = network
         self._scrapes = _Scrapes()
-        try:
-            listeners = _listen(address)
-        except OSError as error:
-            cause = str(error.strerror).partition(" (while")[0]  # the rest repeats the address
-            raise BadInput(f"node {node} cannot serve its metrics on {address}: {cause}") from None
+        listeners = listen(address, f"node {node} cannot serve its metrics")
         self._servers = [_Server(listener, registry, self._scrapes) for listener in listeners]
         for server in self._servers:
             threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -102,25 +96,3 @@ class _Handler(MetricsHandler):
         super().do_GET()
         if not agent.startswith("kube-probe/"):  # a probe may ask for any path
             self.server.scrapes.note(self.client_address[0], agent, began)
-
-
-def _listen(address: Address) -> list[socket.socket]:
-    """Like the node's own port: a wildcard is both IPv4 and IPv6, and a name all its addresses."""
-    if address.host in ("0.0.0.0", "::"):
-        both = socket.has_dualstack_ipv6()
-        family = socket.AF_INET6 if both else socket.AF_INET
-        return [socket.create_server(("", address.port), family=family, dualstack_ipv6=both)]
-    listeners, failures = [], []
-    with ExitStack() as opened:
-        for place in look_up(address):
-            family, *_, local = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)[0]
-            try:
-                listeners.append(opened.enter_context(socket.create_server(local, family=family)))
-            except OSError as error:
-                if error.errno == errno.EADDRINUSE:
-                    raise
-                failures.append(error)  # such as ::1 for localhost, where IPv6 is off
-        if not listeners:
-            raise failures[0]
-        opened.pop_all()
-    return listeners

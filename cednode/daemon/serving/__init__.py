@@ -1,0 +1,1 @@
+"""`POST /predict` on a node's live model."""

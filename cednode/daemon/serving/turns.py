@@ -1,0 +1,41 @@
+"""Callers share the event loop with the training, and get at most half of its time."""
+
+import asyncio
+import time
+from collections.abc import Awaitable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_CREDIT = 0.004  # seconds of work that need no pause
+_TICK = 0.001  # the event loop's shortest sleep
+
+
+class Turns:
+    """All that a task does between two waits counts as its work."""
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Lock()
+        self._began = self._even_at = 0.0
+
+    async def take(self) -> None:
+        if self._queue.locked() or self._even_at > time.monotonic() + _CREDIT:
+            async with self._queue:
+                while (ahead := self._even_at - _CREDIT - time.monotonic()) > 0:
+                    await asyncio.sleep(max(ahead, _TICK))
+        self._began = time.monotonic()
+
+    def end(self) -> None:
+        self._even_at = max(self._even_at, self._began) + 2 * (time.monotonic() - self._began)
+
+    async def wait(self, event: Awaitable[T]) -> T:
+        self.end()
+        try:
+            return await event
+        finally:
+            await self.take()
+
+    async def pause(self) -> None:
+        """Returns at once, unless a pause is due."""
+        self.end()
+        await self.take()
