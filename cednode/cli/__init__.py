@@ -28,6 +28,9 @@ _COMMANDS = (
     "sweep",
     "topology",
     "certs",
+    "invite",
+    "join",
+    "revoke",
     "deploy",
 )
 

@@ -1,7 +1,9 @@
 """The arguments that several commands share."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import click
 from threadpoolctl import threadpool_limits
@@ -24,6 +26,31 @@ port_option = click.option(
     metavar="PORT",
     help="Put the nodes on loopback, on consecutive ports from this one.",
 )
+timeout_option = click.option(
+    "--timeout",
+    type=click.FloatRange(0.01, 3600),
+    default=5.0,
+    metavar="SECONDS",
+    help="For a node's answer.",
+)
+
+C = TypeVar("C", bound=Callable[..., None])
+
+
+def host_options(command: C) -> C:
+    """Those keys of a topology's node that an invited one may want."""
+    for name, metavar, about in [
+        ("--listen", "HOST:PORT", "Where it listens, if that is not its address."),
+        ("--metrics", "HOST:PORT", "Where it serves Prometheus."),
+        ("--token", "FILE|off", "What callers of --serve must show."),
+        ("--serve", "HOST:PORT", "Where it answers POST /predict."),
+    ]:
+        command = click.option(name, metavar=metavar, help=about)(command)
+    return command
+
+
+def given_options(options: Mapping[str, str | None]) -> dict[str, Value]:
+    return {key: Value.of_option(key, text) for key, text in options.items() if text is not None}
 
 
 def open_job(path: Path) -> Job:

@@ -1,4 +1,6 @@
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -16,11 +18,18 @@ from cednode.errors import CednodeError
 @port_option
 def command(job_file: Path, node: str, out: Path, port: int | None) -> None:
     """Run one node. The same command resumes it."""
+    with as_node(node):
+        run_node(open_job(job_file).on_ports_from(port), node, out)
+
+
+@contextmanager
+def as_node(node: str) -> Iterator[None]:
+    """The log has the time and the node, and any supervisor hears of an error."""
     line = f"%(asctime)s {node.replace('%', '%%')} %(levelname)-7s %(message)s"
     logging.basicConfig(format=line, datefmt="%Y-%m-%d %H:%M:%S", force=True)
     logging.getLogger("cednode").setLevel(logging.INFO)
     try:
-        run_node(open_job(job_file).on_ports_from(port), node, out)
+        yield
     except CednodeError as error:
         report_error(error)
         raise

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from cednode.cli.display import show_table
-from cednode.cli.options import job_argument, json_option, port_option
+from cednode.cli.options import job_argument, json_option, port_option, timeout_option
 from cednode.daemon.watching.status import Inquiry, Replies
 from cednode.errors import PeerLost, listing
 from cednode.job import Job, load_job
@@ -21,7 +21,7 @@ from cednode.wire.node_pb2 import NeighborStatus, StatusReply
 @click.command("status")
 @job_argument
 @click.option("--node", "nodes", multiple=True, metavar="ID", help="Ask only this node.")
-@click.option("--timeout", type=click.FloatRange(0.01, 3600), default=5.0, metavar="SECONDS")
+@timeout_option
 @port_option
 @json_option
 def command(

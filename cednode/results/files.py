@@ -50,12 +50,15 @@ def make_folder(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete and on the disk."""
     partial = path.with_name(path.name + ".partial")
     with writing(path):
         try:
-            with partial.open("w+b") as file:
+            partial.unlink(missing_ok=True)  # it would keep its mode
+            with os.fdopen(
+                os.open(partial, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode), "w+b"
+            ) as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,7 +1,7 @@
 """Asks running nodes how they are."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,18 +25,10 @@ NO_MEMBER = "the caller's certificate is no member's"
 class Inquiry:
     """Learns of invited and revoked nodes from those that it asks."""
 
-    def __init__(self, job: Job, timeout: float, unless: str = "") -> None:
-        """It calls with any node's key that is on this machine, `unless` it is that node's."""
-        self._job, self._timeout = job, timeout
-        nodes = [node for node in job.graph.nodes if node != unless] or [unless]
-        if job.invited:
-            nodes = [job.invited.node]
-        elif isinstance(folder := job.tls, Path):
-            nodes = [node for node in nodes if node_files(folder, node)[1].exists()] or nodes[:1]
-        else:
-            nodes = []
-        self._spare = iter(nodes[1:])
-        self._identity = identity = load_identity(job, nodes[0]) if nodes else None
+    def __init__(self, job: Job, timeout: float, identity: Identity | None = None) -> None:
+        """Without an `identity`, it calls as any member whose key is on this machine."""
+        self._timeout, self._spare = timeout, _identities_at_hand(job)
+        self._identity = identity = identity or next(self._spare, None)
         self.roster = Roster(job, "", identity.has_authority_signed if identity else None)
 
     async def ask_all(self) -> Replies:
@@ -83,13 +75,21 @@ class Inquiry:
             if identity is self._identity:
                 if not (spare := next(self._spare, None)):
                     return reply
-                self._identity = load_identity(self._job, spare)
+                self._identity = spare
 
     def _learn_from(self, replies: Iterable[StatusReply | str]) -> None:
         for reply in replies:
             for each in () if isinstance(reply, str) else reply.statements:
                 with suppress(BadInput):
                     self.roster.take(Statement(each.body, each.signature))
+
+
+def _identities_at_hand(job: Job) -> Iterator[Identity | None]:
+    if job.invited:
+        yield load_identity(job, job.invited.node)
+    elif isinstance(folder := job.tls, Path):
+        nodes = [node for node in job.graph.nodes if node_files(folder, node)[1].exists()]
+        yield from (load_identity(job, node) for node in nodes or job.graph.nodes)
 
 
 async def ask(
