@@ -1,5 +1,8 @@
 """The `invitation` section, which makes a job file all that one invited node needs."""
 
+from base64 import b64decode
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -16,11 +19,11 @@ HOST_KEYS = tuple(key for key in HOST_READERS if key != "address")
 
 
 class Credentials(NamedTuple):
-    """In PEM."""
+    """In PEM. The file has each in base64 once more, which puts it on one line."""
 
-    authority: str
-    certificate: str
-    key: str
+    authority: bytes
+    certificate: bytes
+    key: bytes
 
 
 @dataclass(frozen=True)
@@ -40,21 +43,29 @@ def read_invitation(
     """Also the topology as that node knows it."""
     required = ("statements", *Credentials._fields)
     fields = value.fields((*HOST_KEYS, *required), required)
-    topology, statements = founders, []
+    topology, statements, invitation = founders, [], None
     for item in fields["statements"].items():
-        try:
+        with _as_damage(item):
             statements.append(msgspec.convert(item.plain(), Statement))
-            invitation = statements[-1].content
-            if not isinstance(invitation, Invitation):
+            if not isinstance(content := statements[-1].content, Invitation):
                 raise ValueError("it is no invitation")
-            topology = topology.with_invited(invitation)
-        except (ValueError, BadInput) as error:
-            item.fail(f"this is damaged ({error}); copy the file again, or ask for a new one")
-    if not statements:
+            topology, invitation = topology.with_invited(content), content
+    if not invitation:
         fields["statements"].fail("the list is empty")
-    assert isinstance(invitation, Invitation)
-    node = invitation.node
-    host = read_host(fields, invitation.address)
-    credentials = Credentials(*(fields[key].text() + "\n" for key in Credentials._fields))
+    node, host = invitation.node, read_host(fields, invitation.address)
+    credentials = Credentials(*(_read_bytes(fields[key]) for key in Credentials._fields))
     invited = Invited(node, tuple(statements), credentials, founders, problem)
     return invited, replace(topology, hosts={**topology.hosts, node: host})
+
+
+def _read_bytes(value: Value) -> bytes:
+    with _as_damage(value):
+        return b64decode("".join(value.text().split()), validate=True)
+
+
+@contextmanager
+def _as_damage(value: Value) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, BadInput) as error:
+        value.fail(f"this is damaged ({error}); copy the file again, or ask for a new one")

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from cednode.daemon.watching.status import Inquiry
 from cednode.errors import BadInput, PeerLost, listing, quoted, suggest
 from cednode.job import Job
 from cednode.job.budget import Allowance
-from cednode.job.invited import Credentials
 from cednode.job.rewrite import describe_host, describe_topology, rewrite_job
 from cednode.job.statements import Invitation, Revocation, Statement
 from cednode.job.topology import Host
@@ -142,12 +141,10 @@ class Enrolment:
         hosts = {
             name: Host(each.address, each.address) for name, each in job.topology.hosts.items()
         }
-        credentials = Credentials(*(pem.decode() for pem in vars(identity).values()))
-        section = describe_host(host) | {"address": None}
+        signed = msgspec.to_builtins({"statements": statements, **asdict(identity)})
         changes = {
             "topology": describe_topology(replace(job.topology, hosts=hosts)),
             **dict.fromkeys(("tls", "problem.test", "problem.start")),
-            "invitation": section
-            | {"statements": msgspec.to_builtins(statements), **credentials._asdict()},
+            "invitation": describe_host(host) | {"address": None} | signed,
         }
         return rewrite_job(job, job.path.parent, changes)

@@ -126,7 +126,7 @@ def _invitees_identity(invited: Invited, node: str, path: Path) -> Identity:
 
     if node != invited.node:
         raise BadInput(f"{path} is the invitation of {invited.node}, and cannot run node {node}")
-    identity, own = Identity(*map(str.encode, invited.credentials)), invited.statements[-1].content
+    identity, own = Identity(*invited.credentials), invited.statements[-1].content
     with suppress(ValueError, TypeError):
         if (
             all(map(identity.has_authority_signed, invited.statements))
