@@ -16,7 +16,8 @@ from cednode.lab.simulate import try_round
 from cednode.lab.stability import looks_unstable
 from cednode.lab.theory import judge
 from cednode.methods import METHODS
-from cednode.problems.files import is_at_hand, source_for
+from cednode.problems.files import is_at_hand, is_empty_folder, source_for
+from cednode.problems.readers.sheet import NoRows
 from cednode.problems.sources import read_training_file, require_own_files
 from cednode.problems.spec import ProblemSpec, entries_of, is_private, path_for
 from cednode.problems.supervised import Supervised
@@ -96,14 +97,28 @@ def _data_is_at_hand(job: Job) -> bool:
     ]
     nodes = job.graph.nodes
     paths = [path_for(entry, node) for entry in filter(is_private, entries) for node in nodes]
-    if not (absent := [path for path in paths if not is_at_hand(path)]):
+    if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path | tuple):
+        logs = {entry for node in nodes for entry in entries_of(source_for(spec.data, node))}
+        if spec.follow and any(map(is_at_hand, logs)):  # the others may come later
+            paths = [path for path in paths if path not in logs]
+        elif spec.follow:
+            log.warning(
+                "no log is here yet, so the parameters are not known: %s", listing(sorted(logs), 3)
+            )
+            return False
+    if not (absent := [p for p in paths if not (is_at_hand(p) or is_empty_folder(p))]):
         return True
     if isinstance(spec, ProblemSpec) and isinstance(spec.data, Path | tuple):
         for source, node in {source_for(spec.data, node): node for node in nodes}.items():
-            if spec.is_split or is_at_hand(source):
+            if spec.is_split or (is_at_hand(source) and not spec.follow):
                 if not spec.is_split:
                     require_own_files(spec.data, node, nodes)
-                table = read_training_file(spec, source)
-                click.echo(f"{table.source}: {len(table):,} rows, {table.form}", err=True)
+                try:
+                    table = read_training_file(spec, source)
+                    click.echo(f"{table.source}: {len(table):,} rows, {table.form}", err=True)
+                except NoRows as error:
+                    if spec.is_split:
+                        raise
+                    log.warning("%s, so node %s only relays", error, node)
     log.warning("not on this machine, so the parameters are not known yet: %s", listing(absent, 3))
     return False

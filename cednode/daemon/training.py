@@ -3,18 +3,21 @@
 import ctypes
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 
 from cednode.compat.readings import load_as_stored
+from cednode.daemon import following
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.peer.plans.survey import Survey
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.trainer import ProblemPreparation
+from cednode.problems.logs.follower import Follower
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.sources import (
     Spec,
+    lack_of_rows,
     load_held_out,
     load_shares,
     warn_of_unequal_nodes,
@@ -30,7 +33,15 @@ async def train(node: Node) -> None:
     job, peer, aside, wanted = node.job, node.peer, node.worker.run_aside, [node.name]
     share = await aside(partial(_load_share, node))
     _return_free_memory()
-    trainer, driver = await node.set_up(ProblemPreparation(job, node.name, share, node.restart))
+    follower = share if isinstance(share, Follower) else None
+    if follower:
+        following.resume(follower, node)
+    trainer, driver = await node.set_up(
+        ProblemPreparation(job, node.name, share, node.restart),
+        packed=partial(following.packed, follower) if follower else dict,
+    )
+    if lack := lack_of_rows(node.name, share, trainer.objective):
+        log.warning("%s", lack)
     held_out = await aside(partial(load_held_out, trainer.objective, wanted))
     warn_of_unequal_nodes(trainer.objective)
     if node.name in job.graph.late:
@@ -43,8 +54,9 @@ async def train(node: Node) -> None:
 
     run = Run(node, trainer, driver, held_out.get(node.name))
     await run.open()
-    while not peer.is_at_end:
-        await run.step(partial(trainer.gradient, peer.next_batch))
+    async with following.following(follower, node, trainer) if follower else nullcontext():
+        while not peer.is_at_end:
+            await run.step(partial(trainer.gradient, peer.next_batch))
     await run.finish(partial(held_out_scores, list(held_out.values())))
 
 

@@ -29,6 +29,10 @@ def at_its_pace(given: dict[str, Any], fields: dict[str, Value]) -> dict[str, An
             fields["duration"].fail(
                 "this needs `pace: own`; a run in rounds ends after its `rounds`"
             )
+        if getattr(given.get("problem"), "follow", False):
+            fields["problem"].fail(
+                "`follow` needs `pace: own`; rounds must repeat on the same rows"
+            )
         topology = given["topology"]
         if "budget" in fields:
             fields["budget"].fail(_BUDGET)

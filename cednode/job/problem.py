@@ -9,6 +9,7 @@ from typing import Any
 
 from cednode.errors import quoted, suggest
 from cednode.job.document import Readers, Value, read_all
+from cednode.job.units import duration
 from cednode.problems.readers import FORMATS
 from cednode.problems.spec import (
     KINDS,
@@ -19,12 +20,16 @@ from cednode.problems.spec import (
     Source,
     Split,
     Synthetic,
+    Window,
     is_private,
 )
 from cednode.problems.splits import SPLITS
+from cednode.problems.table import MAX_CLASSES, class_key
 
 _MAX_SYNTHETIC_CELLS = 200_000_000
 _DEFAULT_HIDDEN = (64,)
+_MAX_WINDOW = 10_000_000
+_ROWS_IN_A_SPAN = 100_000
 
 
 def read_problem(value: Value) -> ProblemSpec | CustomSpec:
@@ -46,6 +51,9 @@ def read_problem(value: Value) -> ProblemSpec | CustomSpec:
         ),
         "loss": lambda field: field.choice(("cross-entropy", "squared")),
         "start": Value.path,
+        "follow": Value.flag,
+        "window": _window,
+        "classes": _classes,
         "folder": Value.path,
         "options": lambda field: {key.text(): option.plain() for key, option in field.entries()},
     }
@@ -84,12 +92,40 @@ def _built_in(
         fields["synthetic"].fail("synthetic data is for `kind: least-squares`")
     if isinstance(spec.data, tuple) and len(set(map(is_private, spec.data))) > 1:
         fields["data"].fail("put {node} in each path, for private files, or in none, to split them")
+    _check_following(spec, fields)
+    if spec.classes and not spec.classifies:
+        fields["classes"].fail("a regression has no classes; remove this, or choose a classifier")
+    if len(spec.classes) > 2 and kind == "logistic":
+        fields["classes"].fail("`kind: logistic` takes two classes; softmax takes more")
     if not spec.is_split:
         if "samples" in fields:
             fields["samples"].fail("only one file that is split among the nodes is sampled")
         if spec.split != Split():
             fields["split"].fail("each node has its own data, so there is nothing to split")
     return replace(spec, hidden=spec.hidden or _DEFAULT_HIDDEN) if kind == "mlp" else spec
+
+
+def _check_following(spec: ProblemSpec, fields: dict[str, Value]) -> None:
+    if "window" in fields and not spec.follow:
+        fields["window"].fail("this needs `follow: true`; without it, all rows count")
+    if spec.follow and isinstance(spec.data, Synthetic):
+        fields["follow"].fail("synthetic data does not grow; name the logs in `data`")
+    for key in fields.keys() & {"samples", "split"} if spec.follow else ():
+        fields[key].fail("logs are not split among the nodes; each follows its own")
+
+
+def _window(value: Value) -> Window:
+    text = value.text("a number of rows, or a span such as 7d")
+    if text[-1:].isalpha():
+        return Window(_ROWS_IN_A_SPAN, duration(value, least=1))
+    return Window(value.whole(1, _MAX_WINDOW, otherwise=", or a span such as 7d"))
+
+
+def _classes(value: Value) -> tuple[str, ...]:
+    names = _names(value)
+    if not 2 <= len(set(map(class_key, names))) == len(names) <= MAX_CLASSES or not all(names):
+        value.fail(f"list 2 to {MAX_CLASSES:,} different labels, as in [ok, alarm]")
+    return tuple(sorted(names, key=class_key))
 
 
 def _reading(fields: dict[str, Value]) -> Reading:

@@ -55,7 +55,7 @@ def simulate_own(
         if (x := site.model) is not None:
             results[node] = NodeResult(x, history[-1], peer.listed_covers)
             save_model(folder / MODEL, x, agent.export(x), peer.listed_covers)
-    save_summary(out, summary := overview.summarize(results))
+    save_summary(out, summary := overview.evaluate(results))
     return summary
 
 

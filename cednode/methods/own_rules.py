@@ -13,6 +13,7 @@ _UNEVEN = 0.4
 # A step and the dual draw on one margin of stability. With the whole step of rounds, least squares
 # on fast links was unstable in 5 of 200 drawn fleets.
 _STEP_SHARE = 0.75
+_TRACKING = 0.25  # of a chosen step is left for good, where the rows change
 _RECENCY = 4.0  # step t counts t³ times, so the mean is about a fifth of the run behind
 
 
@@ -33,6 +34,11 @@ def choose_own_step(
     rate, drag = _STEP_SHARE * chosen["alpha"] * chosen["beta"], known.require_curvature().mean
     parameters = {"alpha": rate, "drag": drag, "recency": _RECENCY * is_stochastic}
     return parameters, fitted_decay(known, rate, is_stochastic)
+
+
+def for_tracking(decay: Schedule) -> Schedule:
+    """In place of one that would leave nothing to learn from new rows with."""
+    return replace(decay, kind="settle", factor=_TRACKING) if decay.kind == "inverse" else decay
 
 
 def choose_rho(unevenness: float) -> float:

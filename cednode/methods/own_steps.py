@@ -17,6 +17,7 @@ from cednode.vectors import Vector, norm
 
 T = TypeVar("T")
 
+_TRACKED = 200  # steps, by which a mean lags where the rows change
 _TRANSFORMED = 8  # steps of an attached optimizer that make a move, for its transforms
 
 
@@ -79,13 +80,21 @@ class OwnGradients(OwnSteps[Vector]):
 
     def take(self, step: Vector) -> None:
         method = self.method
-        drag, recency = method.parameters["drag"], method.parameters["recency"]
-        self.rate = rate = method.alpha / (1 + method.alpha * drag * self.steps_a_turn)
+        self.rate = method.alpha / (
+            1 + method.alpha * method.parameters["drag"] * self.steps_a_turn
+        )
         self._count()
-        self._add(slice(None), ((-rate, np.asarray(step, self.w.dtype)), (-rate, method.y)))
+        self._descend(np.asarray(step, self.w.dtype))
         if self._mean is not None and not self.is_frozen:
-            share = recency / (recency + self.counts.steps - 1)
+            share = self._share_in_mean()
             combine(self._mean, ((1 - share, self._mean), (share, self.w)))
+
+    def _descend(self, gradient: Vector) -> None:
+        self._add(slice(None), ((-self.rate, gradient), (-self.rate, self.method.y)))
+
+    def _share_in_mean(self) -> float:
+        recency = self.method.parameters["recency"]
+        return recency / (recency + self.counts.steps - 1)
 
     def result(self, is_at_end: bool) -> Vector:
         return self.method.x if self._mean is None else self._mean
@@ -96,6 +105,22 @@ class OwnGradients(OwnSteps[Vector]):
     @property
     def model_arrays(self) -> list[str]:
         return ["x" if self._mean is None else "mean"]
+
+
+class TrackingGradients(OwnGradients):
+    """For rows that change: the mean forgets, and some entries may need a shorter step."""
+
+    damping: Vector | None = None  # by entry; set it with each gradient
+
+    def _descend(self, gradient: Vector) -> None:
+        if (damping := self.damping) is None:
+            super()._descend(gradient)
+            return
+        self._add(slice(None), ((-self.rate, damping * (gradient + self.method.y)),))
+        self.rate *= float(damping.max())
+
+    def _share_in_mean(self) -> float:
+        return max(super()._share_in_mean(), 1 / _TRACKED)
 
 
 class OwnMoves(OwnSteps[Move], ScriptSteps):

@@ -134,6 +134,7 @@ class Census(Struct, frozen=True):
 
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
+        parts = [part for part in parts if part.moments.rows] or parts  # a hub has no say
         is_exact = any(part.has_exact_classes for part in parts)
         key_of = exact_class_key if is_exact else class_key
         spellings = {key_of(label): label for part in parts[::-1] for label in part.classes}

@@ -1,5 +1,6 @@
 """The design matrix A: encoded rows, with a first column of ones if there is an intercept."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,13 @@ class DenseDesign:
     def take(self, rows: Indices) -> "DenseDesign":
         return DenseDesign(self.matrix.take(rows, axis=0))
 
+    def since(self, row: int) -> "DenseDesign":
+        return DenseDesign(self.matrix[row:])
+
+    def scaled(self, factors: Vector) -> "DenseDesign":
+        """By column."""
+        return DenseDesign(self.matrix * factors)
+
     def dot(self, x: Vector) -> Vector:
         return self.matrix @ x
 
@@ -40,6 +48,10 @@ class DenseDesign:
         lengths: Vector = np.einsum("ij,ij->i", self.matrix, self.matrix)
         return lengths
 
+    def squared_column_lengths(self) -> Vector:
+        lengths: Vector = np.einsum("ij,ij->j", self.matrix, self.matrix)
+        return lengths
+
 
 @dataclass(frozen=True, eq=False)
 class SparseDesign:
@@ -54,6 +66,13 @@ class SparseDesign:
 
     def take(self, rows: Indices) -> "SparseDesign":
         return replace(self, sparse=self.sparse.take(rows))
+
+    def since(self, row: int) -> "SparseDesign":
+        return self.take(np.arange(row, len(self.sparse)))
+
+    def scaled(self, factors: Vector) -> "SparseDesign":
+        values = self.sparse.values * factors[self.sparse.columns]
+        return SparseDesign(replace(self.sparse, values=values), self.offset * factors)
 
     def dot(self, x: Vector) -> Vector:
         return self.sparse.dot(x) + self.offset @ x
@@ -83,8 +102,21 @@ class SparseDesign:
         )
         return squares.dot(np.ones_like(self.offset)) + float(self.offset @ self.offset)
 
+    def squared_column_lengths(self) -> Vector:
+        rows, width = self.shape
+        columns, values = self.sparse.columns, self.sparse.values
+        squares = sum_by(columns, values * (values + 2 * self.offset[columns]), width)
+        return squares + rows * self.offset**2
+
 
 Design = DenseDesign | SparseDesign
+
+
+def stacked(parts: Sequence[Design]) -> Design:
+    """They are all of one kind."""
+    if sparse := [part for part in parts if isinstance(part, SparseDesign)]:
+        return replace(sparse[0], sparse=SparseRows.stack([part.sparse for part in sparse]))
+    return DenseDesign(np.vstack([p.matrix for p in parts if isinstance(p, DenseDesign)]))
 
 
 def largest_eigenvalue(design: Design) -> float:
@@ -93,9 +125,14 @@ def largest_eigenvalue(design: Design) -> float:
     if isinstance(design, DenseDesign) and min(rows, width) <= _EXACT_UP_TO:
         a = design.matrix
         return float(np.linalg.eigvalsh(a.T @ a if width <= rows else a @ a.T)[-1])
-    v: Vector = Rngs(0, "power iteration").at(0).standard_normal(rows)
+    return estimated_eigenvalue(design, _POWER_STEPS)
+
+
+def estimated_eigenvalue(design: Design, steps: int) -> float:
+    """The largest of AᵀA."""
+    v: Vector = Rngs(0, "power iteration").at(0).standard_normal(design.shape[0])
     norm = float(np.linalg.norm(v))
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         v = design.dot(design.transposed_dot(v / norm))
         if not (norm := float(np.linalg.norm(v))):
             break

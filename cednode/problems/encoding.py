@@ -9,6 +9,7 @@ from cednode.errors import BadInput, listing, quoted
 from cednode.problems.census import Census
 from cednode.problems.design import DenseDesign, Design, SparseDesign
 from cednode.problems.layout import Field, Layout
+from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import ProblemSpec
 from cednode.problems.table import Columns, Table, fold, plain
 from cednode.vectors import Vector
@@ -17,10 +18,17 @@ log = logging.getLogger(__name__)
 
 _DENSE_CELLS = 1 << 21  # a matrix this small is faster dense, however sparse it is
 _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
+_SPARE = 32  # features for each text column of a log; two new categories share one 3% of the time
+_SPARE_VARIANCE = 0.25  # the most that a category can have
 
 
 class Encoding:
     def __init__(self, census: Census, spec: ProblemSpec) -> None:
+        if not census.moments.rows:
+            raise BadInput(
+                f"{_named(spec)}: no node has a row yet, and set-up needs some to learn the "
+                "columns from; check problem.data, or start once there are rows"
+            )
         _require_agreement(census)
         self.rows = census.moments.rows
         self.fewest_rows, self.most_rows = census.extremes or (1, 1)
@@ -33,7 +41,7 @@ class Encoding:
             self.layout = Layout(count, census.classes, census.first_index)
             self._mean, self._scale = census.moments.mean_and_deviation(census.first_index, count)
         else:
-            self.layout, self._mean, self._scale = _lay_out_columns(census)
+            self.layout, self._mean, self._scale = _lay_out_columns(census, _SPARE * spec.follow)
         if not spec.standardize:
             self._mean[:], self._scale[:] = 0, 1
         self._scale[self._scale <= _CONSTANT * np.abs(self._mean)] = 1
@@ -41,17 +49,26 @@ class Encoding:
         if not self.layout.features:
             reasons = [f"{quoted(name)}: {why}" for name, why in self.layout.ignored.items()]
             advice = f" ({listing(reasons, 3)}); check problem.format and problem.categorical"
-            data = spec.data if not isinstance(spec.data, tuple) else listing(spec.data)
-            raise BadInput(f"{data}: the rows have no features{advice * bool(reasons)}")
+            raise BadInput(f"{_named(spec)}: the rows have no features{advice * bool(reasons)}")
 
     def design(self, table: Table) -> Design:
-        lead, cells = self.lead, len(table) * self.width
-        entries = len(table) * len(self.layout.fields or ())
+        cells, entries = len(table) * self.width, len(table) * len(self.layout.fields or ())
         if entries and isinstance(table.features, Columns) and _fits_dense(cells, entries):
-            return self._standardized(self.layout.dense(table.features, table, lead))
-        sparse = self.layout.matrix(table, offset=lead)
+            return self._standardized(self.layout.dense(table.features, table, self.lead))
+        sparse = self.layout.matrix(table, offset=self.lead)
         if _fits_dense(cells, len(sparse.values)):
             return self._standardized(sparse.to_dense())
+        return self._kept_sparse(sparse)
+
+    def piece(self, table: Table, rows: int) -> Design:
+        """Of a design with up to that many rows, whose pieces must all be of one kind."""
+        sparse = self.layout.matrix(table, offset=self.lead)
+        if _fits_dense(rows * self.width, rows * len(self.layout.fields or ())):
+            return self._standardized(sparse.to_dense())
+        return self._kept_sparse(sparse)
+
+    def _kept_sparse(self, sparse: SparseRows) -> SparseDesign:
+        lead = self.lead
         scaled = replace(sparse, values=sparse.values / self._scale[sparse.columns - lead])
         return SparseDesign(scaled, np.concatenate([np.ones(lead), -self._mean / self._scale]))
 
@@ -72,6 +89,10 @@ class Encoding:
         matrix[:, self.lead :] -= self._mean
         matrix[:, self.lead :] /= self._scale
         return DenseDesign(matrix)
+
+
+def _named(spec: ProblemSpec) -> str:
+    return listing(spec.data) if isinstance(spec.data, tuple) else str(spec.data)
 
 
 def _fits_dense(cells: int, entries: int) -> bool:
@@ -101,7 +122,7 @@ def _require_agreement(census: Census) -> None:
         )
 
 
-def _lay_out_columns(census: Census) -> tuple[Layout, Vector, Vector]:
+def _lay_out_columns(census: Census, spare: int) -> tuple[Layout, Vector, Vector]:
     """The layout, and each feature's mean and deviation."""
     rows = census.moments.rows
     fields, ignored = [], {}
@@ -128,9 +149,11 @@ def _lay_out_columns(census: Census) -> tuple[Layout, Vector, Vector]:
             counts = {key: count for key, count in column.categories.items() if key}
             if missing := rows - sum(counts.values()):
                 counts[""] = missing
-            fields.append(Field(name, list(counts)))
+            fields.append(Field(name, list(counts), spare=spare))
             means += [count / rows for count in counts.values()]
             variances += [count / rows * abs(1 - count / rows) for count in counts.values()]
+            means += [0.0] * spare
+            variances += [_SPARE_VARIANCE] * spare
         else:
             ignored[name] = column.unusable or "it is empty"
     label = str(census.label_column[0])

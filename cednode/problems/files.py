@@ -5,6 +5,7 @@ import os.path
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from stat import S_ISDIR
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -63,18 +64,49 @@ def _split(entry: Path) -> tuple[Path, str]:
 
 
 def _files_in(entry: Path) -> Iterator[DataFile]:
+    root, found = look_up(entry)
+    for name in sorted(map(Path, found), key=by_number):
+        yield DataFile(root / name, partitions_in(name))
+
+
+def look_up(entry: Path) -> tuple[Path, dict[str, os.stat_result | None]]:
+    """A folder, and the files below it that `entry` names. It is quick enough to poll with."""
     root, rest = _split(entry)
     if rest == "." and not root.is_dir():
-        yield DataFile(entry)
-        return
-    names = set(map(Path, _glob(rest, root)))
-    for folder in [name for name in names if (root / name).is_dir()]:
-        names |= {folder / name for name in _glob("**", root / folder)}
-    for name in sorted(names, key=_by_number):
-        # As Spark leaves _SUCCESS and _temporary beside the parts
-        is_aside = any(part.startswith("_") for part in name.parts) and "/_" not in f"/{rest}"
-        if not is_aside and not (root / name).is_dir():
-            yield DataFile(root / name, tuple(p for p in name.parent.parts if "=" in p[1:]))
+        return entry.parent, {entry.name: status_of(str(entry))}
+    found = {name: status_of(f"{root}/{name}") for name in _glob(rest, root)}
+    for folder in [name for name, status in found.items() if _is_folder(status)]:
+        below = (os.path.normpath(f"{folder}/{name}") for name in _glob("**", root / folder))
+        found |= {name: status_of(f"{root}/{name}") for name in below}
+    # Spark leaves _SUCCESS and _temporary beside the parts.
+    takes_all = "/_" in f"/{rest}"
+    return root, {
+        name: status
+        for name, status in found.items()
+        if not _is_folder(status) and (takes_all or "/_" not in f"/{name}")
+    }
+
+
+def status_of(path: str) -> os.stat_result | None:
+    try:
+        return os.stat(path)  # noqa: PTH116 - a Path would take several times as long
+    except OSError:
+        return None
+
+
+def partitions_in(name: Path) -> tuple[str, ...]:
+    return tuple(part for part in name.parent.parts if "=" in part[1:])
+
+
+def is_empty_folder(entry: Path) -> bool:
+    """Or a pattern that starts in one."""
+    root, rest = _split(entry)
+    is_named = rest == "." or is_pattern(root / Path(rest).parts[0])
+    return is_named and root.is_dir() and not _glob("*", root)
+
+
+def _is_folder(status: os.stat_result | None) -> bool:
+    return status is not None and S_ISDIR(status.st_mode)
 
 
 def _glob(pattern: str, folder: Path) -> list[str]:
@@ -82,6 +114,6 @@ def _glob(pattern: str, folder: Path) -> list[str]:
     return glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
 
 
-def _by_number(name: Path) -> tuple[list[str], Path]:
+def by_number(name: Path) -> tuple[list[str], Path]:
     """So that 9.csv comes before 10.csv."""
     return [re.sub("[0-9]+", lambda n: n[0].zfill(30), part) for part in name.parts], name

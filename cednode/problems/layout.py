@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Iterator
+from hashlib import blake2b
+from typing import Annotated
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from cednode.errors import BadInput, listing, quoted
 from cednode.problems.sparse import SparseRows
-from cednode.problems.table import Categories, Columns, Table, class_key, fold, plain
+from cednode.problems.table import Categories, Columns, Table
 from cednode.vectors import Indices, Vector
 
 log = logging.getLogger(__name__)
@@ -21,12 +23,25 @@ class Field(Struct, frozen=True):
     categories: list[str] | None = None
     fill: float = 0.0  # stands in for a missing number
     unit: str = ""
+    spare: Annotated[int, Meta(ge=0, le=1 << 16)] = 0  # features for categories that come later
 
     @property
     def features(self) -> list[str]:
         if self.categories is None:
             return [self.name]
-        return [f"{self.name}={category}" for category in self.categories]
+        spares = (f"{self.name}#{slot}" for slot in range(self.spare))
+        return [*(f"{self.name}={category}" for category in self.categories), *spares]
+
+    def place_of(self, category: str) -> int | None:
+        """Among `features`, of a category as the readers spell it. None if it counts as none."""
+        known = self.categories or []
+        return known.index(category) if category in known else self._spare_place(category)
+
+    def _spare_place(self, category: str) -> int | None:
+        if not (self.spare and category):
+            return None
+        digest = blake2b(category.encode(errors="replace"), digest_size=8).digest()
+        return len(self.categories or ()) + int.from_bytes(digest, "little") % self.spare
 
 
 class Layout(Struct, frozen=True):
@@ -78,13 +93,7 @@ class Layout(Struct, frozen=True):
         return matrix
 
     def class_positions(self, table: Table) -> Indices:
-        own = np.full(len(table.classes), -1, np.intp)
-        for key in (lambda label: class_key(plain(fold(label))), class_key, str):  # ever stricter
-            known = {key(label): place for place, label in enumerate(self.classes)}
-            own[:] = [
-                known.get(key(c), so_far) for c, so_far in zip(table.classes, own, strict=True)
-            ]
-        positions = own[table.labels.astype(np.intp)]
+        positions = table.positions_among(self.classes)
         if positions.min() < 0:
             strange = table.classes[int(table.labels[positions.argmin()])]
             raise BadInput(
@@ -127,7 +136,8 @@ def _entries(
     if not isinstance(column, Categories):  # all of its cells are missing
         column = Categories(("",), np.zeros(len(column), np.intp))
     known = {name: place for place, name in enumerate(field.categories)}
-    places = np.array([known.get(name, -1) for name in column.names], np.intp)[column.codes]
+    found = (known[name] if name in known else field.place_of(name) for name in column.names)
+    places = np.array([-1 if place is None else place for place in found], np.intp)[column.codes]
     if new := [
         column.names[code] for code in np.unique(column.codes[places < 0]) if column.names[code]
     ]:

@@ -8,7 +8,8 @@ from cednode.errors import BadInput
 from cednode.problems.objective import Arrays
 from cednode.problems.readers.npz import load_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only a model with spare features needs
+PLAIN_VERSION = 1
 
 
 def load_model(path: Path) -> Arrays:

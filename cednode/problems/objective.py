@@ -30,6 +30,11 @@ class LocalObjective(ABC):
     # If `gradient` draws just one raw word for each row of a batch, how many.
     batch = 0
 
+    @property
+    def eventual_batch(self) -> int:
+        """The same once it has all the rows that it may get."""
+        return self.batch
+
     @abstractmethod
     def initial(self) -> Vector: ...
 
@@ -73,6 +78,10 @@ class Share(ABC):
     """One node's part of a problem, before the nodes have agreed on anything."""
 
     warm_start: tuple[str, Arrays] | None = None  # a model file's name and contents
+
+    def describe(self) -> str:
+        """Where its rows come from."""
+        return ""
 
     def census(self) -> Census:
         return Census(Moments(0))

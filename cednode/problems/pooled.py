@@ -117,7 +117,7 @@ class PooledLinear(Pooled):
 
 
 def pool(objectives: Sequence[LocalObjective], nodes: Sequence[str]) -> Pooled:
-    linear = [o for o in objectives if isinstance(o, Linear) and PooledLinear.suits(o)]
+    linear = [o for o in objectives if isinstance(o, Linear) and o.weight and PooledLinear.suits(o)]
     return (
         PooledLinear(linear, nodes) if len(linear) == len(objectives) else Pooled(objectives, nodes)
     )

@@ -6,25 +6,23 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 
-import msgspec
-import numpy as np
-
 from cednode.errors import BadInput, listing, quoted
-from cednode.problems.census import Census, ColumnCensus
+from cednode.problems.census import Census
+from cednode.problems.classes import of_known_classes
 from cednode.problems.custom import Context, Custom
 from cednode.problems.encoding import Encoding
-from cednode.problems.files import paths_at_hand, source_for
-from cednode.problems.linear import Linear
-from cednode.problems.mlp import Mlp
+from cednode.problems.files import is_empty_folder, paths_at_hand, source_for
+from cednode.problems.logs.follower import Follower
 from cednode.problems.model_file import load_model
+from cednode.problems.models import blank_model, census_of, model_on
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.readers import Purpose, read_table
-from cednode.problems.sparse import SparseRows
-from cednode.problems.spec import CustomSpec, ProblemSpec, Source, Synthetic, path_for
+from cednode.problems.readers.sheet import NoRows
+from cednode.problems.spec import CustomSpec, ProblemSpec, Source, Synthetic, entries_of, path_for
 from cednode.problems.splits import split_rows
 from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
-from cednode.problems.table import Columns, Table
+from cednode.problems.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +41,10 @@ class Rows(Share):
     seed: int
 
     def census(self) -> Census:
-        census = Census.of(self.table, self.spec.standardize)
-        if self.spec.kind == "mlp" and not self.spec.classifies:
-            # A network's curvature grows with its outputs, so prices would need a tiny step.
-            return msgspec.structs.replace(census, labels=ColumnCensus.of(self.table.labels))
-        return census
+        return census_of(self.table, self.spec)
+
+    def describe(self) -> str:
+        return self.table.form and f"{self.table.source}: {self.table.form}"
 
     def require_fit(self, census: Census) -> None:
         both = Encoding(Census.merge([census, self.census()]), self.spec).layout
@@ -63,9 +60,25 @@ class Rows(Share):
         spec, encoding = self.spec, Encoding(census, self.spec)
         nodes = census.nodes or self.nodes
         weight = nodes * len(self.table) / encoding.rows if spec.weighting == "rows" else 1.0
-        return (Mlp if spec.kind == "mlp" else Linear)(
-            spec, encoding, self.table, weight, self.seed
-        )
+        return model_on(self.table, spec, encoding, weight, self.seed)
+
+
+@dataclass
+class Hub(Share):
+    """A node without rows. Its objective is 0, with no penalty either."""
+
+    spec: ProblemSpec
+    why: str
+    seed: int
+
+    def describe(self) -> str:
+        return self.why
+
+    def fingerprint(self) -> str:
+        return "no rows" + super().fingerprint()
+
+    def objective(self, census: Census) -> Supervised:
+        return objective_without_rows(self.spec, census, self.seed).times(0.0)
 
 
 def load_shares(
@@ -115,8 +128,28 @@ def _cold_shares(
     else:
         for node in wanted:
             require_own_files(spec.data, node, nodes)
-        tables = [read_training_file(spec, source_for(spec.data, node)) for node in wanted]
+        return [_own_share(spec, source_for(spec.data, n), len(nodes), seed) for n in wanted]
     return [Rows(spec, table, len(nodes), seed) for table in tables]
+
+
+def _own_share(spec: ProblemSpec, source: Source, nodes: int, seed: int) -> Share:
+    """A path that leads nowhere may be mistyped. An empty file or folder is there on purpose."""
+    if spec.follow:
+        return Follower(spec, source, seed)
+    if all(map(is_empty_folder, entries := entries_of(source))):
+        return Hub(spec, f"{listing(entries)}: the folder has no files", seed)
+    try:
+        return Rows(spec, read_training_file(spec, source), nodes, seed)
+    except NoRows as error:
+        return Hub(spec, str(error), seed)
+
+
+def lack_of_rows(node: str, share: Share, objective: LocalObjective) -> str | None:
+    """A warning, since it may be a mistake."""
+    if not isinstance(objective, Supervised) or objective.weight:
+        return None
+    until = " until some come" * objective.spec.follow
+    return f"node {node} has no rows, so it only relays{until} ({share.describe()})"
 
 
 def require_own_files(data: Source, node: str, nodes: Sequence[str]) -> None:
@@ -139,17 +172,17 @@ def _warn_of_leak(spec: ProblemSpec, test: Source, node: str) -> None:
 
 def objective_without_rows(spec: ProblemSpec, census: Census, seed: int) -> Supervised:
     """It has one row with nothing in it, and is good only for `export`."""
-    layout, none = Encoding(census, spec).layout, np.zeros(0, np.intp)
-    features: Columns | SparseRows = SparseRows(np.zeros(2, np.intp), none, np.zeros(0), 1)
-    if layout.fields is not None:
-        values = {field.name: np.full(1, np.nan) for field in layout.fields}
-        features = Columns(values, tuple(layout.in_file), layout.label, {})
-    table = Table("", np.zeros(1), features, tuple(layout.classes))
-    return Rows(spec, table, 1, seed).objective(census)
+    return blank_model(spec, Encoding(census, spec), seed)
 
 
 def read_training_file(spec: ProblemSpec, source: Source) -> Table:
-    return read_table(source, spec.reading, Purpose("classes" if spec.classifies else "numbers"))
+    return _read(spec, source, Purpose("classes" if spec.classifies else "numbers"))
+
+
+def _read(spec: ProblemSpec, source: Source, purpose: Purpose) -> Table:
+    if not len(table := of_known_classes(read_table(source, spec.reading, purpose), spec.classes)):
+        raise BadInput(f"{table.source}: no row has one of problem.classes; check problem.label")
+    return table
 
 
 def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str, Supervised]:
@@ -161,7 +194,6 @@ def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str,
     for node in {path: node for node, path in paths.items()}.values():
         _warn_of_leak(spec, spec.test, node)
     tests = {
-        path: objective.on(read_table(path, spec.reading, purpose))
-        for path in dict.fromkeys(paths.values())
+        path: objective.on(_read(spec, path, purpose)) for path in dict.fromkeys(paths.values())
     }
     return {node: tests[path] for node, path in paths.items()}

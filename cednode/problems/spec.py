@@ -1,5 +1,6 @@
 """The `problem` section of a job."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -60,6 +61,21 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Window:
+    """Which rows of a followed log count: the newest, as far as both limits allow."""
+
+    rows: int = 10_000
+    seconds: float = math.inf  # since a row's arrival
+
+    def __str__(self) -> str:
+        if self.seconds == math.inf:
+            return f"{self.rows:,} rows"
+        units = {"d": 86400, "h": 3600, "min": 60}
+        unit = next((unit for unit, size in units.items() if not self.seconds % size), "s")
+        return f"{self.seconds / units.get(unit, 1):g}{unit}"
+
+
+@dataclass(frozen=True)
 class ProblemSpec:
     """A built-in objective on rows."""
 
@@ -79,6 +95,9 @@ class ProblemSpec:
     start: Path | None = None
     is_weighting_given: bool = field(default=False, compare=False)
     is_own: bool = False  # whether `data` is one node's alone, even without {node} in it
+    follow: bool = False  # whether `data` names logs that grow
+    window: Window = Window()
+    classes: tuple[str, ...] = ()  # sorted; without them, those that set-up finds
 
     @property
     def classifies(self) -> bool:
@@ -87,7 +106,8 @@ class ProblemSpec:
     @property
     def is_split(self) -> bool:
         """Whether all nodes take their rows from the same files."""
-        return not (self.is_own or isinstance(self.data, Synthetic) or is_private(self.data))
+        is_own = self.is_own or self.follow
+        return not (is_own or isinstance(self.data, Synthetic) or is_private(self.data))
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """What the built-in objectives share: rows, batches, a loss, and a first layer in file units."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from cednode.problems.design import Design, largest_eigenvalue
 from cednode.problems.encoding import Encoding
 from cednode.problems.layout import Layout
 from cednode.problems.losses import LOSSES, Loss, Ridge, Saturating, Targets
+from cednode.problems.model_file import FORMAT_VERSION
 from cednode.problems.objective import Arrays, LocalObjective
 from cednode.problems.predictor import Description, Predictor
 from cednode.problems.spec import ProblemSpec
@@ -31,6 +34,8 @@ class Supervised(LocalObjective):
 
     has_natural_scale = True
     is_predictable = True
+    design: Design
+    targets: Targets
 
     def __init__(
         self, spec: ProblemSpec, encoding: Encoding, table: Table, weight: float, seed: int
@@ -38,20 +43,37 @@ class Supervised(LocalObjective):
         layout = encoding.layout
         self.spec = spec
         self.encoding = encoding
-        self.design = encoding.design(table)
+        design = encoding.design(table)
         self.weight = weight
         self._seed = seed
         self.fit = _choose_loss(spec, layout)
         self.penalty = Saturating() if spec.kind == "logistic" else Ridge()
         self._outputs = (len(layout.classes),) if self.fit.name == "cross-entropy" else ()
-        self.targets: Targets = (
-            layout.class_positions(table)
-            if spec.classifies
-            else (table.labels - encoding.label_mean) / encoding.label_scale
-        )
-        self.batch = spec.batch if spec.batch and spec.batch < len(table) else 0
-        self.is_random = bool(self.batch)
-        self._watched = self._spread_rows(_WATCHED_ROWS)
+        self._use(design, self.targets_of(table))
+
+    @property
+    def eventual_batch(self) -> int:
+        return (self.spec.batch or 0) if self.spec.follow else self.batch
+
+    def targets_of(self, table: Table) -> Targets:
+        encoding = self.encoding
+        if self.spec.classifies:
+            return encoding.layout.class_positions(table)
+        return (table.labels - encoding.label_mean) / encoding.label_scale
+
+    def on_encoded(self, design: Design, targets: Targets) -> Self:
+        other = copy.copy(self)
+        for sample in ("_watched", "_probed"):
+            vars(other).pop(sample, None)
+        other._use(design, targets)
+        return other
+
+    def times(self, factor: float) -> Self:
+        """A multiple of the whole objective, with its penalty."""
+        other, spec = copy.copy(self), self.spec
+        other.weight = factor * self.weight
+        other.spec = replace(spec, regularization=factor * spec.regularization)
+        return other
 
     def on(self, table: Table) -> "Supervised":
         """The same model on other rows, such as a test set."""
@@ -78,7 +100,7 @@ class Supervised(LocalObjective):
     def loss_left(self, x: Vector) -> float:
         """Of a classifier: its loss on a few rows, as a share of that of an even guess."""
         even = self.weight * math.log(len(self.encoding.layout.classes))
-        return self._loss_on(*self._probed, x) / even
+        return self._loss_on(*self._probed, x) / even if even else 0.0
 
     def quality(self, x: Vector) -> dict[str, float]:
         return self._quality_on(self.design, self.targets, x)
@@ -87,17 +109,21 @@ class Supervised(LocalObjective):
         return self._quality_on(*self._watched, x)
 
     def curvature(self) -> Curvature:
+        return self.curvature_with(largest_eigenvalue(self.design), self.eventual_batch)
+
+    def curvature_with(self, eigenvalue: float, batch: int) -> Curvature:
+        """Takes the largest eigenvalue of AᵀA."""
         rows, width = self.design.shape
         scale = self.weight * self.fit.curvature / rows
         trace = scale * self.design.sum_of_squares()
         penalty = self.penalty.curvature * self.spec.regularization
-        is_steep = self.batch and self.fit.name == "squared"
+        is_steep = batch and self.fit.name == "squared"
         longest = float(self.design.squared_row_lengths().max()) if is_steep else 0.0
         return Curvature(
-            largest=scale * largest_eigenvalue(self.design) + penalty,
+            largest=scale * eigenvalue + penalty,
             mean=trace / width + penalty,
-            sampling=trace / self.batch if self.batch else 0.0,
-            peak=self.weight * longest / (self.batch or 1),
+            sampling=trace / batch if batch else 0.0,
+            peak=self.weight * longest / (batch or 1),
             flattens=self.spec.classifies and self.spec.kind != "mlp",
             is_guess=self.spec.kind == "mlp",
             penalty=penalty,
@@ -110,7 +136,15 @@ class Supervised(LocalObjective):
         layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
         (coef, intercept), scale = layers[-1], self.encoding.label_scale
         layers[-1] = scale * coef, scale * intercept + self.encoding.label_mean
-        return Predictor(description, layers).arrays()
+        arrays = Predictor(description, layers).arrays()
+        has_spares = any(field.spare for field in layout.fields or ())
+        return {**arrays, "format_version": np.array(FORMAT_VERSION)} if has_spares else arrays
+
+    def by_parameter(self, factors: Vector) -> Vector:
+        """From one for each column of the design. Later layers take in all, so get the least."""
+        spread = np.full_like(self.initial(), factors.min())
+        self._layers(spread)[0].T[:] = factors
+        return spread
 
     def adopt(self, model: Arrays) -> Vector:
         saved, layout = Predictor.from_arrays(model), self.encoding.layout
@@ -132,6 +166,16 @@ class Supervised(LocalObjective):
         for layer, (coef, intercept) in zip(later, saved.layers[1:], strict=True):
             layer[0], layer[1:] = intercept, coef.T
         return x
+
+    def _use(self, design: Design, targets: Targets) -> None:
+        batch = self.spec.batch
+        self.design, self.targets = design, targets
+        self.batch = batch if batch and batch < len(targets) else 0
+        self.is_random = bool(self.batch)
+
+    @cached_property
+    def _watched(self) -> tuple[Design, Targets]:
+        return self._spread_rows(_WATCHED_ROWS)
 
     @cached_property
     def _probed(self) -> tuple[Design, Targets]:

@@ -119,6 +119,16 @@ class Table:
     def take(self, rows: Indices) -> "Table":
         return replace(self, labels=self.labels[rows], features=self.features.take(rows))
 
+    def positions_among(self, classes: Sequence[str]) -> Indices:
+        """Of each row's class, or -1."""
+        own = np.full(len(self.classes), -1, np.intp)
+        for key in (lambda label: class_key(plain(fold(label))), class_key, str):  # ever stricter
+            known = {key(label): place for place, label in enumerate(classes)}
+            own[:] = [
+                known.get(key(c), so_far) for c, so_far in zip(self.classes, own, strict=True)
+            ]
+        return own[self.labels.astype(np.intp)]
+
     def fingerprint(self) -> str:
         """Changes with the contents, but not with how the file spells them."""
         features = self.features

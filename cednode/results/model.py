@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cednode.errors import BadInput, listing
-from cednode.problems.model_file import FORMAT_VERSION
+from cednode.problems.model_file import PLAIN_VERSION
 from cednode.problems.objective import Arrays
 from cednode.results.files import replacing
 from cednode.results.tensors import TENSORS, state_in, untrained_in
@@ -19,7 +19,7 @@ SAFETENSORS = ".safetensors"
 
 
 def save_model(path: Path, x: Vector, extras: Arrays, covers: list[str] | None) -> None:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "x": x, **extras}
+    arrays: dict[str, Any] = {"format_version": PLAIN_VERSION, "x": x, **extras}
     if covers:
         arrays["covers"] = covers
     with replacing(path) as file:

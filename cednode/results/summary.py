@@ -1,5 +1,6 @@
 """summary.json: the outcome of a whole run, for a process that can see all of its nodes."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,9 +11,10 @@ from msgspec import UNSET
 
 from cednode.job import Job
 from cednode.peer.set_up.assembly import assemble
+from cednode.peer.set_up.trainer import TrackingTrainer
 from cednode.problems.linear import Linear, exact_optimum
 from cednode.problems.objective import LocalObjective
-from cednode.problems.sources import load_held_out, load_shares, warn_of_unequal_nodes
+from cednode.problems.sources import lack_of_rows, load_held_out, load_shares, warn_of_unequal_nodes
 from cednode.problems.supervised import Supervised
 from cednode.results.choice import as_planned, describe_choice
 from cednode.results.figures import Figures
@@ -21,6 +23,8 @@ from cednode.results.history import Record
 from cednode.results.pace import say_warning
 from cednode.results.timing import time_emulated
 from cednode.vectors import Vector
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _MOST_SOLVED = 2000  # parameters; the exact optimum takes a dense solve
@@ -93,9 +97,14 @@ class Overview:
         self.start = self.agents[0].x.copy()
         self.held_out = load_held_out(self.agents[0].objective, nodes)
         warn_of_unequal_nodes(self.agents[0].objective)
+        self._rowless = set()
+        for agent in self.agents:
+            if lack := lack_of_rows(agent.node, agent.share, agent.objective):
+                log.warning("%s", lack)
+                self._rowless.add(agent.node)
 
     def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
-        """The mean over the nodes of `part`, or over all."""
+        """The mean over the nodes of `part`, or over all, that have rows."""
         return float(np.mean([objective.loss(x) for objective in self._objectives(part)]))
 
     def optimum(self, part: Sequence[str] = ()) -> Vector | None:
@@ -109,6 +118,14 @@ class Overview:
         return exact_optimum(linear) if solvable else None
 
     def summarize(self, results: Mapping[str, NodeResult]) -> Summary:
+        """Of real nodes. Those that follow logs have had other rows, and so another scaling."""
+        if not isinstance(self.agents[0], TrackingTrainer):
+            return self.evaluate(results)
+        reported = reported_figures([result.last for result in results.values()])
+        return summarize_run(self.job, results) | {"reported": reported}
+
+    def evaluate(self, results: Mapping[str, NodeResult]) -> Summary:
+        """Of nodes that have had this very set-up and these rows."""
         summary, part = summarize_run(self.job, results), main_part(results)
         nodes, first, models = summary.pop("nodes"), self.agents[0], [results[n].x for n in part]
         mean = mean_model(models).astype(models[0].dtype)
@@ -132,7 +149,8 @@ class Overview:
 
     def _objectives(self, part: Sequence[str]) -> list[LocalObjective]:
         graph = self.job.graph
-        return [self.agents[graph.rank[node]].objective for node in part or graph.nodes]
+        nodes = [node for node in part or graph.nodes if node not in self._rowless] or part
+        return [self.agents[graph.rank[node]].objective for node in nodes]
 
 
 def mean_model(models: Sequence[Vector]) -> Vector:

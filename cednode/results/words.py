@@ -12,7 +12,6 @@ from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.set_up.preparation import Prepared
 from cednode.peer.set_up.trainer import Trainer
 from cednode.problems.layout import Layout
-from cednode.problems.sources import Rows
 from cednode.problems.supervised import Supervised
 from cednode.results.figures import Figures
 from cednode.results.summary import Summary
@@ -50,15 +49,15 @@ def plan(agent: Trainer) -> dict[str, str]:
     """What a node is about to do, by topic."""
     job, objective, share = agent.job, agent.objective, agent.share
     topics = {"problem": job.require_problem().kind}
-    if isinstance(objective, Supervised) and isinstance(share, Rows):
+    if isinstance(objective, Supervised):
         spec, layout = objective.spec, objective.encoding.layout
         topics["problem"] += (
             f" on {objective.encoding.rows:,} rows of {layout.features:,} features"
             + (f", split {spec.split}" if spec.is_split else "")
             + f", batch {spec.batch or 'full'}"
         )
-        if share.table.form:
-            topics["data"] = f"{share.table.source}: {share.table.form}"
+        if origin := share.describe():
+            topics["data"] = origin
         topics |= _columns(layout)
     schedule = "" if agent.schedule == Schedule() else f"; schedule {agent.schedule}"
     return topics | {

@@ -60,6 +60,11 @@ class Health(msgspec.Struct):
         rise = self.gradient.last - self.gradient.overall
         return self.is_calm and rise <= math.log(_GRADIENT_RATIO)
 
+    def forget(self, share: float) -> None:
+        """That share of the rows has changed, and with it what is usual."""
+        for trend in (self.gradient, self.model):
+            trend.count = int(trend.count * (1 - share))
+
     def observe(self, x: Vector, step: Vector | Move) -> None:
         """Raises BadGradient unless a gradient at x is finite."""
         if isinstance(step, Move):  # a few entries show a blow-up too, and spare a pass over all

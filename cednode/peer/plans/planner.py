@@ -13,12 +13,13 @@ from cednode.job.method import MethodSpec
 from cednode.methods import METHODS, RULE_FOR_NEW_JOBS, CedEf, Conditions, Schedule, parameters_for
 from cednode.methods.attached.lookahead import Lookahead, choose_lookahead
 from cednode.methods.attached.transforms import in_effect, needing_common_model
-from cednode.methods.own_rules import choose_own_step, choose_rho
+from cednode.methods.own_rules import choose_own_step, choose_rho, for_tracking
 from cednode.methods.rules import choose_parameters, choose_scale, fitted_decay, needs_safe_gains
 from cednode.peer.plans.choice import Choice, OptimizerKind, choose, with_gain
 from cednode.peer.plans.plan import OWN_PACE, Coding, Defaults, Plan, Voting
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
+from cednode.problems.spec import ProblemSpec
 
 _VOTE_EVERY = 20  # steps, at own pace
 
@@ -85,6 +86,8 @@ def _own_plan(job: Job, measured: Measured) -> Plan:
     survey, method = measured.survey, job.method
     given = method.given.get("lr") or measured.rate
     parameters, decay = choose_own_step(given, conditions(job, measured), survey.stochastic)
+    if isinstance(job.problem, ProblemSpec) and job.problem.follow:
+        decay = for_tracking(decay)
     unevenness = measured.timing.unevenness
     is_known = unevenness.nodes == len(job.graph.nodes)
     parameters["rho"] = choose_rho(unevenness.share if is_known else 1.0)

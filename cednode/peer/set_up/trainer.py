@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from typing import ClassVar
 
 import msgspec
 
 from cednode.errors import Diverged
 from cednode.job import Job
 from cednode.methods import Schedule
+from cednode.methods.own_steps import OwnGradients, TrackingGradients
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.boost import Boosted
 from cednode.peer.learning.step_size import Scheduled
@@ -25,6 +27,7 @@ from cednode.peer.set_up.preparation import (
     make_learner,
 )
 from cednode.problems.census import Census
+from cednode.problems.logs.follower import Follower
 from cednode.problems.objective import Arrays, LocalObjective, Share
 from cednode.rngs import Rngs
 from cednode.vectors import Vector
@@ -39,6 +42,7 @@ class Trainer(Prepared):
     objective: LocalObjective
     batches: Rngs
     start_loss: float  # the largest at any node
+    steps_type: ClassVar[type[OwnGradients]] = OwnGradients  # at own pace
 
     @property
     def schedule(self) -> Schedule:
@@ -69,8 +73,38 @@ class Trainer(Prepared):
 
     def afresh(self, start: Vector) -> "Trainer":
         """The same node with an empty disk."""
-        learner = _scheduled_learner(self.job, self.node, self.plan, start, self.objective)
-        return replace(self, learner=learner)
+        parts = self.job, self.node, self.plan, start, self.objective, self.steps_type
+        return replace(self, learner=_scheduled_learner(*parts))
+
+
+@dataclass(frozen=True)
+class TrackingTrainer(Trainer):
+    """Its `objective` is that of set-up, and its share has that of the present rows."""
+
+    share: Follower
+    steps_type = TrackingGradients
+
+    @cached_property
+    def gradient(self) -> Callable[[int, Vector], Vector]:
+        steps = self.learner.steps
+        assert isinstance(steps, TrackingGradients)
+        gradients = lru_cache(1)(lambda objective: objective.gradients(self.batches))
+
+        def at_present(step: int, x: Vector) -> Vector:
+            objective, steps.damping = self.share.present
+            gradient: Vector = gradients(objective)(step, x)
+            return gradient
+
+        return at_present
+
+    def loss(self) -> float:
+        return self.share.present.objective.quick_loss(self.x)
+
+    def checked_loss(self) -> float:
+        """Any node's new rows may raise it by any factor. A blow-up soon leaves all bounds."""
+        if not math.isfinite(loss := self.loss()):
+            raise Diverged(f"its loss is {loss}")
+        return loss
 
 
 class ProblemPreparation(Preparation[Trainer]):
@@ -114,7 +148,7 @@ class ProblemPreparation(Preparation[Trainer]):
             survey,
             start_loss=max(map(objective.quick_loss, starts), default=0.0),
             curvature=objective.curvature(),
-            stochastic=bool(objective.batch),
+            stochastic=bool(objective.eventual_batch),
             rule=self.job.rule(),
         )
 
@@ -124,20 +158,30 @@ class ProblemPreparation(Preparation[Trainer]):
 
     def _prepared(self, plan: Plan, start: Vector, agreed: Sequence[bytes]) -> Trainer:
         job, node, objective = self.job, self.node, self._objective_and_start(agreed)[0]
-        return Trainer(
+        kind: type[Trainer] = Trainer
+        survey = stages.result(Survey, agreed)
+        if isinstance(self.share, Follower):
+            self.share.keep_stable(survey.curvature)
+            kind = TrackingTrainer
+        return kind(
             job,
             node,
             plan,
-            _scheduled_learner(job, node, plan, start, objective),
+            _scheduled_learner(job, node, plan, start, objective, kind.steps_type),
             self.share,
             objective,
             Rngs(job.seed, "batch", node),
-            stages.result(Survey, agreed).start_loss,
+            survey.start_loss,
         )
 
 
 def _scheduled_learner(
-    job: Job, node: str, plan: Plan, start: Vector, objective: LocalObjective
+    job: Job,
+    node: str,
+    plan: Plan,
+    start: Vector,
+    objective: LocalObjective,
+    own_steps: type[OwnGradients],
 ) -> LearnerBase:
     schedule = plan.schedule
     if schedule.boost > 1:
@@ -145,4 +189,4 @@ def _scheduled_learner(
         boosted = Boosted(schedule, objective.loss_left, period, plan.cadence)
         return make_learner(job, node, plan, start, boosted, [boosted])
     step_size = None if schedule == Schedule() else Scheduled(schedule)
-    return make_learner(job, node, plan, start, step_size)
+    return make_learner(job, node, plan, start, step_size, make_own_steps=own_steps)

@@ -1,7 +1,7 @@
 """Data files, in the forms in which people really save them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from cednode.problems.spec import Reading, Source
 from cednode.problems.table import Table, fold
 from cednode.text import open_text
 
-__all__ = ["FORMATS", "Purpose", "read_each", "read_table"]
+__all__ = ["FORMATS", "Purpose", "read_each", "read_part", "read_table", "table_of"]
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,11 @@ log = logging.getLogger(__name__)
 def read_table(source: Source, reading: Reading, purpose: Purpose) -> Table:
     """The rows of all its files."""
     reading = replace(reading, missing=tuple(map(fold, reading.missing)))
-    parts = list(_parts(source, reading, purpose))
+    return table_of(list(_parts(source, reading, purpose)), reading, purpose)
+
+
+def table_of(parts: Sequence[Frame | Table], reading: Reading, purpose: Purpose) -> Table:
+    reading = replace(reading, missing=tuple(map(fold, reading.missing)))
     frames = [part for part in parts if isinstance(part, Frame)]
     tables = [part for part in parts if isinstance(part, Table)]
     if frames and tables:
@@ -61,14 +65,15 @@ def _parts(source: Source, reading: Reading, purpose: Purpose) -> Iterator[Frame
     files, empty = find_files(source), 0
     for file in files:
         try:
-            yield _part(file, reading, purpose)
+            yield read_part(file, reading, purpose)
         except NoRows as error:
             if (empty := empty + 1) == len(files):
                 raise
             log.warning("%s; skipping it", error)
 
 
-def _part(file: DataFile, reading: Reading, purpose: Purpose) -> Frame | Table:
+def read_part(file: DataFile, reading: Reading, purpose: Purpose) -> Frame | Table:
+    """One file, for `table_of`."""
     found = _read_file(file.path, reading, purpose)
     if isinstance(found, Table):
         return found

@@ -25,9 +25,21 @@ _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).d
 
 
 def read_records(lines: Lines) -> Sheet:
+    if _is_document(lines.sample):
+        return sheet_of_records(_of_document(lines), lines.source, "JSON")
+    return sheet_of_records(_of_lines(lines), lines.source, "JSON Lines")
+
+
+def record_in(line: str) -> Any:
+    """Raises ValueError or RecursionError unless it is JSON."""
+    text = line.strip().removesuffix(",")
+    prefix, text = match.groups() if (match := RECORD.fullmatch(text)) else ("", text)
+    record = _decode(text) or {}
+    return {"prefix": prefix} | record if prefix else record
+
+
+def sheet_of_records(values: Iterable[tuple[int, Any]], source: str, form: str) -> Sheet:
     """The last key of the first record stays last, since that is the label by default."""
-    source, is_document = lines.source, _is_document(lines.sample)
-    values = _of_document(lines) if is_document else _of_lines(lines)
     records = ((number, dict(_flat(value, "", source))) for number, value in values)
     grid, places, filled, last = Grid(source, 0), dict[str, int](), 0, ""
     while piece := list(islice(records, _PIECE)):
@@ -49,7 +61,6 @@ def read_records(lines: Lines) -> Sheet:
         raise NoRows(f"{source}: the file has no rows")
     numbers, columns = grid.finish()
     names = sorted(places, key=lambda name: name == last)
-    form = "JSON" if is_document else "JSON Lines"
     return Sheet(source, form, (0, names), numbers, [columns[places[name]] for name in names])
 
 
@@ -71,13 +82,13 @@ def _of_lines(lines: Lines) -> Iterator[tuple[int, Any]]:
     for line in _without_asides(lines):
         if not (text := line.strip().removesuffix(",")):
             continue
-        prefix, text = match.groups() if (match := RECORD.fullmatch(text)) else ("", text)
+        text = match[2] if (match := RECORD.fullmatch(text)) else text
         if not (started or text[0] in "{[" or text == "null"):
             lines.skip(lines.number, line, "outside the table")
             continue
         try:
-            record, started = _decode(text) or {}, True
-            yield lines.number, {"prefix": prefix} | record if prefix else record
+            record, started = record_in(line), True
+            yield lines.number, record
         except (ValueError, RecursionError) as error:
             if text.count("{") == text.count("}") > 0 or not (started and lines.is_at_end):
                 raise _not_json(lines.source, lines.number, error, text) from None
