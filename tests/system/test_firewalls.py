@@ -40,7 +40,7 @@ def test_calls_that_cross_at_each_break_change_no_bit(cluster, monkeypatch):
     job = cluster.job(topology={"nodes": nodes, "edges": [["a", "b"]]}, rounds=3000)
     with ExitStack() as stack:
         relays = [
-            stack.enter_context(closing(Relay(ports[rank], ports[rank + 2], budget=2500)))
+            stack.enter_context(closing(Relay(ports[rank], ("127.0.0.1", ports[rank + 2]), 2500)))
             for rank in range(2)
         ]
         asyncio.run(train_in_this_process(load_job(job), cluster.out))
