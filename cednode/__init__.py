@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cednode.library.asynchronous import AsyncMember, join_async
     from cednode.library.blocking import Member, join
     from cednode.methods import Method
+    from cednode.predicting.model import Model, load_model
     from cednode.problems.custom import Context, Objective
     from cednode.vectors import Update
 
@@ -25,11 +26,13 @@ __all__ = [
     "Diverged",
     "Member",
     "Method",
+    "Model",
     "Objective",
     "PeerLost",
     "Update",
     "join",
     "join_async",
+    "load_model",
 ]
 
 sys.meta_path.append(Forwarder())
@@ -45,6 +48,8 @@ _HOMES = {
     "Compressor": "compress",
     "Method": "methods",
     "Update": "vectors",
+    "Model": "predicting.model",
+    "load_model": "predicting.model",
 }
 
 

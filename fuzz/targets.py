@@ -52,6 +52,7 @@ from cednode.problems.sources import Rows, load_shares, read_training_file
 from cednode.problems.spec import ProblemSpec
 from cednode.results.summary import Overview
 from cednode.testbed.networks import import_graph
+from fuzz import predictions
 
 STARTER = Path(__file__).parent.parent / "cednode/cli/starter"
 SCRATCH = tempfile.TemporaryDirectory()
@@ -236,6 +237,8 @@ def _stream(begun, *sent):
 
 def seeds(name):
     """Valid inputs for a target to start from."""
+    if name in predictions.SEEDS:
+        return predictions.SEEDS[name]
     peer = Peer(JOB, "b")
     message = AGENT.learner.compressor.encode(np.arange(10.0), None)
     header = Header("b", {"seed": "0"}, "rows", peer.ledger, Tally())
@@ -302,4 +305,5 @@ def seeds(name):
 
 _FRAMES = payload, frames, transfers, averaging, summary
 _FILES = job, rows, parquet, graph, checkpoint, divergence
-TARGETS = {target.__name__: target for target in _FRAMES + _FILES}
+_ROWS = predictions.request, predictions.piped
+TARGETS = {target.__name__: target for target in _FRAMES + _FILES + _ROWS}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cednode.errors import quoted
+from cednode.errors import BadInput, quoted
 from cednode.predicting.columns import (
     UNKNOWN,
     BadCell,
@@ -30,6 +30,11 @@ Cells = Sequence[Any]  # one for each of a layout's fields; None is a missing on
 class Findings:
     faults: dict[int, str] = field(default_factory=dict)  # by row; its features mean nothing
     warnings: dict[str, str] = field(default_factory=dict)  # by column
+
+    def require_no_fault(self, rows_before: int) -> None:
+        if self.faults:
+            row = min(self.faults)
+            raise BadInput(f"row {rows_before + row + 1}: {self.faults[row]}")
 
 
 class ColumnReader:

@@ -1,5 +1,6 @@
 """Rows as a program holds them: objects by column name, or lists by position."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ from cednode.problems.layout import Field, Layout
 from cednode.problems.predictor import Description
 from cednode.problems.sparse import SparseRows
 from cednode.problems.table import MAX_MAGNITUDE
+
+# Numbers keep their spelling, as in a file: 1.10 may be a category.
+decode_json = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).raw_decode
 
 # Called for a row that lacks columns. They count as missing, unless it raises BadRow.
 OnLack = Callable[[Match], None]
@@ -96,7 +100,7 @@ class NumberedRows:
         return number
 
 
-def row_reader(description: Description) -> NamedRows | NumberedRows:
+def row_reader(description: Description, marks: Marks | None = None) -> NamedRows | NumberedRows:
     if description.layout.fields is None:
         return NumberedRows(description.layout)
-    return NamedRows(description, Marks())
+    return NamedRows(description, marks or Marks())

@@ -6,6 +6,7 @@ import numpy as np
 
 from cednode.errors import BadInput
 from cednode.problems.objective import Arrays
+from cednode.problems.predictor import Predictor
 from cednode.problems.readers.npz import load_arrays
 
 FORMAT_VERSION = 2  # which only a model with spare features needs
@@ -22,3 +23,11 @@ def load_model(path: Path) -> Arrays:
     if not np.isfinite(x).all():
         raise BadInput(f"{path}: the model is not finite")
     return arrays
+
+
+def load_predictor(path: Path) -> Predictor:
+    arrays = load_model(path)
+    try:
+        return Predictor.from_arrays(arrays)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None

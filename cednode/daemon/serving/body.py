@@ -1,17 +1,15 @@
 """The rows of a JSON list, as its bytes arrive. Parsed whole, it could fill a small device."""
 
 import codecs
-import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from cednode.daemon.serving.refusal import Refused
+from cednode.predicting.rows import decode_json
 
 MOST_ROW_SIZE = 1 << 17  # characters
 
-# Numbers keep their spelling, as in a file: 1.10 may be a category.
-_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).raw_decode
 _NEXT = re.compile(r"[ \t\r\n]*([^ \t\r\n])[ \t\r\n]*")
 _SPACE = " \t\r\n"
 _NO_LIST = 'the body must be a JSON list of rows, such as [{"temp": 21.5}]'
@@ -44,7 +42,7 @@ class RowSplitter:
                 at, self._is_closed = mark.end() + 1, True
                 continue
             try:
-                row, at = _decode(text, mark.end())
+                row, at = decode_json(text, mark.end())
             except (ValueError, RecursionError) as error:  # or the rest has yet to come
                 self._doubt = getattr(error, "msg", "it is nested too deep")
                 break

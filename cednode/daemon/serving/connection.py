@@ -67,10 +67,10 @@ class Connection:
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
 
-    async def discard(self, most_bytes: int) -> None:
+    async def discard(self) -> None:
         """Closing on bytes that are unread would reset the connection, and destroy the answer."""
-        while most_bytes > 0 and (data := await self._receive()):
-            most_bytes -= len(data)
+        while await self._receive():
+            pass
 
     def _head(self, status: HTTPStatus, *headers: tuple[str, str]) -> list[h11.Event]:
         if self._http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):

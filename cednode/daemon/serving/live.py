@@ -28,15 +28,15 @@ class LiveModel:
         node.worker.before_thread = self._copy
 
     def now(self) -> Snapshot:
-        prepared, started = self._node.prepared, time.monotonic()
-        if not prepared:
+        if not (prepared := self._node.prepared):
             raise Refused(503, "this node is still setting up", ("Retry-After", "1"))
-        if self._snapshot and started < self._good_until:
+        if self._snapshot and time.monotonic() < self._good_until:
             return self._snapshot
+        started = time.thread_time()
         x = self._before_step if self._node.worker.is_in_thread else prepared.x
         # `from_arrays` copies, so later steps leave it alone.
         predictor = Predictor.from_arrays(prepared.export(x))
-        self._good_until = started + _KEPT_FOR * (time.monotonic() - started)
+        self._good_until = time.monotonic() + _KEPT_FOR * (time.thread_time() - started)
         old = self._snapshot
         is_alike = old and old.predictor.description == predictor.description
         reader = old.reader if old and is_alike else row_reader(predictor.description)

@@ -11,6 +11,7 @@ import numpy as np
 from cednode.daemon.serving.body import RowSplitter
 from cednode.daemon.serving.live import Snapshot
 from cednode.daemon.serving.refusal import Refused
+from cednode.errors import BadInput
 from cednode.predicting.features import Findings
 from cednode.predicting.names import BadRow, Match
 from cednode.vectors import Vector
@@ -49,9 +50,10 @@ class Query:
     def _score(self, rows: list[Any]) -> None:
         found = Findings(warnings=self._warnings)
         features = self._reader.read(rows, found, _refuse_lack)
-        if found.faults:
-            row = min(found.faults)
-            raise Refused(400, f"row {self.rows + row + 1}: {found.faults[row]}")
+        try:
+            found.require_no_fault(self.rows)
+        except BadInput as error:
+            raise Refused(400, str(error)) from None
         with np.errstate(all="ignore"):
             scores = self._predictor.scores(features)
         if not np.isfinite(scores).all():

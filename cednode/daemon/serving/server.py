@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
@@ -101,36 +101,41 @@ class Server:
     async def _attend(self, own: socket.socket) -> None:
         with own, suppress(OSError):  # the caller has hung up
             await self._turns.take()
-            caller = _Caller(Connection(own, self._turns))
+            caller = _Caller(connection := Connection(own, self._turns))
             try:
-                async with asyncio.timeout(SECONDS) as caller.deadline:
-                    self._callers.add(caller)
-                    self._make_room()
-                    await self._converse(caller)
-            except TimeoutError:
-                if caller.connection.has_begun:
-                    late = Refused(408, f"the request was not through in {SECONDS:g} s")
-                    busy = Refused(503, "too many requests at once", ("Retry-After", "1"))
-                    self._refuse(caller, late if caller in self._callers else busy)
-            finally:
-                self._callers.discard(caller)
-                self._turns.end()
+                await self._within_limits(caller, self._converse(caller))
+                return
+            except Refused as why:
+                if not connection.has_begun:  # it would take the refusal for its next answer
+                    return
+                self.refused += 1
+                connection.refuse(why)
+            if len(self._callers) < MOST_CALLERS:
+                with suppress(Refused):
+                    await self._within_limits(_Caller(connection), connection.discard())
+
+    async def _within_limits(self, caller: _Caller, work: Awaitable[None]) -> None:
+        try:
+            async with asyncio.timeout(SECONDS) as caller.deadline:
+                self._callers.add(caller)
+                self._make_room()
+                await work
+        except TimeoutError:
+            if caller in self._callers:
+                raise Refused(408, f"the request was not through in {SECONDS:g} s") from None
+            raise Refused(503, "too many requests at once", ("Retry-After", "1")) from None
+        finally:
+            self._callers.discard(caller)
+            self._turns.end()
 
     async def _converse(self, caller: _Caller) -> None:
-        connection = caller.connection
-        try:
-            while type(request := await connection.next_event()) is h11.Request:
-                self._renew(caller)
-                self._admit(request)
-                if not await self._answer(caller):
-                    return
-                caller.held_bytes = 0
-                self._renew(caller)
-            return
-        except Refused as why:
-            self._refuse(caller, why)
-        caller.held_bytes = 0
-        await connection.discard(4 * MOST_BODY_BYTES)
+        while type(request := await caller.connection.next_event()) is h11.Request:
+            self._renew(caller)
+            self._admit(request)
+            if not await self._answer(caller):
+                return
+            caller.held_bytes = 0
+            self._renew(caller)
 
     def _admit(self, request: h11.Request) -> None:
         headers = dict(request.headers)
@@ -153,10 +158,6 @@ class Server:
         goes_on = await caller.connection.answer(query.answer())
         self.rows += query.rows
         return goes_on
-
-    def _refuse(self, caller: _Caller, why: Refused) -> None:
-        self.refused += 1
-        caller.connection.refuse(why)
 
     def _renew(self, caller: _Caller) -> None:
         if caller in self._callers:

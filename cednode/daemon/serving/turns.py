@@ -16,17 +16,19 @@ class Turns:
 
     def __init__(self) -> None:
         self._queue = asyncio.Lock()
-        self._began = self._even_at = 0.0
+        self._began = 0.0  # by the thread's processor time
+        self._even_at = 0.0  # when the training will have had as much time as the callers
 
     async def take(self) -> None:
         if self._queue.locked() or self._even_at > time.monotonic() + _CREDIT:
             async with self._queue:
                 while (ahead := self._even_at - _CREDIT - time.monotonic()) > 0:
                     await asyncio.sleep(max(ahead, _TICK))
-        self._began = time.monotonic()
+        self._began = time.thread_time()
 
     def end(self) -> None:
-        self._even_at = max(self._even_at, self._began) + 2 * (time.monotonic() - self._began)
+        work = time.thread_time() - self._began
+        self._even_at = max(self._even_at, time.monotonic() - work) + 2 * work
 
     async def wait(self, event: Awaitable[T]) -> T:
         self.end()

@@ -1,0 +1,1 @@
+"""Rows from standard input, each answered before the next is awaited."""
