@@ -69,7 +69,7 @@ def as_csv(rows):
 @pytest.mark.parametrize("row", [*(ROW | change for change in CHANGES), NESTED], ids=str)
 def test_each_way_in_reads_a_row_as_a_file_does(model, tmp_path, row):
     # A file needs fractions to tell a unit of one letter from a category.
-    beside = [row | {"Temp": f"1,{tenths} C"} for tenths in (1, 2) if "Temp" in row]
+    beside = [row | {"Temp": f"1.{tenths} C"} for tenths in (1, 2) if row.get("Temp") == "5 C"]
     (file := tmp_path / "new.json").write_text(json.dumps([row, *beside]))
     expected = shares(cednode("predict", model, file, "--probabilities").stdout)[:1]
     assert load_model(model).predict_proba([row]).tolist() == expected

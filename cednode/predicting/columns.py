@@ -96,9 +96,8 @@ class CategoryColumn(dict[str, int]):
         return self[spelled(value)]
 
     def __missing__(self, cell: str) -> int:
-        categories = self.field.categories or []
-        category = _category(on_one_line(cell), self._reading, self._known)
-        place = categories.index(category) if category in self._known else UNKNOWN
+        found = self.field.place_of(_category(cell, self._reading, self._known))
+        place = UNKNOWN if found is None else found
         if len(self) > 4 * len(self._known) + _LONGEST_KEPT:  # callers may send any number of them
             self.clear()
         if len(cell) <= _LONGEST_KEPT:
