@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,12 @@ from cednode.daemon.supervision import supervised, warn_aloud
 from cednode.daemon.watching.link_records import record_links
 from cednode.daemon.watching.state import NodeState
 from cednode.daemon.worker import Worker
-from cednode.errors import BadInput, CednodeError, Diverged, FaultKind
+from cednode.errors import BadInput, CednodeError, Diverged, FaultKind, listing
+from cednode.graph import GraphError
 from cednode.job import Job
 from cednode.peer.paces import make_peer
 from cednode.peer.plans.survey import Survey
+from cednode.peer.roster import Roster
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.preparation import Ended, GoodState, P, Preparation, Prepared, Restart
 from cednode.problems.census import Census
@@ -58,7 +61,10 @@ async def open_node(
         folder = stack.enter_context(closing(StateFolder(out, name)))
         stored = folder.load(job, choices or {})
         ended = stored.header if stored and follows else None
-        node = Node(job, folder, None if follows else stored, identity, ended)
+        roster = open_roster(job, name, identity, folder.path)
+        if not stored or follows:
+            job = _without_revoked(job, roster)
+        node = Node(job, folder, None if follows else stored, identity, roster, ended)
         del stored  # it holds a whole state
         stack.callback(node.worker.close)
         stack.enter_context(forks.in_children(node.network.disown_sockets))
@@ -92,6 +98,7 @@ class Node:
         folder: StateFolder,
         restored: Checkpoint | None,
         identity: Identity | None,
+        roster: Roster,
         ended: Header | None = None,
     ) -> None:
         self.job = job
@@ -113,7 +120,7 @@ class Node:
             threading.Lock(),
             restored.header.ledger if restored else None,
             saved=confirmed.round if confirmed else None,
-            roster=open_roster(job, self.name, identity, folder.path),
+            roster=roster,
             restarts=self._restart.number,
             on_event=self._note_event,
             generation=self._restart.generation,
@@ -279,6 +286,20 @@ class Node:
             if saved is None or saved.shape != array.shape:
                 raise BadInput(f"{self.folder.checkpoint} holds another model: its {name} differs")
             np.copyto(array, saved)
+
+
+def _without_revoked(job: Job, roster: Roster) -> Job:
+    """For a set-up in mid-run, as after a blow-up."""
+    if not (gone := roster.revoked.keys() & job.graph.parents.keys()):
+        return job
+    try:
+        return replace(job, topology=job.topology.set_up_without(gone))
+    except GraphError:
+        raise BadInput(
+            f"the run must be set up again, and its first nodes are not connected without the "
+            f"revoked {listing(sorted(gone))}; start a new run with another topology, and name a "
+            "model from `cednode export` in problem.start"
+        ) from None
 
 
 def _is_training_fault(error: BaseException | None) -> bool:

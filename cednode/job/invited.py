@@ -32,9 +32,8 @@ class Invited:
     # Its own invitation comes last, after those of any neighbors that were invited too.
     statements: tuple[Statement, ...]
     credentials: Credentials = field(repr=False)
-    # As the run was set up
     founders: Topology
-    problem: ProblemSpec | CustomSpec
+    problem: ProblemSpec | CustomSpec  # as the other nodes have it
 
 
 def read_invitation(

@@ -38,7 +38,7 @@ DEFAULT_ROUNDS = 2000
 _ATTACHED = "attach"
 _TIMED_STEPS = 5
 # At own pace, the starts of the settings that nodes need not share.
-_OWN = ("method.lr", "method.schedule", "problem.batch", "problem.window", "compression.")
+_OWN = ("method.lr", "method.schedule", "problem.batch", "compression.")
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ class Job:
 
     def _all_settings(self) -> dict[str, str]:
         method, compression = self.method, self.compression
-        founders = self.invited.founders if self.invited else self.topology
+        founders = self.topology.founding or self.topology
         options = ("kind", "values", *COMPRESSORS[compression.kind].options)
         sections: dict[str, dict[str, object]] = {
             "problem": _problem_settings(self.invited.problem if self.invited else self.problem),
@@ -327,6 +327,7 @@ def _problem_settings(problem: ProblemSpec | CustomSpec | None) -> dict[str, obj
         return settings | {f"options.{key}": value for key, value in problem.options.items()}
     for key in ("standardize", "intercept", "regularization", "samples", "weighting"):
         settings[key] = getattr(problem, key)
+    settings |= {"follow": problem.follow or None, "classes": list(problem.classes) or None}
     if problem.is_split:
         settings["split"] = problem.split
     if problem.kind == "mlp":

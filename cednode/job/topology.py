@@ -1,7 +1,7 @@
 """The topology: the graph, and where each of its nodes is."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 from pathlib import Path
@@ -53,6 +53,7 @@ class Topology:
     links: Mapping[Edge, LinkModel]  # the emulated ones, by their ends in sorted order
     movable: bool = False  # generated with no port given, so any free ports will do
     budgets: Mapping[Edge, Allowance] = field(default_factory=dict)  # keyed like `links`
+    founding: "Topology | None" = None  # as the job file has it, if members have come or gone
 
     def host(self, node: str) -> Host:
         if node not in self.hosts:
@@ -99,7 +100,15 @@ class Topology:
             graph=Graph.metropolis([*graph.nodes, node], graph.edges + edges, graph.late | {node}),
             hosts={**self.hosts, node: Host(address, address)},
             budgets={**self.budgets, **budgets},
+            founding=self.founding or self,
         )
+
+    def set_up_without(self, nodes: Set[str]) -> "Topology":
+        """Raises GraphError if set-up cannot reach the others then."""
+        graph = self.graph
+        weights = {(a, b): graph.neighbors[a][b] for a, b in graph.edges}
+        graph = Graph(graph.nodes, weights, graph.late | nodes)
+        return replace(self, graph=graph, founding=self.founding or self)
 
     def fingerprint(self) -> str:
         """Covers the ids, edges and weights, but not the addresses."""

@@ -200,3 +200,21 @@ def test_nodes_restart_one_by_one_with_other_settings(cluster):
     process = fleet.start("a")
     wait_for(lambda: "resuming at round" in process.output)
     wait_for(lambda: 1e-6 < fleet.error("ab") < 0.1)
+
+
+def test_after_a_blow_up_the_members_set_up_again_without_the_revoked(cluster):
+    fleet = Gateways(cluster, ["ab", "bc", "ac"])
+    fleet.start()
+    fleet.invite("z", "c")
+    fleet.start("z")
+    fleet.settle("abcz", within=1e-3)
+    fleet.revoke("a")
+    fleet.settle("bcz", within=1e-3)
+    fleet.kill("b")
+    fleet.files["b"] = fleet.rewrite("hasty.yaml", method={"lr": 50})
+    fleet.start("b")
+    for node in "bcz":
+        fleet.running[node].ends_with(3)
+    fleet.files["b"] = fleet.job
+    fleet.start(*"bcz")
+    fleet.settle("bcz")
