@@ -2,7 +2,7 @@
 
 import math
 import os.path
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,12 @@ def rewrite_job(job: Job, folder: Path, changes: Mapping[str, object]) -> str:
         section, name = _locate(tree, key)
         if name in section and not (key == "tls" and job.tls == "off"):
             section[name] = moved(section[name])
+    for host, key in _tokens(tree):
+        if str(host[key]).strip().lower() not in ("off", "false"):
+            host[key] = moved(host[key])
+    for host, key in _tokens({"topology": changes.get("topology")}):
+        if isinstance(host[key], Path):  # as it was loaded, and so from the current folder
+            host[key] = os.path.relpath(host[key].resolve(), folder.resolve())
     for key, name in NAME_KEYS.items():
         is_edited = key in job.code_folders or f"{key}.{name}" in changes
         if is_edited and isinstance(tree.get(key), str):
@@ -132,6 +138,19 @@ def _quoting(plain: Any) -> Any:
     return _Quoted(plain) if isinstance(plain, str) else plain
 
 
+def _tokens(tree: Mapping[str, object]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each node that has a `token`, and the key's spelling."""
+
+    def keys(section: object, name: str) -> list[tuple[dict[str, Any], str]]:
+        own = section if isinstance(section, dict) else {}
+        return [(own, key) for key in own if key.lower() == name]
+
+    yield from keys(tree.get("invitation"), "token")
+    for topology, nodes in keys(tree.get("topology"), "nodes"):
+        for host in topology[nodes].values() if isinstance(topology[nodes], dict) else ():
+            yield from keys(host, "token")
+
+
 def _locate(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     section, _, name = key.rpartition(".")
     return (tree.get(section) or {}) if section else tree, name
@@ -139,7 +158,7 @@ def _locate(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 def _as_text(value: Value) -> Any:
     if value.is_mapping:
-        fixed_keys = value.key.lower() in ("", "problem", *NAME_KEYS)
+        fixed_keys = value.key.lower() in ("", "problem", "invitation", *NAME_KEYS)
         return {
             (k.text().lower() if fixed_keys else k.text()): _as_text(v) for k, v in value.entries()
         }

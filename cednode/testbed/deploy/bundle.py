@@ -1,18 +1,20 @@
 """What each node is given: the job, the topology, and only its own key and data."""
 
 import logging
+import os.path
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from cednode.daemon.links.tls import authority_file, node_files, read_identity
+from cednode.daemon.serving.access import Access
 from cednode.errors import BadInput, listing
-from cednode.job import Address, Job, Topology
+from cednode.job import Job, Topology
 from cednode.job.method import NAME_KEYS
-from cednode.job.rewrite import describe_topology, rewrite_job, to_yaml
+from cednode.job.rewrite import describe_host, describe_topology, rewrite_job, to_yaml
 from cednode.problems.files import find_files, is_at_hand, is_pattern, source_for
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.sources import Rows, require_own_files
@@ -30,13 +32,15 @@ from cednode.problems.writers import reading_keys, write_table
 from cednode.results.summary import Overview
 from cednode.testbed.certs import DEFAULT_DAYS, make_certificates
 from cednode.testbed.deploy.classes import Classes
+from cednode.testbed.deploy.logs import Logs
 from cednode.testbed.deploy.packages import package_in
 from cednode.testbed.deploy.script import FOLDER, Script
+from cednode.testbed.deploy.tokens import TOKENS
 from cednode.text import open_bytes
 
 log = logging.getLogger(__name__)
 
-PORT, METRICS_PORT = 7001, 9101  # inside a container
+OPERATORS_JOB = "operator.yaml"
 _CODE = "code"  # the folder of a user's modules
 
 Files = dict[str, bytes]  # by relative path
@@ -54,30 +58,22 @@ def host_names(topology: Topology) -> dict[str, str]:
     return names
 
 
-def in_containers(topology: Topology) -> Topology:
-    listen, metrics = Address("0.0.0.0", PORT), Address("0.0.0.0", METRICS_PORT)
-    hosts = {
-        node: replace(
-            topology.hosts[node], address=Address(name, PORT), listen=listen, metrics=metrics
-        )
-        for node, name in host_names(topology).items()
-    }
-    return replace(topology, hosts=hosts)
-
-
 class Bundles:
     def __init__(self, job: Job, out: Path, tls: bool, script: Script | None = None) -> None:
-        self.job, self.script = job, script
+        self.job, self.out, self.script = job, out, script
+        self.nodes = [job.invited.node] if job.invited else job.graph.nodes
+        self.founders = job.invited.founders if job.invited else job.topology
+        self.logs = Logs()
         self.listed = list(script.requirements) if script else []  # packages beyond cednode's own
         self._of_classes: list[str] = []
         self._changes: dict[str, object] = {
             "topology": "topology.yaml",
-            "tls": "certs" if tls else "off",
+            "tls": None if job.invited else "certs" if tls else "off",
         }
         self._contents = cache(_contents)  # so that the nodes share one copy in memory
         self._paths: dict[str, str] = {}  # by the job's key
         self._with_code: list[str] = []  # the sections whose classes travel as files
-        self.data: dict[str, Files] = {node: {} for node in job.graph.nodes}
+        self.data: dict[str, Files] = {node: {} for node in self.nodes}
         if script:
             self._copy_script(script, out)
         elif job.problem:
@@ -88,8 +84,9 @@ class Bundles:
                 "`-- python train.py`"
             )
         self._copy_classes(Classes(job))
-        self._certs = (job.tls if isinstance(job.tls, Path) else out / "certs") if tls else None
-        if self._certs:
+        self._certs: Path | None = None  # an invitation holds its own
+        if tls and not job.invited:
+            self._certs = job.tls if isinstance(job.tls, Path) else out / "certs"
             make_certificates(self._certs, job.graph.nodes, DEFAULT_DAYS)
 
     @property
@@ -98,24 +95,63 @@ class Bundles:
         listed = set(map(package_in, self.listed))
         return self.listed + [each for each in self._of_classes if package_in(each) not in listed]
 
-    def settings(self, topology: Topology, data_folder: str = "") -> Files:
-        """The same for all nodes."""
-        paths = {f"problem.{key}": data_folder + path for key, path in self._paths.items()}
-        paths |= {f"{section}.folder": data_folder + _CODE for section in self._with_code}
+    @property
+    def is_managed(self) -> bool:
+        """Whether its authority can invite and revoke nodes, with `operators_job`."""
+        return bool(self._certs) and self.job.pace == "own"
+
+    def data_paths(self, folder: str) -> list[Path]:
+        """Of the rows, for a node that has its files in that folder and its logs in place."""
+        return [Path(folder, self._paths["data"])] if "data" in self._paths else [*self.logs.paths]
+
+    def settings(self, topology: Topology, logs: Sequence[Path], data_folder: str = "") -> Files:
+        """The same for all nodes. `logs` is where they find those."""
+        changes = self._changes | {f"problem.{k}": data_folder + p for k, p in self._paths.items()}
+        changes |= {f"{section}.folder": data_folder + _CODE for section in self._with_code}
+        if logs:
+            changes["problem.data"] = logs if len(logs) > 1 else logs[0]
+        hosts = {
+            node: replace(host, token=Path(TOKENS, node)) if isinstance(host.token, Path) else host
+            for node, host in topology.hosts.items()
+        }
+        if invited := self.job.invited:
+            own = describe_host(hosts[invited.node]) | {"address": None}
+            changes |= {f"invitation.{key}": value for key, value in own.items()}
+            if not can_move_data(invited.problem):
+                changes.pop("problem.data", None)
+        founders = describe_topology(replace(self.founders, hosts=hosts))
         return {
-            "job.yaml": rewrite_job(self.job, Path(), self._changes | paths).encode(),
-            "topology.yaml": to_yaml(describe_topology(topology)).encode(),
+            "job.yaml": rewrite_job(self.job, Path(), changes).encode(),
+            "topology.yaml": to_yaml(founders).encode(),
         }
 
-    def keys(self, node: str) -> Files:
-        if not self._certs:
-            return {}
-        identity = read_identity(self._certs, node)
-        paths = (authority_file(Path("certs")), *node_files(Path("certs"), node))
-        return dict(zip(map(str, paths), vars(identity).values(), strict=True))
+    def operators_job(self, topology: Topology) -> Files:
+        """For `status`, `invite` and `revoke` on this machine, which reaches the nodes so."""
+        assert self._certs
+        if (self.out / OPERATORS_JOB).resolve() == self.job.path.resolve():
+            raise BadInput(f"{self.job.path} would be overwritten; choose another --out")
+        changes: dict[str, object] = {
+            "topology": describe_topology(topology),
+            "tls": os.path.relpath(self._certs.resolve(), self.out.resolve()),
+        }
+        if isinstance(spec := self.job.problem, ProblemSpec) and spec.is_split:
+            # An invited node must agree with the others, which have been dealt their rows.
+            changes |= {"problem.data": "{node}", "problem.split": None, "problem.samples": None}
+        return {OPERATORS_JOB: rewrite_job(self.job, self.out, changes).encode()}
 
-    def whole(self, node: str, topology: Topology) -> Files:
-        return self.settings(topology) | self.keys(node) | self.data[node]
+    def keys(self, node: str, topology: Topology) -> Files:
+        files: Files = {}
+        if isinstance(token := topology.hosts[node].token, Path):
+            Access(topology.hosts[node], node)  # refuses now what the node would
+            files |= _contents(token, f"{TOKENS}/{node}")
+        if self._certs:
+            identity = read_identity(self._certs, node)
+            paths = (authority_file(Path("certs")), *node_files(Path("certs"), node))
+            files |= dict(zip(map(str, paths), vars(identity).values(), strict=True))
+        return files
+
+    def whole(self, node: str, topology: Topology, logs: Sequence[Path]) -> Files:
+        return self.settings(topology, logs) | self.keys(node, topology) | self.data[node]
 
     def arguments(self, node: str, folder: str, out: str, script_folder: str = "") -> list[str]:
         """For `cednode run` or `cednode keep`, with the job in that folder."""
@@ -147,12 +183,16 @@ class Bundles:
                 log.warning("%s is not on this machine for %s", pattern, listing(absent))
 
     def _copy_problem(self, spec: ProblemSpec | CustomSpec) -> None:
-        if isinstance(spec, ProblemSpec) and spec.is_split:
+        rows = {"data": spec.data, "test": getattr(spec, "test", None)}
+        if isinstance(spec.data, Path | tuple) and self._is_read_in_place(spec.data):
+            self.logs = Logs.of(spec.data)
+            del rows["data"]
+        if isinstance(spec, CustomSpec):
+            self._copy("data", rows.get("data"))
+        elif spec.is_split:
             self._deal_rows(spec)
-        elif isinstance(spec, ProblemSpec):
-            self._copy_rows(spec)
         else:
-            self._copy("data", spec.data)
+            self._copy_rows(rows)
         self._copy("start", spec.start)
         if isinstance(spec, CustomSpec):
             self._copy_code(spec)
@@ -163,6 +203,11 @@ class Bundles:
         suffixes = (entry.suffix for source in sources for entry in entries_of(source))
         if b"PAR1" in starts or ".parquet" in suffixes:
             self.listed.append("pyarrow")
+
+    def _is_read_in_place(self, data: Source) -> bool:
+        """An invited node's rows are as a rule on its device alone."""
+        is_elsewhere = self.job.invited and not is_at_hand(source_for(data, self.nodes[0]))
+        return bool(is_elsewhere or getattr(self.job.problem, "follow", False))
 
     def _deal_rows(self, spec: ProblemSpec) -> None:
         """Splits the file here, so that no node holds another's rows."""
@@ -181,9 +226,9 @@ class Bundles:
         keys = reading_keys(layout) | {"split": None, "samples": None}
         self._changes |= {f"problem.{key}": value for key, value in keys.items()}
 
-    def _copy_rows(self, spec: ProblemSpec) -> None:
-        nodes = self.job.graph.nodes
-        for key, source in {"data": spec.data, "test": spec.test}.items():
+    def _copy_rows(self, sources: Mapping[str, object]) -> None:
+        nodes = self.nodes
+        for key, source in sources.items():
             if not isinstance(source, Path | tuple):
                 continue
             for node in nodes if key == "data" else ():
@@ -244,6 +289,13 @@ class Bundles:
         for path in classes.files:
             for files in self.data.values():
                 files |= self._contents(path, f"{_CODE}/{path.name}")
+
+
+def can_move_data(problem: ProblemSpec | CustomSpec) -> bool:
+    """Whether a job file can name other rows, and still have the settings that nodes compare."""
+    if isinstance(problem, CustomSpec):
+        return True
+    return isinstance(problem.data, Path | tuple) and not problem.is_split
 
 
 def _contents(path: Path, name: str) -> Mapping[str, bytes]:

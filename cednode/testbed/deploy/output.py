@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from importlib.metadata import requires
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -18,22 +18,29 @@ _PACKAGED = Path(__file__).parent / "assets"
 ASSETS = _PACKAGED if _PACKAGED.is_dir() else Path(cednode.__file__).parents[1] / "deploy"
 
 
-def write_files(out: Path, files: Files) -> None:
-    """Keys and rows go under nodes/, which only its owner may enter.
+class Deployment(NamedTuple):
+    files: Files
+    notes: Sequence[tuple[str, str]]  # each with its topic
+    advice: str  # what to do next
+    umask: int = 0o077  # of the files under nodes/
 
-    The files in it are readable by all, so that a container's own user can read them once mounted.
-    """
-    make_folder(out / "nodes")
-    with writing(out):
-        (out / "nodes").chmod(0o700)
-        for name, content in files.items():
-            make_folder((path := out / name).parent)
-            with replacing(path) as file:
-                file.write(content)
-            path.chmod(0o755 if is_program(content) else 0o644)
-            for folder in Path(name).parents[:-1]:
-                if folder != Path("nodes"):
-                    (out / folder).chmod(0o755)
+    def write(self, out: Path) -> None:
+        """Keys and rows go under nodes/, which only its owner may enter."""
+        make_folder(out / "nodes")
+        with writing(out):
+            (out / "nodes").chmod(0o700)
+            for name, content in self.files.items():
+                mode = 0o777 & ~(self.umask if name.startswith("nodes/") else 0o022)
+                (path := out / name).parent.mkdir(parents=True, exist_ok=True)
+                if name.startswith("image/"):  # hundreds, which no running node reads
+                    path.write_bytes(content)
+                else:
+                    with replacing(path) as file:
+                        file.write(content)
+                path.chmod(mode if is_program(content) else mode & 0o666)
+                for folder in Path(name).parents[:-1]:
+                    if folder != Path("nodes"):
+                        (out / folder).chmod(mode)
 
 
 def under(folder: str, files: Files) -> Files:

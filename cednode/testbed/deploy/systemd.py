@@ -9,15 +9,17 @@ from pathlib import Path
 
 from cednode.errors import BadInput, listing
 from cednode.job import Address, Topology
-from cednode.testbed.deploy.bundle import Bundles, Files, host_names, script_environment
-from cednode.testbed.deploy.output import monitoring, under
+from cednode.problems.spec import path_for
+from cednode.testbed.deploy.bundle import Bundles, host_names, script_environment
+from cednode.testbed.deploy.output import Deployment, monitoring, under
+from cednode.testbed.deploy.tokens import describe_service, with_tokens
 
 log = logging.getLogger(__name__)
 
 DEFAULT_EXECUTABLE = "/opt/cednode/bin/cednode"
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
 _USUAL_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-NEXT = "On each device, install cednode, copy its folder in nodes/, and run install.sh as root."
+_NEXT = "On each device, install cednode, copy its folder in nodes/, and run install.sh as root."
 
 _UNIT = """\
 [Unit]
@@ -25,6 +27,7 @@ Description=cednode {name}
 Wants=network-online.target
 After=network-online.target
 StartLimitIntervalSec=0
+{needs}\
 
 [Service]
 ExecStart={command}
@@ -44,7 +47,7 @@ PrivateDevices=yes
 PrivateTmp=yes
 ProtectClock=yes
 ProtectControlGroups=yes
-ProtectHome=yes
+ProtectHome={home}
 ProtectHostname=yes
 ProtectKernelLogs=yes
 ProtectKernelModules=yes
@@ -70,15 +73,28 @@ _INSTALL = """\
 set -eu
 cd "$(dirname "$0")"
 executable={executable}
-[ -x "$executable" ] || {{ echo "$executable is missing; install cednode there" >&2; exit 1; }}
-python=$(dirname "$(readlink -f "$executable")")/python3
-for path in "$executable" "$python"; do
-  case $(readlink -f "$path") in {hidden})
-    echo "$path leads to $(readlink -f "$path"), which the unit hides" >&2; exit 1
+fail() {{ printf '%s\\n' "$1" >&2; exit 1; }}
+require_shown() {{
+  case $(readlink -f "$1")/ in {hidden})
+    fail "$1 leads to $(readlink -f "$1"), which the unit hides"
   esac
-done
+}}
+[ -x "$executable" ] || fail "$executable is missing; install cednode there"
+python=$(dirname "$(readlink -f "$executable")")/python3
+require_shown "$executable"
+require_shown "$python"
 [ ! -f requirements.txt ] || "$python" -m pip install -r requirements.txt
 id cednode > /dev/null 2>&1 || useradd --system --user-group --shell /usr/sbin/nologin cednode
+for folder in {logs}; do
+  [ -d "$folder" ] || fail "$folder is no folder; make it, even if it stays empty"
+  place=$folder
+  case $folder/ in
+    {hidden}) place=.;;  # the unit binds it, so the folders above it do not count
+    *) require_shown "$folder";;
+  esac
+  (cd "$folder" && runuser -u cednode -- test -r "$place" -a -x "$place") ||
+    fail "the user cednode cannot read $folder; let it in, as with usermod -aG GROUP cednode"
+done
 install -d -m 755 /etc/cednode
 install -d -m 750 -g cednode /etc/cednode/{name}
 cp -R . /etc/cednode/{name}
@@ -91,47 +107,82 @@ systemctl restart cednode-{name}
 """
 
 
-def systemd_files(bundles: Bundles, executable: str) -> Files:
+def for_systemd(bundles: Bundles, executable: str) -> Deployment:
     if (
         not executable.startswith("/")
         or not executable.isprintable()
         or re.search(r"[\"'\\$]", executable)
     ):
         raise BadInput("--executable must be an absolute path without quotes, backslashes or $")
-    if any(Path(os.path.normpath(executable)).is_relative_to(folder) for folder in _HIDDEN):
+    if _is_hidden(Path(os.path.normpath(executable))):
         raise BadInput(
             f"--executable: the unit hides home and temporary folders, so it could not start "
             f"{executable}; install cednode elsewhere, such as in /opt/cednode"
         )
-    topology = _listening_everywhere(bundles.job.topology)
-    if local := [node for node, host in topology.hosts.items() if host.address.is_loopback]:
+    topology = with_tokens(_listening_everywhere(bundles.job.topology), bundles.nodes, bundles.out)
+    if local := [node for node, host in topology.hosts.items() if host.is_on_loopback]:
         log.warning("other devices cannot reach the loopback address of %s", listing(local))
     files = monitoring(targets) if (targets := _targets(topology)) else {}
-    hidden = "|".join(f"{folder}/*" for folder in _HIDDEN)
-    for node, name in host_names(topology).items():
-        install = _INSTALL.format(name=name, executable=shlex.quote(executable), hidden=hidden)
+    files |= bundles.operators_job(bundles.job.topology) if bundles.is_managed else {}
+    names, notes = host_names(topology), []
+    logs = bundles.logs.paths
+    notes += [("data", f"{path} on the device; --data names another place") for path in logs]
+    for node in bundles.nodes:
+        name, host = names[node], topology.hosts[node]
         own = {
             f"cednode-{name}.service": _unit(bundles, node, name, executable),
-            "install.sh": install,
+            "install.sh": _installer(name, executable, bundles.logs.folders(node)),
         }
         if bundles.requirements:
             own["requirements.txt"] = "".join(f"{line}\n" for line in bundles.requirements)
         encoded = {path: text.encode() for path, text in own.items()}
-        files |= under(f"nodes/{name}", bundles.whole(node, topology) | encoded)
-    return files
+        files |= under(f"nodes/{name}", bundles.whole(node, topology, logs) | encoded)
+        notes += [describe_service(node, str(host.serve), host)] if host.serve else []
+    return Deployment(files, notes, _NEXT)
+
+
+def _is_hidden(path: Path) -> bool:
+    return any(map(path.is_relative_to, _HIDDEN))
+
+
+def _installer(name: str, executable: str, logs: list[Path]) -> str:
+    return _INSTALL.format(
+        name=name,
+        executable=shlex.quote(executable),
+        hidden="|".join(f"{folder}/*" for folder in _HIDDEN),
+        logs=shlex.join(map(str, logs)),
+    )
 
 
 def _unit(bundles: Bundles, node: str, name: str, executable: str) -> str:
-    state, settings = f"/var/lib/cednode/{name}", ""
+    state, settings, logs = f"/var/lib/cednode/{name}", "", bundles.logs.folders(node)
     if bundles.script:
         # So that a shell script's `python` is the one that has the packages.
         path = f"{Path(executable).parent}:{_USUAL_PATH}"
         environment = script_environment(state) | {"PATH": path}
         variables = " ".join(_word(f"{key}={value}") for key, value in environment.items())
         settings = f"Environment={variables}\nKillMode=mixed\n"  # `keep` has the script save first
-    arguments = bundles.arguments(node, f"/etc/cednode/{name}", state)
-    words = [executable, "keep" if bundles.script else "run", *arguments]
-    return _UNIT.format(name=name, command=" ".join(map(_word, words)), settings=settings)
+    bound = "".join(f"BindReadOnlyPaths={_path(each)}\n" for each in logs if _is_hidden(each))
+    words = [executable, *_arguments(bundles, node, f"/etc/cednode/{name}", state)]
+    return _UNIT.format(
+        name=name,
+        needs="".join(f"RequiresMountsFor={_path(folder)}\n" for folder in logs),
+        command=" ".join(map(_word, words)),
+        settings=settings + bound,
+        home="tmpfs" if bound else "yes",  # it hides as much, but a folder can be bound into it
+    )
+
+
+def _arguments(bundles: Bundles, node: str, folder: str, state: str) -> list[str]:
+    if bundles.job.invited:
+        data = (f"--data={path_for(path, node)}" for path in bundles.data_paths(folder))
+        return ["join", f"{folder}/job.yaml", *data, f"--out={state}"]
+    return ["keep" if bundles.script else "run", *bundles.arguments(node, folder, state)]
+
+
+def _path(path: Path) -> str:
+    """As a list of paths reads it."""
+    return '"' + re.sub(r'["\\]', r"\\\g<0>", str(path)).replace("%", "%%") + '"'
 
 
 def _word(text: str) -> str:
@@ -144,14 +195,19 @@ def _word(text: str) -> str:
 
 def _targets(topology: Topology) -> dict[str, str]:
     """Where Prometheus finds each node's metrics."""
-    targets, closed = {}, []
+    targets, closed, unnamed = {}, [], []
     for node, host in topology.hosts.items():
-        if host.metrics and host.metrics.is_loopback and not host.address.is_loopback:
+        if not (metrics := host.metrics):
+            continue
+        place = host.address if metrics.canonical.host in ("0.0.0.0", "::") else metrics
+        if metrics.is_loopback and not host.is_on_loopback:
             closed.append(node)
-        elif host.metrics:
-            is_anywhere = host.metrics.canonical.host in ("0.0.0.0", "::")
-            place = host.address if is_anywhere else host.metrics
-            targets[node] = str(Address(place.host, host.metrics.port))
+        elif place:
+            targets[node] = str(Address(place.host, metrics.port))
+        else:
+            unnamed.append(node)
+    if unnamed:
+        log.warning("Prometheus is not told of %s, for want of an address", listing(unnamed))
     if closed:
         log.warning(
             "the metrics of %s stay on loopback, so Prometheus is not told of them; to have them "
@@ -165,7 +221,7 @@ def _listening_everywhere(topology: Topology) -> Topology:
     """A device's own name often resolves to loopback, and its address may come late or change."""
     hosts = dict(topology.hosts)
     for node, host in hosts.items():
-        if host.listen == host.address and not host.address.is_loopback:
+        if host.address and host.listen == host.address and not host.address.is_loopback:
             anywhere = "::" if ":" in host.address.host else "0.0.0.0"
             hosts[node] = replace(host, listen=Address(anywhere, host.address.port))
     return replace(topology, hosts=hosts)
