@@ -7,8 +7,13 @@ import numpy as np
 from cednode.daemon.storage.exporting import export_model
 from cednode.errors import BadInput
 from cednode.job import load_job
+from cednode.testbed.certs import Authority
 from tests.cluster import wait_for
 from tests.support import cednode, write_job
+
+
+def sign(key, content):
+    return Authority(None, key).sign(content)
 
 
 class Gateways:

@@ -8,7 +8,6 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 from msgspec.structs import replace
 
-from cednode.daemon.links.signatures import sign
 from cednode.daemon.links.tls import Identity, load_identity
 from cednode.daemon.storage.roster_file import open_roster
 from cednode.errors import BadInput, Revoked
@@ -16,7 +15,7 @@ from cednode.job import load_job
 from cednode.job.statements import Invitation, Revocation
 from cednode.peer.roster import Roster
 from cednode.testbed.certs import Authority
-from tests.gateways import Gateways
+from tests.gateways import Gateways, sign
 from tests.support import cednode, refusal
 
 STORED = Path(__file__).parent / "fixtures/roster-1"

@@ -28,6 +28,11 @@ class Statement(msgspec.Struct, frozen=True):
     signature: bytes
 
     @property
+    def signed(self) -> bytes:
+        """With a prefix, so that nothing else that the authority signs passes for a statement."""
+        return b"cednode statement\n" + self.body
+
+    @property
     def content(self) -> Invitation | Revocation:
         """Raises ValueError. Whether the authority has signed it is another question."""
         return _DECODER.decode(self.body)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import msgspec
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -12,6 +13,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from cednode.daemon.links.tls import Identity, authority_file, certified_name, node_files
 from cednode.errors import BadInput
+from cednode.job.statements import Invitation, Revocation, Statement
 from cednode.results.files import make_folder, replacing
 
 DEFAULT_DAYS = 3650
@@ -43,6 +45,10 @@ class Authority:
         except (OSError, ValueError, TypeError) as error:
             raise BadInput(f"this needs the authority's key, {key_path}: {error}") from None
         return cls(certificate, key)
+
+    def sign(self, content: Invitation | Revocation) -> Statement:
+        draft = Statement(msgspec.json.encode(content), b"")
+        return Statement(draft.body, self.key.sign(draft.signed, ec.ECDSA(hashes.SHA256())))
 
     def issue(self, node: str, days: int, *more_names: str) -> Identity:
         key = ec.generate_private_key(ec.SECP256R1())

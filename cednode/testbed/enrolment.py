@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from cednode.daemon.links.signatures import sign
 from cednode.daemon.links.tls import INVITED_NAME, Identity, certificate_digest
 from cednode.daemon.watching.status import Inquiry
 from cednode.errors import BadInput, PeerLost, listing, quoted, suggest
@@ -74,7 +73,7 @@ class Enrolment:
         identity = self._authority.issue(node, DEFAULT_DAYS, INVITED_NAME)
         digest = certificate_digest(identity.certificate)
         invitation = Invitation(node, tuple(via), expires, digest, host.address, budget)
-        statements = [*self._invitations_of(via), sign(self._authority.key, invitation)]
+        statements = [*self._invitations_of(via), self._authority.sign(invitation)]
         day = datetime.fromtimestamp(expires, UTC)
         text = _HEADER.format(node=node, via=listing(via), day=day)
         make_folder(target.parent)
@@ -89,7 +88,7 @@ class Enrolment:
         known = [*roster.topology.hosts, *(path.stem for path in self._issued.glob("*.crt"))]
         if node not in known:
             raise BadInput(f"the fleet has no node {quoted(node)}; {suggest(node, known)}")
-        statement = roster.revoked.get(node) or sign(self._authority.key, Revocation(node))
+        statement = roster.revoked.get(node) or self._authority.sign(Revocation(node))
         replies = asyncio.run(self._inquiry.announce(statement))
         roster.take(statement)
         confirmed = [n for n in roster.members if not isinstance(replies.get(n, ""), str)]

@@ -12,7 +12,6 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from msgspec.structs import replace
 
-from cednode.daemon.links.signatures import sign
 from cednode.daemon.links.tls import certified_name, load_identity, read_identity
 from cednode.job import load_job
 from cednode.job.statements import Revocation
@@ -20,7 +19,7 @@ from cednode.peer.own_pace.peer import OwnPeer
 from cednode.testbed.certs import Authority
 from cednode.wire import node_pb2
 from tests.cluster import wait_for
-from tests.gateways import Gateways
+from tests.gateways import Gateways, sign
 from tests.support import cednode
 from tests.test_strangers import exchange
 

@@ -1,34 +1,36 @@
-"""The authority's signature on a statement. A node loads this only once it has met one."""
+"""The authority's signature on a statement: ECDSA with SHA-256.
 
-import msgspec
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+A node checks it with `ecdsa`, since `cryptography` would add 11 MiB to it for good. That package
+does not run in constant time, so it must never be given a secret.
+"""
 
-from cednode.job.statements import Invitation, Revocation, Statement
+import ssl
+from hashlib import sha256
 
-_CONTEXT = b"cednode statement\n"  # so that nothing else that the key signs passes for one
-_SCHEME = ec.ECDSA(hashes.SHA256())
+from ecdsa import BadSignatureError, VerifyingKey, der
+from ecdsa.util import sigdecode_der
 
+from cednode.job.statements import Statement
 
-def sign(key: ec.EllipticCurvePrivateKey, content: Invitation | Revocation) -> Statement:
-    body = msgspec.json.encode(content)
-    return Statement(body, key.sign(_CONTEXT + body, _SCHEME))
+_FIELDS_BEFORE_KEY = 6  # in an X.509 certificate of version 3
 
 
 def is_signed_by(authority: bytes, statement: Statement) -> bool:
-    key = x509.load_pem_x509_certificate(authority).public_key()
-    if not isinstance(key, ec.EllipticCurvePublicKey):
-        return False
+    """Takes the authority's certificate in PEM."""
     try:
-        key.verify(statement.signature, _CONTEXT + statement.body, _SCHEME)
-    except InvalidSignature:
+        key = VerifyingKey.from_der(_public_key(ssl.PEM_cert_to_DER_cert(authority.decode())))
+        return bool(key.verify(statement.signature, statement.signed, sha256, sigdecode_der))
+    except (BadSignatureError, der.UnexpectedDER, ValueError):
         return False
-    return True
 
 
-def is_key_of(certificate: bytes, key: bytes) -> bool:
-    """Raises ValueError unless both are PEM."""
-    own = serialization.load_pem_private_key(key, None).public_key()
-    return own == x509.load_pem_x509_certificate(certificate).public_key()
+def _public_key(certificate: bytes) -> bytes:
+    fields: bytes = der.remove_sequence(der.remove_sequence(certificate)[0])[0]
+    for _ in range(_FIELDS_BEFORE_KEY):
+        fields = fields[_length_of_first(fields) :]
+    return fields[: _length_of_first(fields)]
+
+
+def _length_of_first(fields: bytes) -> int:
+    """With its tag, and the bytes that give its length."""
+    return 1 + int(sum(der.read_length(fields[1:])))

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import grpc
 
@@ -45,7 +46,7 @@ class Identity:
         return grpc.ssl_server_credentials(pairs, self.authority, require_client_auth=True)
 
     def has_authority_signed(self, statement: Statement) -> bool:
-        from cednode.daemon.links.signatures import is_signed_by  # it takes 8 MiB
+        from cednode.daemon.links.signatures import is_signed_by  # most nodes never need it
 
         return is_signed_by(self.authority, statement)
 
@@ -122,17 +123,18 @@ def certificate_digest(pem: bytes) -> str:
 
 
 def _invitees_identity(invited: Invited, node: str, path: Path) -> Identity:
-    from cednode.daemon.links.signatures import is_key_of
-
     if node != invited.node:
         raise BadInput(f"{path} is the invitation of {invited.node}, and cannot run node {node}")
     identity, own = Identity(*invited.credentials), invited.statements[-1].content
-    with suppress(ValueError, TypeError):
+    with suppress(ValueError, ssl.SSLError), TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in invited.credentials._fields]
+        for file, pem in zip(files, invited.credentials, strict=True):
+            file.write_bytes(pem)
+        _rehearse(node, *files)
         if (
             all(map(identity.has_authority_signed, invited.statements))
             and isinstance(own, Invitation)
             and own.certificate == certificate_digest(identity.certificate)
-            and is_key_of(identity.certificate, identity.key)
         ):
             return identity
     raise BadInput(
