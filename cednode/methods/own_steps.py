@@ -1,7 +1,7 @@
 """Steps at own pace. Transfers change x at any time, so a step starts from a copy of it, w."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -107,17 +107,25 @@ class OwnGradients(OwnSteps[Vector]):
         return ["x" if self._mean is None else "mean"]
 
 
-class TrackingGradients(OwnGradients):
-    """For rows that change: the mean forgets, and some entries may need a shorter step."""
+class Damping(Protocol):
+    @property
+    def most(self) -> float:
+        """The largest factor in any direction."""
 
-    damping: Vector | None = None  # by entry; set it with each gradient
+    def __call__(self, step: Vector) -> Vector: ...
+
+
+class TrackingGradients(OwnGradients):
+    """For rows that change: the mean forgets, and some directions may need a shorter step."""
+
+    damping: Damping | None = None  # set it with each gradient
 
     def _descend(self, gradient: Vector) -> None:
         if (damping := self.damping) is None:
             super()._descend(gradient)
             return
-        self._add(slice(None), ((-self.rate, damping * (gradient + self.method.y)),))
-        self.rate *= float(damping.max())
+        self._add(slice(None), ((-self.rate, damping(gradient + self.method.y)),))
+        self.rate *= damping.most
 
     def _share_in_mean(self) -> float:
         return max(super()._share_in_mean(), 1 / _TRACKED)

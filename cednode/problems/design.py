@@ -28,10 +28,6 @@ class DenseDesign:
     def since(self, row: int) -> "DenseDesign":
         return DenseDesign(self.matrix[row:])
 
-    def scaled(self, factors: Vector) -> "DenseDesign":
-        """By column."""
-        return DenseDesign(self.matrix * factors)
-
     def dot(self, x: Vector) -> Vector:
         return self.matrix @ x
 
@@ -46,10 +42,6 @@ class DenseDesign:
 
     def squared_row_lengths(self) -> Vector:
         lengths: Vector = np.einsum("ij,ij->i", self.matrix, self.matrix)
-        return lengths
-
-    def squared_column_lengths(self) -> Vector:
-        lengths: Vector = np.einsum("ij,ij->j", self.matrix, self.matrix)
         return lengths
 
 
@@ -69,10 +61,6 @@ class SparseDesign:
 
     def since(self, row: int) -> "SparseDesign":
         return self.take(np.arange(row, len(self.sparse)))
-
-    def scaled(self, factors: Vector) -> "SparseDesign":
-        values = self.sparse.values * factors[self.sparse.columns]
-        return SparseDesign(replace(self.sparse, values=values), self.offset * factors)
 
     def dot(self, x: Vector) -> Vector:
         return self.sparse.dot(x) + self.offset @ x
@@ -101,12 +89,6 @@ class SparseDesign:
             self.sparse, values=values * (values + 2 * self.offset[self.sparse.columns])
         )
         return squares.dot(np.ones_like(self.offset)) + float(self.offset @ self.offset)
-
-    def squared_column_lengths(self) -> Vector:
-        rows, width = self.shape
-        columns, values = self.sparse.columns, self.sparse.values
-        squares = sum_by(columns, values * (values + 2 * self.offset[columns]), width)
-        return squares + rows * self.offset**2
 
 
 Design = DenseDesign | SparseDesign

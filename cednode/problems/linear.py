@@ -21,11 +21,11 @@ class Linear(Supervised):
         hessian += self.design.gram() * (self.weight / len(self.targets))
         return hessian
 
-    def _layers(self, x: Vector) -> list[Vector]:
+    def layers(self, x: Vector) -> list[Vector]:
         return [x.reshape(-1, *self._outputs)]
 
     def _scores(self, design: Design, x: Vector) -> Vector:
-        return design.dot(*self._layers(x))
+        return design.dot(*self.layers(x))
 
     def _gradient(self, design: Design, targets: Targets, x: Vector) -> Vector:
         weights, lead = x.reshape(-1, *self._outputs) if self._outputs else x, self.encoding.lead

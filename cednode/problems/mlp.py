@@ -18,7 +18,7 @@ class Mlp(Supervised):
     def initial(self) -> Vector:
         """Uniform weights of variance 1/inputs, the same at every node, and zero intercepts."""
         x = Rngs(self._seed, "mlp").at(0).random(sum(map(math.prod, self._shapes)), np.float32)
-        for depth, layer in enumerate(self._layers(x)):
+        for depth, layer in enumerate(self.layers(x)):
             layer -= 0.5
             layer *= math.sqrt(12 / len(layer))
             layer[: 1 if depth else self.encoding.lead] = 0
@@ -36,7 +36,7 @@ class Mlp(Supervised):
             )
         return shapes
 
-    def _layers(self, x: Vector) -> list[Vector]:
+    def layers(self, x: Vector) -> list[Vector]:
         layers, start = [], 0
         for shape in self._shapes:
             layers.append(x[start : (start := start + math.prod(shape))].reshape(shape))
@@ -51,11 +51,11 @@ class Mlp(Supervised):
         return inputs, scores
 
     def _scores(self, design: Design, x: Vector) -> Vector:
-        return self._forward(design, self._layers(x))[1]
+        return self._forward(design, self.layers(x))[1]
 
     def _gradient(self, design: Design, targets: Targets, x: Vector) -> Vector:
-        layers, gradient = self._layers(x), np.empty_like(x)
-        parts = self._layers(gradient)
+        layers, gradient = self.layers(x), np.empty_like(x)
+        parts = self.layers(gradient)
         inputs, scores = self._forward(design, layers)
         slopes = (self.fit.slopes(scores, targets) * (self.weight / len(targets))).astype(x.dtype)
         decay, lead = self.spec.regularization, self.encoding.lead

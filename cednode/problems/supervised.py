@@ -130,7 +130,7 @@ class Supervised(LocalObjective):
         )
 
     def export(self, x: Vector) -> Arrays:
-        first, *later = self._layers(x)
+        first, *later = self.layers(x)
         layout, reading = self.encoding.layout, self.spec.reading
         description = Description(self.fit.name, layout, list(reading.missing), reading.missing_in)
         layers = [self.encoding.to_file_units(first), *((w[1:].T, w[0]) for w in later)]
@@ -139,12 +139,6 @@ class Supervised(LocalObjective):
         arrays = Predictor(description, layers).arrays()
         has_spares = any(field.spare for field in layout.fields or ())
         return {**arrays, "format_version": np.array(FORMAT_VERSION)} if has_spares else arrays
-
-    def by_parameter(self, factors: Vector) -> Vector:
-        """From one for each column of the design. Later layers take in all, so get the least."""
-        spread = np.full_like(self.initial(), factors.min())
-        self._layers(spread)[0].T[:] = factors
-        return spread
 
     def adopt(self, model: Arrays) -> Vector:
         saved, layout = Predictor.from_arrays(model), self.encoding.layout
@@ -155,7 +149,7 @@ class Supervised(LocalObjective):
                 f"and this data's are {listing(layout.classes) or 'none'}"
             )
         x = self.initial()
-        first, *later = self._layers(x)
+        first, *later = self.layers(x)
         shapes = [layer.shape[1:] for layer in (first, *later)]
         if [intercept.shape for _, intercept in saved.layers] != shapes:
             raise BadInput("it is another kind of model, or has other hidden layers")
@@ -196,13 +190,13 @@ class Supervised(LocalObjective):
 
     def _loss_on(self, design: Design, targets: Targets, x: Vector) -> float:
         fit = self.fit.values(self._scores(design, x), targets).mean(dtype=np.float64)
-        first, *later = self._layers(x)
+        first, *later = self.layers(x)
         weights = [first[self.encoding.lead :], *(layer[1:] for layer in later)]
         penalty = sum(map(self.penalty.value, weights))
         return float(self.weight * fit + self.spec.regularization * penalty)
 
     @abstractmethod
-    def _layers(self, x: Vector) -> list[Vector]:
+    def layers(self, x: Vector) -> list[Vector]:
         """Views of x, each with a row for each input. Row 0 holds the intercepts, if any."""
 
     @abstractmethod

@@ -62,8 +62,8 @@ class Bookmark(Struct):
             return written
         places, times = map(np.array, zip(*self.arrived, strict=True))
         rows = np.arange(-len(written), 0) + places[-1] + 1
-        known = times[np.searchsorted(places, rows)]
-        return np.where(rows < 0, np.minimum(written, times[0]), known).astype(np.float64)
+        arrivals: Vector = times[np.searchsorted(places, rows)]
+        return np.minimum(arrivals, written, out=arrivals, where=rows < 0)
 
 
 def _outline(arrivals: Vector) -> list[tuple[int, float]]:

@@ -17,7 +17,7 @@ from cednode.problems.classes import of_known_classes
 from cednode.problems.encoding import Encoding
 from cednode.problems.logs import throttle
 from cednode.problems.logs.bookmark import Bookmark, Kept
-from cednode.problems.logs.damping import damping
+from cednode.problems.logs.damping import Damping, damping_for
 from cednode.problems.logs.reading import Piece, Reader, Seen
 from cednode.problems.logs.scores import FreshScores
 from cednode.problems.logs.tracker import Log, Tracker
@@ -42,7 +42,7 @@ class Present(NamedTuple):
     """What a step works with."""
 
     objective: Supervised
-    damping: Vector | None = None
+    damping: Damping | None = None
 
 
 class Follower(Share):
@@ -234,8 +234,8 @@ class Follower(Share):
             objective = self._blank.on_encoded(*rows)
             if self._spec.weighting == "rows":
                 objective = objective.times(len(self.window) / self._usual_rows)
-            factors = damping(objective, self._planned) if self._planned else None
-            self.present = Present(objective, factors)
+            damping = damping_for(objective, self._planned) if self._planned else None
+            self.present = Present(objective, damping)
         else:
             self.present = Present(self._blank.times(0.0))
         self._mark()
