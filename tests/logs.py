@@ -1,6 +1,7 @@
 """Logs that grow, and fleets in virtual time that follow them."""
 
 import numpy as np
+from sklearn.linear_model import LogisticRegression
 
 from cednode.lab.fleet import Fleet
 from cednode.lab.simulate_own import start
@@ -54,6 +55,17 @@ def predictions(arrays, path):
     return np.array(predictor.predict(read_table(path, Reading(), purpose)))
 
 
+def refitted(parts):
+    """scikit-learn's predictions after fitting on some `readings`."""
+
+    def encoded(features, sites):
+        return np.c_[features, sites[:, None] == np.array(list(SITES))]
+
+    features, sites, labels = map(np.concatenate, zip(*parts, strict=True))
+    model = LogisticRegression(max_iter=1000).fit(encoded(features, sites), labels)
+    return lambda features, sites: model.predict(encoded(features, sites))
+
+
 class Gateways(Fleet):
     """A step takes a millisecond."""
 
@@ -71,6 +83,9 @@ class Gateways(Fleet):
         self.at(until := self.now + seconds, lambda: None)
         self.run(until)
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
         for agent in self.agents.values():
             agent.share.close()

@@ -44,7 +44,7 @@ async def train(node: Node) -> None:
         log.warning("%s", lack)
     held_out = await aside(partial(load_held_out, trainer.objective, wanted))
     warn_of_unequal_nodes(trainer.objective)
-    if node.name in job.graph.late:
+    if node.name in job.graph.late and not follower:  # a follower shortens its own step
         await aside(partial(_warn_if_steeper, trainer.objective, peer.agreed))
     node.worker.predictable = trainer.objective.is_predictable
     for topic, text in (

@@ -13,7 +13,7 @@ _UNEVEN = 0.4
 # A step and the dual draw on one margin of stability. With the whole step of rounds, least squares
 # on fast links was unstable in 5 of 200 drawn fleets.
 _STEP_SHARE = 0.75
-_TRACKING = 0.25  # of a chosen step is left for good, where the rows change
+_TRACKING = 0.5  # of a chosen step is left for good, where the rows change
 _RECENCY = 4.0  # step t counts t³ times, so the mean is about a fifth of the run behind
 
 

@@ -17,7 +17,7 @@ from cednode.vectors import Vector, norm
 
 T = TypeVar("T")
 
-_TRACKED = 200  # steps, by which a mean lags where the rows change
+_TRACKED = 100  # steps, by which a mean lags where the rows change
 _TRANSFORMED = 8  # steps of an attached optimizer that make a move, for its transforms
 
 

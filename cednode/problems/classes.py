@@ -16,8 +16,8 @@ def of_known_classes(table: Table, classes: Sequence[str]) -> Table:
     if not classes or (is_known := table.positions_among(classes) >= 0).all():
         return table
     log.warning(
-        "%s: skipping %s rows of a class that the run does not have: %s; problem.classes can "
-        "name it for a new run",
+        "%s: skipping %s of the rows, since the run has no class %s; problem.classes can name "
+        "it for a new run",
         table.source,
         f"{np.count_nonzero(~is_known):,}",
         listing((quoted(table.classes[int(p)]) for p in np.unique(table.labels[~is_known])), 3),

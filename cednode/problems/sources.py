@@ -142,6 +142,10 @@ def _own_share(spec: ProblemSpec, source: Source, nodes: int, seed: int) -> Shar
         return Rows(spec, read_training_file(spec, source), nodes, seed)
     except NoRows as error:
         return Hub(spec, str(error), seed)
+    except BadInput as error:
+        if paths_at_hand(source):
+            raise
+        raise BadInput(f"{error}; a node without rows needs an empty file or folder") from None
 
 
 def lack_of_rows(node: str, share: Share, objective: LocalObjective) -> str | None:

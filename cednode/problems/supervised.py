@@ -212,6 +212,7 @@ def _choose_loss(spec: ProblemSpec, layout: Layout) -> Loss:
     count, found = len(layout.classes), f"the labels are {listing(layout.classes, most=5)}"
     if count < 2 or (count > 2 and spec.kind == "logistic"):
         advice = "check problem.label, and that all files spell them alike"
+        advice += "; problem.classes can name those that no row has yet" * (count < 2)
         advice += "; softmax takes more classes, and least-squares an amount" * (count > 2)
         raise BadInput(f"problem.kind: {spec.kind} needs two classes, but {found}; {advice}")
     if count > MAX_CLASSES:

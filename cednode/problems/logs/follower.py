@@ -33,6 +33,7 @@ from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
+_FEW = 20  # rows
 _MOST_BAD = (
     1000  # rows, beyond as many as the window has, before a start stops looking further back
 )
@@ -100,6 +101,11 @@ class Follower(Share):
     def objective(self, census: Census) -> Supervised:
         spec, encoding = self._spec, Encoding(census, self._spec)
         self._blank = blank_model(spec, encoding, self._seed)
+        if encoding.rows < min(_FEW, spec.window.rows) and not self._stored:
+            log.warning(
+                "set-up has seen only %d rows, and they fix the columns and their scaling for good",
+                encoding.rows,
+            )
         self._usual_rows = encoding.rows / (census.nodes or 1)
         purpose = Purpose(self._purpose().labels, encoding.layout)
         self._reader = Reader(spec, purpose, self.seen)
