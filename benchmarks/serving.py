@@ -105,10 +105,10 @@ def weigh(node, rows):
     largest = b"[%s]" % b",".join([row] * min(MOST_SCORES, MOST_BODY_BYTES // (len(row) + 2)))
     print(f"  peak memory: {peak()}", end="")
     assert node.post_anew(largest) == 200
-    print(f"; {peak()} with the largest request", end="")
-    with ThreadPoolExecutor(8) as callers:
-        list(callers.map(node.post_anew, [largest] * 8))
-    print(f"; {peak()} with eight at once", end="")
+    print(f"; {peak()} with the largest request", end="", flush=True)
+    with ThreadPoolExecutor(4) as callers:
+        list(callers.map(node.post_anew, [largest] * 4))
+    print(f"; {peak()} with four at once", end="")
     stalled = [socket.create_connection(("127.0.0.1", node.port)) for _ in range(2 * MOST_CALLERS)]
     start = b'POST /predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999999\r\n\r\n[{"a":['
     for each in stalled:

@@ -17,7 +17,7 @@ from cednode.problems.readers.sheet import on_one_line
 from cednode.problems.spec import Reading
 from cednode.problems.table import same_unit
 
-UNKNOWN = -1  # the place of a category that has no feature
+UNKNOWN, MISSING = -1, -2  # in place of a feature, for a category that has none
 
 _WHOLE_OR_SHORT = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]{1,2})?")  # never like 1.234
 _LONGEST_KEPT = 100  # characters
@@ -50,6 +50,8 @@ class Marks:
     def of_plain(self, cells: str) -> str | None:
         """Of cells on lines of their own, if they have one mark. None if each must be asked."""
         mark = self.given or ("," if "," in cells else ".")
+        if any(other in cells for other in ".,\t\r" if other != mark):
+            return None
         is_sure = self.given or self.proven == {mark}
         may_group = mark in self._doubtful or len(self.proven) == 1
         return None if not is_sure and may_group and numbers.ambiguous_cell(cells, mark) else mark
@@ -58,6 +60,7 @@ class Marks:
 class NumberColumn:
     def __init__(self, field: Field, missing: tuple[str, ...], marks: Marks) -> None:
         self.field, self._missing, self._marks = field, missing, marks
+        self._usual_end = "" if field.unit == "%" else field.unit  # 5% is 0.05
         codes = (numbers.read_number(text, ".") for text in missing)
         self.missing_values = [code for code in codes if code is not None]
 
@@ -66,8 +69,9 @@ class NumberColumn:
         if type(value) is float:
             return value
         cell = spelled(value)
-        if self._marks.given != "," and _WHOLE_OR_SHORT.fullmatch(cell):
-            return float(cell)
+        bare = cell.removesuffix(self._usual_end).rstrip(" ")
+        if self._marks.given != "," and _WHOLE_OR_SHORT.fullmatch(bare):
+            return float(bare)
         unit = next(iter(units.currencies([cell])), "")
         if numbers.is_text(cell, self._missing) and (measured := units.split_unit(cell)):
             is_usual = self.field.unit and measured.unit
@@ -96,16 +100,14 @@ class CategoryColumn(dict[str, int]):
         return self[spelled(value)]
 
     def __missing__(self, cell: str) -> int:
-        found = self.field.place_of(_category(cell, self._reading, self._known))
-        place = UNKNOWN if found is None else found
+        category = _category(cell, self._reading, self._known)
+        if (place := self.field.place_of(category)) is None:
+            place = UNKNOWN if category else MISSING
         if len(self) > 4 * len(self._known) + _LONGEST_KEPT:  # callers may send any number of them
             self.clear()
         if len(cell) <= _LONGEST_KEPT:
             self[cell] = place
         return place
-
-    def is_missing(self, value: Any) -> bool:
-        return not _category(spelled(value), self._reading, self._known)
 
 
 def spelled(value: Any) -> str:

@@ -1,11 +1,13 @@
 """From rows of cells to a model's features. It is as quick for one row as for a thousand."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain, compress, cycle, zip_longest
 from operator import getitem
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from cednode.errors import BadInput, quoted
@@ -18,12 +20,13 @@ from cednode.predicting.columns import (
     shown,
 )
 from cednode.problems.predictor import Description
-from cednode.problems.readers.numbers import read_plain_numbers
 from cednode.problems.sparse import SparseRows
 from cednode.problems.table import MAX_MAGNITUDE, fold, plain
 from cednode.vectors import Indices, Vector
 
 Cells = Sequence[Any]  # one for each of a layout's fields; None is a missing one
+
+_decode_numbers = msgspec.json.Decoder(list[float | None]).decode
 
 
 @dataclass
@@ -70,7 +73,7 @@ class ColumnReader:
             cells = list(compress(chain.from_iterable(rows), cycle(self._is_text)))
             own = self._read_categories(cells, found)
             places[:, self._at_texts] += np.maximum(own, 0)
-            values[:, self._at_texts] = own != UNKNOWN
+            values[:, self._at_texts] = own >= 0
         starts = np.arange(0, (count + 1) * size, size)
         return SparseRows(starts, places.ravel(), values.ravel(), self._width)
 
@@ -91,15 +94,17 @@ class ColumnReader:
         return np.where(np.isnan(values), self._fills, values)
 
     def _read_plain(self, cells: list[Any]) -> Vector | None:
-        kinds = set(map(type, cells))
-        if kinds == {str}:
-            mark = self._marks.of_plain(text := "\n".join(cells))
-            values = read_plain_numbers(text, mark) if mark else None
-            return values if values is not None and len(values) == len(cells) else None
-        try:
-            return np.array(cells, np.float64) if kinds <= {float, int, type(None)} else None
-        except OverflowError:
-            return None
+        """The fast way. None unless each is a number as JSON writes it, or is empty."""
+        kinds = set(map(type, cells)) - {type(None)}
+        with suppress(OverflowError, UnicodeError, msgspec.DecodeError):
+            if kinds <= {float, int}:
+                return np.array(cells, np.float64)
+            if kinds == {str}:
+                text = "\n".join(cells if all(cells) else [cell or "null" for cell in cells])
+                if mark := self._marks.of_plain(text):
+                    values = _decode_numbers("[" + text.replace(mark, ".").replace("\n", ",") + "]")
+                    return np.array(values, np.float64) if len(values) == len(cells) else None
+        return None
 
     def _read_categories(self, cells: list[Any], found: Findings) -> Indices:
         columns = self._texts
@@ -110,7 +115,7 @@ class ColumnReader:
         if UNKNOWN in places:
             for column, cell, place in zip(cycle(columns), cells, places):
                 name = column.field.name
-                if place == UNKNOWN and name not in found.warnings and not column.is_missing(cell):
+                if place == UNKNOWN and name not in found.warnings:
                     found.warnings[name] = (
                         f"column {quoted(name)} has categories that training never saw, "
                         f"such as {shown(cell)}, which count as none"

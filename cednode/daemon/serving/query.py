@@ -27,7 +27,8 @@ class Query:
 
     def __init__(self, model: Snapshot) -> None:
         self._predictor, self._reader = model
-        self._splitter = RowSplitter()
+        layout = self._predictor.description.layout
+        self._splitter = RowSplitter(len(layout.in_file) or layout.features)
         self._scores = array("d")
         self._warnings: dict[str, str] = {}
         self.rows = 0

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 MOST_BODY_BYTES = 1 << 23
 MOST_CALLERS = 64
-MOST_HELD_BYTES = 1 << 21  # by all requests under way
+MOST_HELD_BYTES = 3 << 19  # by all requests under way
 SECONDS = 30.0  # for the next request's head to come, and again for its body and its answer
 
 _LONGEST_TURN = 0.001  # seconds that brief steps may keep callers waiting

@@ -8,6 +8,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _CREDIT = 0.004  # seconds of work that need no pause
+_LONGEST_WORK = 0.1  # beyond, the process has rather been suspended
 _TICK = 0.001  # the event loop's shortest sleep
 
 
@@ -16,7 +17,7 @@ class Turns:
 
     def __init__(self) -> None:
         self._queue = asyncio.Lock()
-        self._began = 0.0  # by the thread's processor time
+        self._began = 0.0
         self._even_at = 0.0  # when the training will have had as much time as the callers
 
     async def take(self) -> None:
@@ -24,10 +25,10 @@ class Turns:
             async with self._queue:
                 while (ahead := self._even_at - _CREDIT - time.monotonic()) > 0:
                     await asyncio.sleep(max(ahead, _TICK))
-        self._began = time.thread_time()
+        self._began = time.monotonic()
 
     def end(self) -> None:
-        work = time.thread_time() - self._began
+        work = min(time.monotonic() - self._began, _LONGEST_WORK)
         self._even_at = max(self._even_at, time.monotonic() - work) + 2 * work
 
     async def wait(self, event: Awaitable[T]) -> T:
