@@ -16,6 +16,8 @@ from sklearn.neural_network import MLPClassifier
 
 from cednode import BadInput, load_model
 from cednode.cli import cli
+from cednode.problems.layout import Field, Layout
+from cednode.problems.predictor import Description, Predictor
 from tests.served import ROW, train
 from tests.support import cednode, refusal, write_job, write_libsvm
 
@@ -183,6 +185,20 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     assert (first, gap) == (last, [""] * 5)
 
 
+def test_a_new_category_has_the_same_spare_slot_by_every_way(tmp_path):
+    fields = [Field("room", ["barn"], spare=64), Field("temp")]
+    layout = Layout(66, ["no", "yes"], 0, fields, ["room", "temp", "y"], "y")
+    layers = [(np.linspace(-1, 1, 66), np.array(0.0))]
+    arrays = Predictor(Description("logistic", layout, []), layers).arrays()
+    np.savez(model := tmp_path / "model.npz", x=np.zeros(1), **arrays)
+    rows = [{"room": room, "temp": 1} for room in ("Barn", "Cellar", "CELLAR", "attic", None, 7)]
+    (tmp_path / "new.csv").write_text(as_csv(rows))
+    output = cednode("predict", model, tmp_path / "new.csv", "--probabilities").stdout
+    assert len(set(output.splitlines()[1:])) == 5
+    assert load_model(model).predict_proba(rows).tolist() == shares(output)
+    assert piped(model, as_csv(rows), "--probabilities").stdout == output
+
+
 def test_a_regression_has_no_probabilities(tmp_path):
     model = train(tmp_path, ("1", "2", "3"), kind="least-squares")
     assert "regression" in refusal("predict", model, "-", "--probabilities")
@@ -197,6 +213,7 @@ def test_a_regression_has_no_probabilities(tmp_path):
     "text",
     [
         "\ufeffReadings\n\n# note\n" + HEADER + LINE + "# note\n\n",
+        "Report,,,,,,,\n,,,,,,,\n" + HEADER + LINE,
         (HEADER + LINE).replace("\n", "\r"),
         (HEADER + LINE).replace(",", "\t").encode("utf-16"),
         (HEADER + LINE).replace(",", ";").replace("21.5", "21,5").replace("\n", ";\r\n"),
@@ -205,7 +222,7 @@ def test_a_regression_has_no_probabilities(tmp_path):
         '[21.5, 3, 0.5, "barn", true, 1.10]',
         f"[\n{json.dumps(ROW)},\n]",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_pipe_may_be_spelled_in_many_ways(model, text):
     clean = piped(model, HEADER + LINE, "--probabilities").stdout
@@ -215,10 +232,10 @@ def test_a_pipe_may_be_spelled_in_many_ways(model, text):
 def test_a_pipe_goes_on_after_a_bad_row_and_fails_at_its_end(model):
     backwards = [",".join(line.strip().split(",")[::-1]) + "\n" for line in (HEADER, LINE)]
     bad = ["x" + LINE, "1,2\n", '1,2,3,"barn,true,2\n', "1,2,3,K\xfcche,true,2\n", "\0\0\n"]
-    text = "".join([HEADER, LINE, *bad, *backwards]).encode("latin-1")
+    text = "".join([HEADER, LINE, *bad, "Total,1,1,,,\n", *backwards]).encode("latin-1")
     result = piped(model, text, "--probabilities", expect=2)
     _, first, *gaps, last = result.stdout.splitlines()
-    assert (first, gaps) == (last, [",,"] * 6)
+    assert (first, gaps) == (last, [",,"] * 7)
     assert "4 of its lines got no prediction; the first is line 3: 'x21.5' in" in result.stderr
     assert "neither a header" in piped(model, "a,b,c,d,e,f\n" + LINE, expect=2).stderr
     assert "no column 'volts'" in piped(model, "temp,b,c,d,e,f\n" + LINE, expect=2).stderr

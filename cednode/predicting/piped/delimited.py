@@ -14,7 +14,7 @@ from cednode.predicting.piped.formats import SOURCE, LineFormat, NoRow
 from cednode.predicting.rows import NamedRows
 from cednode.problems.predictor import Description
 from cednode.problems.readers.delimited import DELIMITERS
-from cednode.problems.readers.header import spelled_names
+from cednode.problems.readers.header import is_worded, spelled_names
 from cednode.problems.readers.numbers import proven_marks
 from cednode.problems.readers.preamble import is_annotation, is_remark
 from cednode.problems.readers.sheet import trimmed
@@ -31,6 +31,11 @@ class Delimited(LineFormat):
     def __init__(self, description: Description, reading: Reading) -> None:
         self._description, self._reading = description, reading
         self._known = {plain(name) for name in description.layout.in_file}
+        fields = description.layout.fields or ()
+        categories = (name for field in fields for name in field.categories or ())
+        self._totals = {"total", "totals", "grand total", "sum"}.difference(
+            categories, map(str.lower, description.layout.classes)
+        )
         self._match: Match | None = None
         self._header: set[str] = set()
         self._width = 0
@@ -45,6 +50,8 @@ class Delimited(LineFormat):
             raise NoRow("the header is repeated")
         if line[:1] == "#" and is_remark(cells) and self._is_comment(cells):
             return None
+        if cells[0].lower().strip(": ") in self._totals:
+            raise NoRow("this is a total")
         if len(cells) < self._width or any(map(trimmed, cells[self._width :])):
             if not trimmed(line):
                 return None
@@ -91,7 +98,8 @@ class Delimited(LineFormat):
             if self._start_by_position(delimiter, splits[delimiter]):
                 return self.row(line)
         cells = splits[widest[0]]
-        if sum(map(bool, map(trimmed, cells))) < min(2, len(self._known) - 1):
+        filled = [cell for cell in map(trimmed, cells) if cell]
+        if len(filled) < min(2, len(self._known) - 1) and all(map(is_worded, filled)):
             log.warning("%s: skipping %s, outside the table", SOURCE, quoted(line))
             return None
         if header is not False and self._description.layout.label.startswith("column "):
@@ -109,8 +117,9 @@ class Delimited(LineFormat):
         self._use(delimiter)
         if self._reading.header or not (match := self._fits(len(cells))):
             return False
-        self.features([match.pick(cells)], found := Findings())
-        if self._reading.header is None and (found.faults or found.warnings):
+        self.features([row := match.pick(cells)], found := Findings())
+        may_be_title = 2 * sum(map(bool, row)) < len(row)
+        if self._reading.header is None and (found.faults or found.warnings or may_be_title):
             self._match = None
         return bool(self._match)
 
