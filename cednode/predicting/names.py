@@ -60,15 +60,16 @@ class Names:
 
     def by_name(self, keys: tuple[Any, ...]) -> Match:
         """The rows of one caller mostly have the same keys."""
-        if keys != self._last[0]:
+        last_keys, match = self._last  # in one go, since threads may share a model
+        if keys != last_keys:
             spelled = [trimmed(str(key)) for key in keys]
             header = Sheet("", "", (0, spelled), _NO_LINES, [])
             names = column_names(header, True, _READING, self._layout) if keys else []
             for key, name in zip(spelled, names, strict=True):
                 if name not in self._in_training and plain(fold(key)) in self._fields:
                     raise BadRow(f"it has column {quoted(key)} twice")
-            self._last = keys, self._match(names)
-        return self._last[1]
+            self._last = keys, (match := self._match(names))
+        return match
 
     def of_record(self, record: Mapping[Any, Any]) -> tuple[Match, Sequence[Any]]:
         """Also its cells. Nested keys are joined, as in `air.temp`."""
