@@ -268,6 +268,21 @@ def test_bad_rows_are_counted_and_reported_now_and_then(make, caplog):
     assert node.follower.seen.bad_rows == before
 
 
+@pytest.mark.parametrize("place", [0, 1, 4])
+@pytest.mark.parametrize("damage", [b"1,2\n", b"\x02\x9d\xff\x81\x05\x06\n", b'"\n', b"x,y,z\n"])
+def test_damage_at_the_top_costs_only_its_own_line(make, place, damage):
+    node = make()
+    node.write("1.csv", 30)
+    node.start().put("2.csv", HEADER)
+    node.write("2.csv", place)
+    with (node.folder / "2.csv").open("ab") as file:
+        file.write(damage)
+    for rows in (0, 1, 5):
+        node.write("2.csv", rows)
+        node.poll()
+    assert node.serials() == list(range(node.written))
+
+
 def test_a_few_bad_rows_do_not_stop_the_first_start(make):
     node = make()
     for line in BAD[:7]:
@@ -328,6 +343,14 @@ def test_a_span_goes_by_arrival_through_restarts(make):
     assert node.serials() == list(range(120, 130))
     node.now += 2 * DAY
     assert node.start().serials() == []
+
+
+def test_a_span_holds_only_so_many_rows(make, caplog):
+    node = make(window=Window(50, DAY))
+    node.write("log.csv", 30)
+    node.start().write("log.csv", 30)
+    node.assert_has_all()
+    assert "a window of 1d holds only the newest 50 rows" in caplog.text
 
 
 def test_a_restart_may_bring_another_window(make):

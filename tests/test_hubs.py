@@ -66,6 +66,14 @@ def test_a_path_that_leads_nowhere_makes_no_hub(tmp_path):
     assert "no file matches" in refusal("simulate", job, "--out", tmp_path / "out")
 
 
+def test_a_hub_needs_no_test_rows(tmp_path):
+    write_rows(tmp_path, ["n0", "n2", "test/n0", "test/n2"])
+    (tmp_path / "n1").mkdir()
+    job = write_job(tmp_path, problem=PROBLEM | {"test": "test/{node}"})
+    assert "mse" in cednode("simulate", job, "--out", tmp_path / "out").stdout
+    assert "test_mse" not in summary(tmp_path / "out")["nodes"]["n1"]
+
+
 def test_some_node_must_have_rows(tmp_path):
     for node in ("n0", "n1", "n2"):
         append(tmp_path / node / "1.csv", HEADER)

@@ -40,9 +40,11 @@ async def train(node: Node) -> None:
         ProblemPreparation(job, node.name, share, node.restart),
         packed=partial(following.packed, follower) if follower else dict,
     )
+    if follower:  # it has read its rows only now
+        _return_free_memory()
     if lack := lack_of_rows(node.name, share, trainer.objective):
         log.warning("%s", lack)
-    held_out = await aside(partial(load_held_out, trainer.objective, wanted))
+    held_out = await aside(partial(load_held_out, trainer.objective, wanted, wanted * bool(lack)))
     warn_of_unequal_nodes(trainer.objective)
     if node.name in job.graph.late and not follower:  # a follower shortens its own step
         await aside(partial(_warn_if_steeper, trainer.objective, peer.agreed))

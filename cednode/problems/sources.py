@@ -1,7 +1,7 @@
 """Where each node's share of a problem comes from."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,7 +18,15 @@ from cednode.problems.models import blank_model, census_of, model_on
 from cednode.problems.objective import LocalObjective, Share
 from cednode.problems.readers import Purpose, read_table
 from cednode.problems.readers.sheet import NoRows
-from cednode.problems.spec import CustomSpec, ProblemSpec, Source, Synthetic, entries_of, path_for
+from cednode.problems.spec import (
+    CustomSpec,
+    ProblemSpec,
+    Source,
+    Synthetic,
+    entries_of,
+    is_private,
+    path_for,
+)
 from cednode.problems.splits import split_rows
 from cednode.problems.supervised import Supervised
 from cednode.problems.synthetic import synthetic_table
@@ -189,15 +197,21 @@ def _read(spec: ProblemSpec, source: Source, purpose: Purpose) -> Table:
     return table
 
 
-def load_held_out(objective: LocalObjective, wanted: Sequence[str]) -> dict[str, Supervised]:
+def load_held_out(
+    objective: LocalObjective, wanted: Sequence[str], rowless: Collection[str] = ()
+) -> dict[str, Supervised]:
     """The objective on each node's test rows, if there are any. One file is read once."""
     if not isinstance(objective, Supervised) or not (spec := objective.spec).test:
         return {}
     purpose = Purpose("classes" if spec.classifies else "numbers", objective.encoding.layout)
     paths = {node: source_for(spec.test, node) for node in wanted}
-    for node in {path: node for node, path in paths.items()}.values():
+    tests = {}
+    for path, node in {path: node for node, path in paths.items()}.items():
         _warn_of_leak(spec, spec.test, node)
-    tests = {
-        path: objective.on(_read(spec, path, purpose)) for path in dict.fromkeys(paths.values())
-    }
-    return {node: tests[path] for node, path in paths.items()}
+        try:
+            tests[path] = objective.on(_read(spec, path, purpose))
+        except BadInput as error:
+            is_lacking = isinstance(error, NoRows) or not paths_at_hand(path)
+            if not (is_lacking and node in rowless and is_private(spec.test)):
+                raise
+    return {node: tests[path] for node, path in paths.items() if path in tests}

@@ -95,13 +95,13 @@ class Overview:
         self.job = as_planned(job, self.agreed)
         self.choice = describe_choice(job, self.agreed)
         self.start = self.agents[0].x.copy()
-        self.held_out = load_held_out(self.agents[0].objective, nodes)
         warn_of_unequal_nodes(self.agents[0].objective)
         self._rowless = set()
         for agent in self.agents:
             if lack := lack_of_rows(agent.node, agent.share, agent.objective):
                 log.warning("%s", lack)
                 self._rowless.add(agent.node)
+        self.held_out = load_held_out(self.agents[0].objective, nodes, self._rowless)
 
     def loss(self, x: Vector, part: Sequence[str] = ()) -> float:
         """The mean over the nodes of `part`, or over all, that have rows."""

@@ -90,11 +90,11 @@ def outcome(summary: Summary) -> dict[str, str]:
         rows["loss"] = f"{summary['loss']:.6g}, from {summary['start_loss']:.6g}"
         if summary["loss"] > summary["start_loss"]:
             rows["loss"] += "; it has risen, so try a lower method.alpha or a larger batch"
-    if "reported" in summary:
+    if summary.get("reported"):
         rows["reported"] = figures(summary["reported"]) + " (the mean of the nodes' last)"
     for name in ("accuracy", "mse"):
         if (key := f"test_{name}") in summary:
-            each = [node[key] for node in nodes]
+            each = [node[key] for node in nodes if key in node] or [summary[key]]
             rows["test"] = f"{name} {summary[key]:.4g} (nodes: {min(each):.4g} to {max(each):.4g})"
     if "optimum_distance" in summary:
         distance = summary["optimum_distance"]

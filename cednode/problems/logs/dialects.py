@@ -190,7 +190,13 @@ def _delimited(head: list[str], source: str, reading: Reading, purpose: Purpose)
             source, purpose, skipped, head=bare, names=list(frame.columns), header=header
         )
 
-    return without_blamed(read, {source: list(enumerate(head, start=1))}, len(head))
+    # A quote that is left open would swallow the lines below it.
+    rows = [row for row in enumerate(head, start=1) if not _is_left_open(row[1])]
+    return without_blamed(read, {source: rows}, len(rows))
+
+
+def _is_left_open(line: str) -> bool:
+    return line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;|\s])"[^"]*$', line))
 
 
 def _lines(lines: Sequence[str], source: str) -> Lines:

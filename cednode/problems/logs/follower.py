@@ -33,6 +33,7 @@ from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
+_SURVEYED = 20_000  # rows at most, in set-up; as text, they take far more memory than in the window
 _FEW = 20  # rows
 _MOST_BAD = (
     1000  # rows, beyond as many as the window has, before a start stops looking further back
@@ -92,7 +93,7 @@ class Follower(Share):
             return piece.size
 
         with throttle.warning(throttle.never):
-            self._look_back(reader, take)
+            self._look_back(reader, take, min(self._spec.window.rows, _SURVEYED))
         with throttle.warning(self._gate):
             table = of_known_classes(reader.table(pieces), self._spec.classes) if pieces else None
         self._tracker.close()
@@ -165,6 +166,8 @@ class Follower(Share):
         count = len(rows.targets)
         self.scores.add(self._blank.on_encoded(*rows).quality(x), count)
         self.window.add([(piece.log, rows)], np.full(count, self._now()))
+        if len(self.window) == (limits := self._spec.window).rows and limits.seconds < math.inf:
+            log.warning("a window of %s holds only the newest %d rows", limits, limits.rows)
         self._publish()
         return min(1.0, count / len(self.window))
 
@@ -181,7 +184,7 @@ class Follower(Share):
                 piece = piece._replace(rows=piece.rows[: -len(tail.rows)])
             return found
 
-        self._look_back(reader, take)
+        self._look_back(reader, take, self._spec.window.rows)
         if parts := parts[::-1]:
             sizes, now = [len(rows.targets) for _, rows in parts], self._now()
             written = np.repeat([self._written(file) for file, _ in parts], sizes)
@@ -190,8 +193,8 @@ class Follower(Share):
             self.window.add(parts, np.minimum(arrivals, now))
             self.window.expire(now)
 
-    def _look_back(self, reader: Reader, take: Callable[[Piece, int], int]) -> None:
-        """Offers what is before the files' places, the newest first, until the window is full.
+    def _look_back(self, reader: Reader, take: Callable[[Piece, int], int], rows: int) -> None:
+        """Offers what is before the files' places, the newest first, up to that many rows.
 
         `take` hears how many rows are wanted, and says how many it has found.
         """
@@ -200,7 +203,7 @@ class Follower(Share):
             tracker.pass_over_all()
         tracker.scan()
         files = tracker.in_order(file for file in tracker.logs.values() if file.place.offset)
-        room, since = window.rows, -math.inf
+        room, since = rows, -math.inf
         for file in sorted(files, key=self._written)[::-1]:
             wanted = room
             if stored and stored.window == window:  # files may have grown side by side
@@ -214,7 +217,7 @@ class Follower(Share):
                         since = max(since, self._written(file) - window.seconds)
                     if wanted <= 0 or reader.seen.bad_rows > _MOST_BAD + window.rows:
                         break
-        if room == window.rows and self._failure and not stored:
+        if room == rows and self._failure and not stored:
             raise self._failure
 
     def _written(self, file: Log) -> float:

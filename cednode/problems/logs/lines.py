@@ -13,7 +13,8 @@ from cednode.text import _encoding_of
 PIECE = 1 << 16  # bytes
 _LONGEST_LINE = 1 << 22
 _HEAD_LINES = 200
-_ORDERS = {
+_MARKS = {
+    b"\xef\xbb\xbf": "utf-8",
     b"\xff\xfe\0\0": "utf-32-le",
     b"\0\0\xfe\xff": "utf-32-be",
     b"\xff\xfe": "utf-16-le",
@@ -34,9 +35,8 @@ class Text:
         start = file.seek(0)
         while (head := file.read(PIECE)).startswith(bytes(4)):
             start = file.seek(start + len(head) - len(head.lstrip(b"\0")))
-        marked = next((name for mark, name in _ORDERS.items() if head.startswith(mark)), None)
-        whole = head if b"\0" in head[:4] else head[: head.rfind(b"\n") + 1] or head
-        encoding = marked or _encoding_of(BytesIO(whole), path, declared).removesuffix("-sig")
+        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        encoding = marked or _encoding_in(head, path, declared)
         newline, old = ("\n".encode(encoding), "\r".encode(encoding))
         return cls(encoding, old if newline not in head and head.count(old) > 1 else newline, start)
 
@@ -91,6 +91,15 @@ class Text:
             if found := piece.count(self.newline):
                 end, count = start + piece.rfind(self.newline) + len(self.newline), count + found
         return end, count
+
+
+def _encoding_in(head: bytes, path: Path, declared: str | None) -> str:
+    """A damaged line must not cost the whole file, so the first alone may have to tell."""
+    lines = head if b"\0" in head[:4] else head[: head.rfind(b"\n") + 1] or head
+    try:
+        return _encoding_of(BytesIO(lines), path, declared)
+    except BadInput:
+        return _encoding_of(BytesIO(lines.partition(b"\n")[0]), path, declared)
 
 
 def size_of(file: IO[bytes]) -> int:

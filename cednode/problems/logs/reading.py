@@ -95,11 +95,10 @@ class Reader:
                 return
             self._count_lines(file, stream, text)
             for lines, end in text.pieces(stream, max(text.start, file.place.offset)):
-                piece = self._piece(file, text, dialect, lines, before := file.place.line or 0)
-                position = stream.tell()
+                before, position = file.place.line or 0, stream.tell()
                 file.place = Place.in_file(stream, end, before + len(lines))
                 stream.seek(position)
-                yield piece
+                yield self._piece(file, text, dialect, lines, before)
 
     def last(self, file: Log) -> Generator[Piece, None, None]:
         """What is before its place, the newest first."""

@@ -26,7 +26,10 @@ from cednode.text import open_bytes
 _HEAD_BYTES, _TAIL_BYTES = 4096, 1024  # the former after the first line
 _RECENT = 8  # files that are held open, and remembered when they are gone
 _STRAY_SECONDS = 60.0  # in which a writer learns that its file was moved away
-_NEVER = 2**62  # an offset
+_SLACK = 2.0  # seconds; FAT keeps times no finer
+_NEVER = 2**62  # the offset in an old compressed file, which is not unpacked to learn its size
+
+_Found = dict["Stamp", tuple[str, tuple[str, ...]]]  # each file's path and partitions
 
 
 class Stamp(NamedTuple):
@@ -69,7 +72,8 @@ class Log:
     @property
     def way_in(self) -> Path:
         """One that lasts through renaming and deletion, if there is one."""
-        return Path(f"/dev/fd/{self.held.fileno()}" if self.held else self.path)
+        is_open = self.held and (descriptor := Path(f"/dev/fd/{self.held.fileno()}")).exists()
+        return descriptor if is_open else Path(self.path)
 
     def let_go(self) -> None:
         if self.held:
@@ -92,7 +96,7 @@ class Tracker:
 
     def scan(self) -> list[Log]:
         """Returns those that may have more, the oldest first."""
-        found, known, now = self._listing(), self.logs, self._now()
+        found, known, now = self._listing(), dict(self.logs), self._now()
         self.logs = {stamp: known.pop(stamp) for stamp in found.keys() & known.keys()}
         for stamp, log in self.logs.items():
             (log.path, log.partitions), log.stray_since = found.pop(stamp), None
@@ -137,7 +141,7 @@ class Tracker:
         for log in self._active:
             log.let_go()
 
-    def _listing(self) -> dict[Stamp, tuple[str, tuple[str, ...]]]:
+    def _listing(self) -> _Found:
         found = {}
         for entry in entries_of(self._source):
             root, files = look_up(entry)
@@ -147,11 +151,11 @@ class Tracker:
                     found[stamp] = os.path.join(root, name), partitions  # noqa: PTH118
         return found
 
-    def _find_by_inode(self, log: Log, found: dict[Stamp, tuple[str, tuple[str, ...]]]) -> bool:
+    def _find_by_inode(self, log: Log, found: _Found) -> bool:
         same = {stamp: found[stamp] for stamp in found if stamp.inode == log.stamp.inode}
         return self._find_among(log, same) and bool(found.pop(log.stamp))
 
-    def _find_among(self, log: Log, found: dict[Stamp, tuple[str, tuple[str, ...]]]) -> bool:
+    def _find_among(self, log: Log, found: _Found) -> bool:
         for stamp, (path, partitions) in found.items():
             if self._goes_on_in(log, path, stamp):
                 log.partitions, log.stray_since = partitions, None
@@ -161,16 +165,15 @@ class Tracker:
 
     def _find_astray(self, log: Log, now: float) -> bool:
         """Where the pattern does not look: under a name like log.csv.1, or moved, or deleted."""
-        if not log.place.offset:
+        if not log.place.offset or (log.stamp.modified < self.forgotten_until and not log.held):
             return False
-        held = os.fstat(log.held.fileno()) if log.held else None
-        if (stamp := _stamp(held or status_of(log.path))) == log.stamp and log.stray_since:
+        if (stamp := _stamp(status_of(way_in := str(log.way_in)))) == log.stamp and log.stray_since:
             if is_kept := now < log.stray_since + _STRAY_SECONDS:
                 self.logs[log.stamp] = log
             return is_kept
-        ways = [*_siblings(Path(log.path), log.stamp), (str(log.way_in), stamp)]
+        ways = [*_siblings(Path(log.path), log.stamp), (way_in, stamp)]
         for path, each in ways:
-            name = log.path if path == str(log.way_in) else path
+            name = log.path if path == way_in else path
             if each and each not in self.logs and self._goes_on_in(log, path, each):
                 log.path, log.stray_since = name, now
                 return True
@@ -199,7 +202,7 @@ class Tracker:
     def _place_new(self, log: Log, now: float) -> None:
         modified = log.stamp.modified
         # After the clock was set back, a file that is just being written would look old.
-        is_fresh = self._scanned is not None and self._scanned - 2 <= modified <= now + 2
+        is_fresh = self._scanned is not None and self._scanned - _SLACK <= modified <= now
         with open_bytes(Path(log.path)) as file:
             if modified <= self.forgotten_until and not is_fresh:
                 is_plain = hasattr(file, "raw")
@@ -216,7 +219,7 @@ def _take_over(log: Log, file: IO[bytes], other: Log) -> bool:
     """From a file that starts alike. A mere copy of it, even an unfinished one, has nothing new."""
     size, place = size_of(file), other.place
     if size < place.offset:
-        log.is_unread = place.offset != _NEVER and not _are_kin(Path(log.path), Path(other.path))
+        log.is_unread = place.offset != _NEVER and not _are_kin(log.path, other.path)
         return not log.is_unread
     if _tail(file, place.offset) != place.tail:
         return False
@@ -241,17 +244,19 @@ def _stamp(status: os.stat_result | None) -> Stamp | None:
     return Stamp(status.st_ino, status.st_size, status.st_mtime)
 
 
-def _are_kin(one: Path, other: Path) -> bool:
+def _are_kin(one: str, other: str) -> bool:
     """As log.csv and log.csv.1, or log-2030-01-01.csv."""
-    shorter, longer = sorted((each.name.partition(".")[0] for each in (one, other)), key=len)
+    shorter, longer = sorted(
+        (each.rpartition(os.sep)[2].partition(".")[0] for each in (one, other)), key=len
+    )
     return longer.startswith(shorter)
 
 
 def _siblings(path: Path, stamp: Stamp) -> Iterator[tuple[str, Stamp]]:
     """The files beside it that it may have become."""
-    with suppress(OSError):
-        for each in list(path.parent.iterdir()):
-            other = _stamp(status_of(str(each)))
-            is_later = other and _are_kin(path, each) and other.modified >= stamp.modified - 2
-            if other and (is_later or other.inode == stamp.inode):
-                yield str(each), other
+    with suppress(OSError), os.scandir(path.parent) as entries:
+        for each in list(entries):
+            is_same = each.inode() == stamp.inode
+            other = (is_same or _are_kin(path.name, each.name)) and _stamp(status_of(each.path))
+            if other and other.modified >= stamp.modified - _SLACK:
+                yield each.path, other
