@@ -141,4 +141,6 @@ def test_the_image_compiles_the_kernel_as_the_package_does(tmp_path):
     (kernel,) = project["tool"]["setuptools"]["ext-modules"]
     image = tmp_path / "out/image"
     assert all((image / name).exists() for name in kernel["sources"] + kernel["depends"])
+    built = tomllib.loads((image / "pyproject.toml").read_text())
+    assert built["project"]["dependencies"] == project["project"]["dependencies"]
     assert " ".join(kernel["extra-compile-args"]) in (image / "Dockerfile").read_text()

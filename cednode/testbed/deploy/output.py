@@ -1,6 +1,7 @@
 """Writes a deployment's files."""
 
 import json
+import tomllib
 from collections.abc import Mapping, Sequence
 from importlib.metadata import requires
 from pathlib import Path
@@ -66,8 +67,7 @@ def monitoring(targets: Mapping[str, str]) -> Files:
 def image_context(more: Sequence[str] = ()) -> Files:
     """All that deploy/Dockerfile needs to build the very cednode that is running, and `more`."""
     package = Path(cednode.__file__).parent
-    needs = [need for need in requires("cednode") or () if "extra ==" not in need]
-    listed = json.dumps([*needs, *more], ensure_ascii=False)
+    listed = json.dumps([*_dependencies(), *more], ensure_ascii=False)
     sources = sorted([*package.rglob("*.py"), *package.glob("kernel/*.[ch]")])
     files = {f"cednode/{path.relative_to(package)}": path.read_bytes() for path in sources}
     return under(
@@ -79,3 +79,10 @@ def image_context(more: Sequence[str] = ()) -> Files:
             "deploy/wheels/.keep": b"",
         },
     )
+
+
+def _dependencies() -> list[str]:
+    """A checkout may have gained some since it was installed."""
+    if (project := ASSETS.parent / "pyproject.toml").is_file():
+        return list(tomllib.loads(project.read_text())["project"]["dependencies"])
+    return [need for need in requires("cednode") or () if "extra ==" not in need]
