@@ -1,7 +1,9 @@
 """Deployments of a fleet that never stops. tests/system and tests/long run such files."""
 
 import base64
+import os
 import stat
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from cednode.daemon.links.tls import load_identity
 from cednode.daemon.serving.access import Access
 from cednode.job import load_job
 from cednode.job.rewrite import describe_topology, rewrite_job
+from cednode.problems.spec import entries_of, path_for
 from tests.support import cednode, refusal, write_job
 
 KINDS = ["compose", "systemd", "kubernetes"]
@@ -143,8 +146,90 @@ def test_a_rewritten_job_finds_its_tokens(tmp_path, monkeypatch, how):
     assert well.resolve() == Path("/etc/token")
 
 
+def following(folder, data):
+    problem = {"kind": "logistic", "data": data, "follow": True, "window": "7d"}
+    for node in NODES:
+        (folder / "logs" / node).mkdir(parents=True)
+        (folder / "logs" / node / "1.csv").write_text("x,y\n1,0\n2,1\n")
+    return fleet(folder, problem=problem)
+
+
+@pytest.mark.parametrize(
+    ("data", "folders", "inside"),
+    [
+        ("logs/{node}/*.csv", ["logs/hub"], ["1/*.csv"]),
+        ("logs/{node}", ["logs/hub"], ["1"]),
+        ("logs/{node}/now.csv", ["logs/hub"], ["1/now.csv"]),
+        ("logs/*/20??/{node}.csv", ["logs"], ["1/*/20??/{node}.csv"]),
+        (
+            ["logs/{node}/a*", "old/$1/{node}.csv", "logs/{node}/b*"],
+            ["logs/hub", "old/$$1"],
+            ["1/a*", "2/{node}.csv", "1/b*"],
+        ),
+    ],
+)
+def test_a_container_gets_the_folders_of_its_logs(tmp_path, data, folders, inside):
+    (home := tmp_path / "jobs [new]").mkdir()
+    out, _ = deploy("compose", following(home, data), "--image", "x")
+    _, _, *mounts = services(out)["node-hub"]["volumes"]
+    assert [(each["source"], each["target"], each["read_only"]) for each in mounts] == [
+        (f"./../{folder}", f"/logs/hub/{number}", True) for number, folder in enumerate(folders, 1)
+    ]
+    given = entries_of(as_given(out, "hub").problem.data)
+    assert given == tuple(Path("/logs/{node}", each) for each in inside)
+    assert not list(out.rglob("*.csv"))
+
+
+def test_a_pod_follows_a_volume_of_its_own(tmp_path):
+    out, _ = deploy("kubernetes", following(tmp_path, "logs/{node}/*.csv"))
+    claim = yaml.safe_load((out / "claims/node-hub.yaml").read_text())["metadata"]["name"]
+    pod = manifests(out, "hub")["Deployment"]["spec"]["template"]["spec"]
+    volume, mount = pod["volumes"][-1], pod["containers"][0]["volumeMounts"][-1]
+    assert volume["persistentVolumeClaim"] == {"claimName": claim, "readOnly": True}
+    assert mount["name"] == volume["name"]
+    assert path_for(as_given(out, "hub").problem.data, "hub") == Path(mount["mountPath"], "*.csv")
+
+
+def test_a_device_follows_the_path_that_it_is_given(tmp_path):
+    job = following(tmp_path, "logs/{node}/*.csv")
+    out, printed = deploy("systemd", job)
+    assert as_given(out, "hub").problem.data == tmp_path / "logs/{node}/*.csv"
+    assert f"{tmp_path}/logs/{{node}}/*.csv on the device" in printed
+    deploy("systemd", job, "--force", "--data", "/var/log/pumps/*.csv")
+    given = as_given(out, "hub")
+    assert given.problem.data == Path("/var/log/pumps/*.csv")
+    assert given.settings() == load_job(job).settings()
+
+
+def with_stand_in(folder, script):
+    """An environment whose kubectl runs that."""
+    (folder / "kubectl").write_text(f"#!/bin/sh\nset -e\n{script}")
+    (folder / "kubectl").chmod(0o755)
+    return os.environ | {"PATH": f"{folder}:{os.environ['PATH']}"}
+
+
+def test_a_pod_does_not_start_on_the_data_of_an_earlier_job(tmp_path):
+    (state := tmp_path / "state").mkdir()
+    env = with_stand_in(
+        tmp_path,
+        f"""[ $1 = exec ] || exec echo pod/node-n0
+        shift 8; exec sh -c "$(echo "$1" | sed 's|/state|{state}|g')" """,
+    )
+    problem = {"kind": "logistic", "data": "{node}*.txt"}
+    job = write_job(tmp_path, topology={"graph": "line", "nodes": 1}, problem=problem)
+    for label in "01":
+        (rows := tmp_path / "n0.txt").write_text(f"{label} 1:1\n" * 40_000)
+        out, _ = deploy("kubernetes", job, "--force", "--no-tls")
+        (first,) = manifests(out, "n0")["Job"]["spec"]["template"]["spec"]["initContainers"]
+        own = env | {each["name"]: each["value"] for each in first["env"]}
+        once = first["command"][-1].replace("/state", str(state)).replace("sleep 1", "exit 1")
+        assert subprocess.run(["sh", "-c", once], env=own).returncode == 1
+        subprocess.run([out / "copy-data.sh"], env=own, check=True)
+        subprocess.run(["sh", "-c", once], env=own, check=True)
+        assert [path.read_text() for path in state.rglob("*.txt")] == [rows.read_text()]
+
+
 def invite(job, *options):
-    """No node runs, and the names resolve nowhere, so these are on loopback."""
     target = job.parent.parent / "shed.yaml"
     cednode("invite", job, "--node", "shed", "--via", "hub", "--to", target, *options)
     return target
@@ -152,7 +237,7 @@ def invite(job, *options):
 
 @pytest.fixture
 def local(cluster):
-    """A job whose file of rows is split."""
+    """A job whose file of rows is split. It is on loopback, since `invite` calls its nodes."""
     rows = "x,y\n" + "".join(f"{i},{i % 3}\n" for i in range(12))
     for name in ("rows.csv", "shed.csv"):
         (cluster.folder / name).write_text(rows)

@@ -118,8 +118,8 @@ def add_invited(bundles: Bundles) -> Deployment:
     assert job.invited
     node, founder = job.invited.node, next(iter(host_names(bundles.founders).values()))
     authority = authority_file(out / "nodes" / founder / "certs")
-    known = authority.read_text() if authority.is_file() and (out / _FILE).is_file() else ""
-    if known.split() != job.invited.credentials.authority.split():
+    known = authority.read_bytes() if authority.is_file() and (out / _FILE).is_file() else b""
+    if known != job.invited.credentials.authority:
         raise BadInput(
             f"{job.path} is an invitation, so --out must be the Compose testbed that runs its "
             f"job, which {out} is not; `deploy systemd` runs it on a device"
