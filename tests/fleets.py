@@ -124,6 +124,13 @@ class Troubled(Fleet):
             self.wait(most / 200)
         return self.now - started
 
+    def seconds_to_rest(self, most):
+        started = self.now
+        while not all(site.peer.pace.is_resting for site in self.sites.values()):
+            assert self.now < started + most, "some node is still awake"
+            self.wait(most / 200)
+        return self.now - started
+
     def drain(self):
         """Lets all that is under way arrive, and nothing else be sent."""
         for site in self.sites.values():

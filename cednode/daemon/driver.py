@@ -24,6 +24,7 @@ from cednode.peer.actions import (
     Finish,
     Idle,
     MaySave,
+    Pause,
     Release,
     Save,
     Step,
@@ -171,6 +172,8 @@ class Driver:
     def _start(self, action: Action) -> Awaitable[None] | None:
         if type(action) is Wait:
             return self._network.until(action.is_over)
+        if type(action) is Pause:
+            return self._network.pause(action.end)
         if type(action) is MaySave:
             return self.saver.attend(action.needed)
         if type(action) is Save:

@@ -15,7 +15,7 @@ from cednode.graph import Edge, undirected
 from cednode.graph.links import Lane, LinkModel
 from cednode.job import Job
 from cednode.methods.steps import Source
-from cednode.peer.actions import Begin, Export, Finish, Idle, MaySave, Save, Step, Wait
+from cednode.peer.actions import Begin, Export, Finish, Idle, MaySave, Pause, Save, Step, Wait
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.learner import explain_divergence
@@ -37,6 +37,7 @@ class Site:
     step_seconds: float
     wakes_at: float = 0.0
     is_stepping: bool = False
+    alarm: float = math.inf  # when it will next look whether its pause is over
     model: Vector | None = None  # once it has ended
     ended_at: float = 0.0
     wire_bytes: int = 0
@@ -93,6 +94,7 @@ class Fleet:
         peer.ledger.agreed[:] = self._agreed
         seconds = self.job.topology.hosts[node].delay or _STEP_SECONDS
         site = self.sites[node] = Site(peer, learner, source_at, seconds, events=events)
+        peer.on_stir = lambda: self.at(self.now, partial(self._advance, site))
         self.ended.pop(node, None)
         self._advance(site)
         for neighbor in self.job.graph.neighbors[node]:
@@ -204,6 +206,11 @@ class Fleet:
         if peer.is_finishing:
             self._advance(site)
 
+    def _ring_alarm(self, site: Site) -> None:
+        if site.alarm <= self.now:
+            site.alarm = math.inf
+            self._act(site)
+
     def _advance(self, site: Site) -> None:
         """After a change that any of its streams may have to tell of."""
         self._act(site)
@@ -224,6 +231,11 @@ class Fleet:
                 case Step():
                     site.is_stepping = True
                     self.at(self.now + site.step_seconds, partial(self._end_step, site, action))
+                    return
+                case Pause(end) if (due := end()) > self.now:
+                    if due < site.alarm:
+                        site.alarm = due
+                        self.at(due, partial(self._ring_alarm, site))
                     return
                 case Wait() if not action.is_over():
                     return

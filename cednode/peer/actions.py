@@ -55,6 +55,12 @@ class Step(Struct, frozen=True):
     source: Source | None = None  # in place of the caller's, which has no more
 
 
+class Pause(Struct, frozen=True):
+    """Pass frames until the time that `end()` gives. Ask again when the peer calls `on_stir`."""
+
+    end: Callable[[], float]
+
+
 class Release(Struct, frozen=True):
     """The round's steps are taken, or those before a preview.
 
@@ -125,6 +131,7 @@ Action = (
     | Begin
     | Idle
     | Step
+    | Pause
     | Release
     | Compute
     | Send

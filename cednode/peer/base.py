@@ -6,7 +6,7 @@ the same for both, and a subclass has the rest.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -69,6 +69,7 @@ class PeerBase(ABC, Generic[L]):
         self.has_next_generation = False  # set it before the end, if the script has
         self.ends_with_neighbors = False  # if so, one that finishes first cuts this node short
         self.is_cut_short = False
+        self.on_stir: Callable[[], object] = lambda: None  # a pause may be over, or a frame due
         self._given_up: set[str] = set()
         self._script = self._run()
         self._action: Action | None = None
@@ -197,6 +198,11 @@ class PeerBase(ABC, Generic[L]):
     def pace(self) -> Pace | None:
         """How fast the node and its edges go, where that is their own."""
         return None
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it has nothing to learn, so that its steps are not worth a record."""
+        return False
 
     def is_late(self, node: str) -> bool:
         return node in self.roster.topology.graph.late

@@ -26,3 +26,5 @@ class Pace(NamedTuple):
     edges: Mapping[str, EdgePace]
     steps_after_end: int  # which have changed nothing
     is_over: bool = False
+    is_resting: bool = False
+    has_rested: bool = False  # ever

@@ -23,7 +23,7 @@ def lack_of_say(clock: int, pace: Pace | None) -> str | None:
         pace.steps,
         [edge.turns for edge in pace.edges.values() if edge.disagreement > _APART],
     )
-    if steps < _LEAST_SAY * clock:
+    if steps < _LEAST_SAY * clock and not pace.has_rested:
         return f"it has taken {steps / clock:.1%} as many steps as the fastest node"
     if turns and len(turns) == len(pace.edges) and max(turns) < _LEAST_TURNS:
         return f"no edge has carried its model more than {max(turns):.2g} times"

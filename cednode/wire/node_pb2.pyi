@@ -172,20 +172,26 @@ class Join(_message.Message):
     def __init__(self, round: _Optional[int] = ..., phi: _Optional[bytes] = ..., digest: _Optional[int] = ...) -> None: ...
 
 class Transfer(_message.Message):
-    __slots__ = ("payload", "gain", "clock", "sent", "arrived", "rate")
+    __slots__ = ("payload", "gain", "clock", "sent", "arrived", "rate", "rest", "is_held", "earned")
     PAYLOAD_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     SENT_FIELD_NUMBER: _ClassVar[int]
     ARRIVED_FIELD_NUMBER: _ClassVar[int]
     RATE_FIELD_NUMBER: _ClassVar[int]
+    REST_FIELD_NUMBER: _ClassVar[int]
+    IS_HELD_FIELD_NUMBER: _ClassVar[int]
+    EARNED_FIELD_NUMBER: _ClassVar[int]
     payload: bytes
     gain: float
     clock: int
     sent: int
     arrived: int
     rate: int
-    def __init__(self, payload: _Optional[bytes] = ..., gain: _Optional[float] = ..., clock: _Optional[int] = ..., sent: _Optional[int] = ..., arrived: _Optional[int] = ..., rate: _Optional[int] = ...) -> None: ...
+    rest: float
+    is_held: bool
+    earned: float
+    def __init__(self, payload: _Optional[bytes] = ..., gain: _Optional[float] = ..., clock: _Optional[int] = ..., sent: _Optional[int] = ..., arrived: _Optional[int] = ..., rate: _Optional[int] = ..., rest: _Optional[float] = ..., is_held: bool = ..., earned: _Optional[float] = ...) -> None: ...
 
 class Repair(_message.Message):
     __slots__ = ("model", "share", "clock")

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -64,6 +65,7 @@ class Network:
         for name in peer.roster.neighbors(peer.node):
             self._add_link(name)
         peer.roster.on_change.append(self._follow_roster)
+        peer.on_stir = partial(self._loop.call_soon_threadsafe, self.notice_change)
 
     async def start(self) -> None:
         await self.server.start()
@@ -101,6 +103,18 @@ class Network:
         """Waits for the condition, or raises the cause that stops the node."""
         if self.cause is None and not condition():
             await self._once(lambda: self.cause is not None or condition())
+        self.raise_if_halted()
+
+    async def pause(self, end: Callable[[], float]) -> None:
+        """Until that time, which may come nearer. Raises the cause that stops the node."""
+        while (left := (due := end()) - time.monotonic()) > 0 and self.cause is None:
+            woken = self._once(lambda: self.cause is not None or end() != due)
+            # The event loop's timers count whole milliseconds.
+            timer = self._loop.call_later(left + 0.0005, woken.cancel)
+            try:
+                await asyncio.wait([woken])
+            finally:
+                timer.cancel()
         self.raise_if_halted()
 
     def raise_if_halted(self) -> None:

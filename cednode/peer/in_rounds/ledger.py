@@ -30,6 +30,7 @@ class Ledger(Struct):
     mean: bytes = b""  # of all models, once the run has ended
     declared: tuple[str, ...] = ()  # says what that mean holds beside the model
     spared: int = 0  # the bytes by which `messages` were shorter than the longest allowed
+    has_rested: bool = False  # at own pace; if so, the node has had its say
 
     @property
     def rounds_begun(self) -> int:

@@ -5,11 +5,13 @@ and its schedule go by that. The run is over at all connected nodes once it is o
 """
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
 
 from cednode.job import Job
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.own_pace.learner import OwnLearner
+from cednode.peer.own_pace.rest import SHORTEST_PAUSE, Rest, may_rest
 from cednode.peer.own_pace.stream import Now, Stride
 
 _NEAR = 0.9  # a node counts from this share of the clock, which so goes on without the fastest
@@ -27,16 +29,22 @@ class End(IntEnum):
 
 
 class Course:
-    def __init__(self, job: Job, ledger: Ledger, learner: OwnLearner, now: Now) -> None:
+    def __init__(
+        self, job: Job, ledger: Ledger, learner: OwnLearner, now: Now, on_stir: Callable[[], object]
+    ) -> None:
         self.stride = Stride()
+        self.rest = Rest(learner, now, self._follow_rest) if may_rest(job) else None
+        self.on_rest_change: Callable[[], None] = lambda: None
         self.position = ledger.round  # of a loop: each step moves it on by one, or to the clock
         self.end = End.NOT_YET
         self.is_at_end = False  # unlike `end`, it changes only in a step
         self.is_finishing = self.is_saved = False
         self._job, self._ledger, self._learner, self._now = job, ledger, learner, now
+        self._on_stir = on_stir
         self._count, self._heard = ledger.round, 0
         self._began = now() - learner.totals.seconds
         self._stepped: float | None = None
+        self._paused = 0.0  # since then
         self._look_for_end()
 
     @property
@@ -55,16 +63,28 @@ class Course:
     def steps_a_second(self) -> float:
         if self.end or not self.stride.seconds or self._stepped is None:
             return 0.0
-        return 1 / max(self.stride.seconds, (self._now() - self._stepped) / 2)
+        return 1 / max(self.stride.period, (self._now() - self._stepped) / 2)
+
+    def next_step_due(self) -> float:
+        if self.end or self._stepped is None:
+            return -math.inf
+        return min(self._stepped + self.stride.rest, self._began + (self._job.duration or math.inf))
+
+    def note_pause(self, seconds: float) -> None:
+        self._paused = seconds
 
     def note_step(self) -> None:
         ledger, now, usual = self._ledger, self._now(), self.stride.seconds
         if self._stepped is not None:
             # A node that seems slow gets too large a gain, so a pause must count for little.
-            seconds = min(now - self._stepped, 2 * usual or math.inf)
+            seconds = min(now - self._stepped - self._paused, 2 * usual or math.inf)
             usual += (seconds - usual) / (_STEPS_TIMED if seconds > usual / 2 > 0 else 1)
-        self.stride = Stride(self._learner.steps.rate, usual, self.stride.pause)
-        self._stepped = now
+        self.stride = Stride(self._learner.steps.rate, usual, self.stride.pause, self.stride.rest)
+        self._stepped, self._paused = now, 0.0
+        if rest := self.rest:
+            rest.note_step()
+            ledger.has_rested |= rest.is_resting
+            self._follow_rest()
         if not self.end:
             self._count = max(self._count + 1, math.ceil(_NEAR * self.clock))
             self._learner.totals.seconds = now - self._began
@@ -83,6 +103,15 @@ class Course:
         if end and not self.end:
             self.end, self._learner.steps.is_frozen = end, True
             self._learner.totals.has_converged = end is End.TOLERANCE
+
+    def _follow_rest(self) -> None:
+        assert self.rest
+        pause, last = self.rest.period - self.stride.seconds, self.stride.rest
+        if (pause := pause * (pause >= SHORTEST_PAUSE)) != last:
+            self.stride = self.stride._replace(rest=pause)
+            self.on_rest_change()
+        if pause < last:
+            self._on_stir()
 
     def _look_for_end(self) -> None:
         learner = self._learner

@@ -6,7 +6,7 @@ y_e, and both take those. Nothing is ever replayed, so no message forces a check
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -75,6 +75,7 @@ class Edges:
         self._ledger, self._accounts = ledger, ledger.accounts
         self._learner, self._course, self._now, self._on_event = learner, course, now, on_event
         self._talks: dict[str, _Talk] = {}
+        course.on_rest_change = self._follow_rest
         self.follow_roster()
 
     def follow_roster(self) -> None:
@@ -117,10 +118,12 @@ class Edges:
         self.presence.connect(neighbor)
         self.has_met = True
         self._follow_streams()
+        self._wake()
 
     def close(self, neighbor: str) -> None:
         self._talks.pop(neighbor, None)
         self.presence.disconnect(neighbor)
+        self._follow_stride()
 
     def drop(self, neighbor: str, why: str) -> None:
         if self._accounts.pop(neighbor, None):
@@ -146,14 +149,14 @@ class Edges:
             return note
         if course.end or neighbor not in self._accounts:
             return None
-        if (
-            transfer := talk.stream.next_transfer(course.stride, course.clock)
-        ) and transfer.payload:
+        if not (transfer := talk.stream.next_transfer(course.stride, course.clock)):
+            return None
+        if transfer.payload:
             self._follow_streams()
             self._accounts[neighbor].bond = USED
             self._ledger.messages += 1
             self._ledger.spared += self._learner.payload_bytes - len(transfer.payload)
-        return transfer
+        return replace(transfer, earned=course.rest.earned) if course.rest else transfer
 
     def receive(self, neighbor: str, frame: Repair | Note | Transfer) -> None:
         talk, account = self._talks[neighbor], self._accounts.get(neighbor)
@@ -163,6 +166,10 @@ class Edges:
             talk.stream.take_transfer(frame, applies=bool(account) and not self._course.end)
             if frame.payload and account:
                 account.bond = USED
+            if rest := self._course.rest:
+                rest.hear(frame.earned)
+                if frame.payload:
+                    rest.notice_transfer(frame.rest)
         elif isinstance(frame, Repair):
             talk.stream.take_repair(frame)
             # A node that was alone or has just started has nothing better than the edge's model.
@@ -194,8 +201,8 @@ class Edges:
         if not has_news and count < talk.compared_at + _NOTE_EVERY * bool(told and told.seconds):
             return None
         talk.compared_at, pause = count, max(course.stride.pause, talk.stream.gauge.least_interval)
-        stride = course.stride._replace(pause=pause)
-        if told and not has_news and _are_alike(stride, _stride_in(told)):
+        stride = course.stride._replace(pause=pause)[:3]
+        if told and not has_news and _are_alike(stride, _stride_in(told)[:3]):
             return None
         reports, coding = self.presence.tell(neighbor), self._learner.coding
         talk.told = Note(*stride, course.clock, course.seconds, *state, reports)
@@ -214,7 +221,7 @@ class Edges:
                 raise Malformed(str(error)) from None
             talk.stream.their_ladder = ladder_of(coding, self._learner.compressor.size)
         self.presence.hear(neighbor, note.reports)
-        talk.stream.theirs = stride
+        talk.stream.theirs = stride._replace(rest=talk.stream.theirs.rest)
         self._course.hear(note.clock, note.elapsed)
         if note.has_dropped:
             self.drop(neighbor, "the other end has dropped it")
@@ -223,17 +230,35 @@ class Edges:
             self._course.reach(End(note.end))
         if note.reports:
             self._report()
+            self._wake()
 
     def _follow_streams(self) -> None:
         streams, course = [talk.stream for talk in self._talks.values()], self._course
         # To take a message is about half the work of making one.
         work = sum(_SECONDS_A_MESSAGE + 1.5 * each.work for each in streams)
         course.stride = course.stride._replace(pause=work / _LINKS_SHARE)
-        if course.stride.seconds and (turn := min(each.turn for each in streams)) < math.inf:
-            self._learner.steps.steps_a_turn = turn / course.stride.seconds
+        self._follow_stride()
+
+    def _follow_rest(self) -> None:
+        for talk in self._talks.values():
+            talk.stream.end_lull()
+        self._follow_stride()
+
+    def _follow_stride(self) -> None:
+        streams, stride = [talk.stream for talk in self._talks.values()], self._course.stride
+        turn = min((each.turn for each in streams), default=math.inf)
+        if stride.seconds and turn < math.inf:
+            self._learner.steps.steps_a_turn = turn / stride.period
+        if rest := self._course.rest:
+            rest.turn = max((each.time_to_answer for each in streams), default=0.0)
+
+    def _wake(self) -> None:
+        if self._course.rest:
+            self._course.rest.wake()
 
     def _notice_change(self) -> None:
         self._learner.use_edges(list(self._accounts))
+        self._wake()
         self._report()
 
     def _report(self) -> None:
@@ -247,5 +272,5 @@ def _stride_in(note: Note) -> Stride:
     return Stride(note.rate, note.seconds, note.pause)
 
 
-def _are_alike(one: Stride, other: Stride) -> bool:
+def _are_alike(one: Sequence[float], other: Sequence[float]) -> bool:
     return all(max(pair) <= _WORTH_A_NOTE * min(pair) for pair in zip(one, other, strict=True))

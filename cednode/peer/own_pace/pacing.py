@@ -55,6 +55,10 @@ class Gauge:
         elif not queued:
             self._empty.append(now - sent)
 
+    def pass_over(self, now: float) -> None:
+        """A message whose sender has been in no hurry."""
+        self._last_arrival, self._last_message = now, None
+
     def _time_message(
         self, sent: float, now: float, seconds: float, queued: float, length: int
     ) -> None:
@@ -87,7 +91,7 @@ class Pacer:
         self.last_sent = -math.inf
         self.rate = 0.0
         self._length = 0
-        self._under_way: deque[float] = deque()  # when each was sent
+        self._under_way: deque[float] = deque()  # when each was sent; infinite if it was held
         self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
 
     @property
@@ -99,7 +103,7 @@ class Pacer:
         """Not while an answer is overdue, since the link may have become far thinner."""
         if not self._under_way or self.round_trip is None:
             return not self._under_way
-        waited = self.next_due(least) - self._under_way[0]
+        waited = self.next_due(least) - min(self._under_way)
         return len(self._under_way) < WINDOW and waited <= _OVERDUE * (self.round_trip + least)
 
     @property
@@ -119,12 +123,14 @@ class Pacer:
         """The bytes for the next message."""
         return max(_LEAST_BYTES, _LOAD * self.rate * self.interval(least) - _HEADER_BYTES)
 
-    def note_sent(self, now: float, length: int) -> None:
+    def note_sent(self, now: float, length: int, is_held: bool = False) -> None:
+        """The answer to one that `is_held` is in no hurry either."""
         self.count, self.last_sent, self._length = self.count + 1, now, length
-        self._under_way.append(now)
+        self._under_way.append(math.inf if is_held else now)
 
     def note_answer(self, now: float, arrived: int, rate: int) -> None:
         self.rate = rate
         if (news := arrived - self.count + len(self._under_way)) > 0:
             *_, sent = (self._under_way.popleft() for _ in range(news))
-            self._round_trips.append(now - sent)
+            if sent < math.inf:
+                self._round_trips.append(now - sent)

@@ -14,7 +14,7 @@ import msgspec
 from cednode.errors import BadInput, Diverged, Malformed
 from cednode.job import Job
 from cednode.job.statements import MAX_BYTES, Statement
-from cednode.peer.actions import Export, Finish, MaySave, Save, Script, Send, Step, wait_for
+from cednode.peer.actions import Export, Finish, MaySave, Pause, Save, Script, Send, Step, wait_for
 from cednode.peer.base import IDLE, PeerBase
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.in_rounds.membership import Outdated
@@ -62,17 +62,23 @@ class OwnPeer(PeerBase[OwnLearner]):
     def _begin(self, learner: OwnLearner) -> None:
         learner.method.guard = self._guard or learner.method.guard
         learner.method.add_up()
-        self._course = course = Course(self._job, self.ledger, learner, self._now)
+        self._course = course = Course(
+            self._job, self.ledger, learner, self._now, lambda: self.on_stir()
+        )
         parts = self.roster, self.node, self.ledger, learner, course, self._now
         self._edges = Edges(*parts, lambda text: self._on_event(self.round, text))
         self.roster.on_change.append(self._edges.follow_roster)
 
     def _train(self) -> Script:
+        course = self._course
         while (yield IDLE):
             yield Step(self.round)
             if self._blow_up:
                 raise self._blow_up
-            self._course.note_step()
+            course.note_step()
+            if course.next_step_due() > (now := self._now()):
+                yield Pause(course.next_step_due)
+                course.note_pause(self._now() - now)
             yield _MAY_SAVE
         yield from self._finish()
 
@@ -103,6 +109,10 @@ class OwnPeer(PeerBase[OwnLearner]):
         if not had_finished:
             yield Save()  # so that a later start knows whom there is no need to wait for
         yield Finish(self._unconfirmed())
+
+    def notice_new_rows(self, share: float) -> None:
+        if self._ready and self._course.rest:
+            self._course.rest.notice_rows(share)
 
     # Where the run stands
 
@@ -141,8 +151,18 @@ class OwnPeer(PeerBase[OwnLearner]):
         steps, course, now = self.learner.steps, self._course, self._now()
         edges = {name: each.pace(now) for name, each in self._edges.traffic.items()}
         return Pace(
-            steps.counts.steps, course.steps_a_second, edges, steps.frozen_steps, bool(course.end)
+            steps.counts.steps,
+            course.steps_a_second,
+            edges,
+            steps.frozen_steps,
+            bool(course.end),
+            bool(course.rest and course.rest.is_resting),
+            self.ledger.has_rested,
         )
+
+    @property
+    def is_idle(self) -> bool:
+        return bool(self._ready and self._course.rest and self._course.rest.is_idle)
 
     @property
     def is_done(self) -> bool:

@@ -13,13 +13,14 @@ from cednode.errors import Malformed
 from cednode.peer.own_pace.gain import DualGain
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.pacing import Gauge, Pacer, Peak
+from cednode.peer.own_pace.trail import ROUNDING
 from cednode.peer.standing import EdgePace
 from cednode.peer.streams.frames import Repair, Transfer
 from cednode.vectors import Vector, norm
 
 _TICK = 1e-4  # seconds; the unit of a transfer's time
 _AT_REST = 4  # units in the last place of the model's length
-_LONGEST_REST = 1.0  # seconds between two looks at an edge with nothing to send
+_LONGEST_LULL = 1.0  # seconds between two looks at an edge with nothing to send
 _RECENT = 3.0  # seconds after which a message counts 1/e as much in an edge's rate
 _HALVES = ValueCode("fp16")
 
@@ -32,10 +33,15 @@ class Stride(NamedTuple):
     rate: float = 0.0  # the factor on y in a step
     seconds: float = 0.0  # of a step
     pause: float = 0.0  # that it wants between two messages
+    rest: float = 0.0  # between two steps
+
+    @property
+    def period(self) -> float:
+        return self.seconds + self.rest
 
     def steps_in(self, seconds: float) -> float:
         """With the one under way."""
-        return 1 + seconds / self.seconds if self.seconds else 1.0
+        return 1 + seconds / self.period if self.seconds else 1.0
 
 
 class Traffic:
@@ -77,13 +83,26 @@ class EdgeStream:
         self._probed = -1  # the message that the last probe went before
         self._dual_gain = DualGain(self._method.shares[edge])
         self.turn = math.inf  # the seconds until an entry has been sent and has arrived
-        self._rest = 0.0
+        self._quickest_turn = 0.0  # that the link would allow
+        self._delta = 1.0  # the last message's share of the entries
+        self._was_held = False
+        self._lull = 0.0
         self._looked = -math.inf
 
     @property
     def work(self) -> float:
         """The seconds that a message takes to code. Other threads only ever add to a sample."""
         return min(self._works)
+
+    @property
+    def time_to_answer(self) -> float:
+        """How long a change here may take to be felt at the other end."""
+        if self.turn == math.inf:
+            return self._now() - self._began if self._pacer.count else 0.0
+        return max(self._quickest_turn, self.theirs.seconds)
+
+    def end_lull(self) -> None:
+        self._lull = 0.0
 
     def repair(self, clock: int, has_state: bool) -> Repair:
         method, edge = self._method, self._edge
@@ -101,36 +120,42 @@ class EdgeStream:
         least = self._least_interval(own)
         if self._answered == self._arrived and not self._pacer.is_open(least):
             return math.inf
-        due = self._pacer.next_due(least)
-        rest = self._rest if self._answered == self._arrived else 0.0
-        return max(due, self._looked + max(least, rest))
+        due, hold = self._pacer.next_due(least), self._hold(own)
+        lull = self._lull if self._answered == self._arrived else 0.0
+        return max(due, self._pacer.last_sent + hold, self._looked + max(least, lull, hold))
 
     def next_transfer(self, own: Stride, clock: int) -> Transfer | None:
         if (now := self._now()) < self.next_due(own):
             return None
         pacer, least = self._pacer, self._least_interval(own)
-        unsent = self._look() if pacer.is_open(least) else None
+        is_held = pacer.last_sent + self._hold(own) > pacer.next_due(least)
+        unsent = self._look(own) if pacer.is_open(least) else None
         if unsent is None:
-            self._looked, self._rest = now, min(_LONGEST_REST, 2 * max(self._rest, least))
-            return self._frame(b"", 0.0, clock) if self._answered < self._arrived else None
-        if pacer.wants_probe and self._probed != pacer.count:
+            self._looked, self._lull = now, min(_LONGEST_LULL, 2 * max(self._lull, least))
+            return self._frame(own, clock) if self._answered < self._arrived else None
+        if pacer.wants_probe and self._probed != pacer.count and not is_held:
             self._probed = pacer.count
-            return self._frame(b"", 0.0, clock)
+            return self._frame(own, clock)
         rung = self._learner.ladder.within(pacer.room(least))
-        payload, gain = rung.encode(unsent, _no_randomness), self._gain(own, rung.delta, now)
+        payload = rung.encode(unsent, _no_randomness)
+        gain = self._gain(own, rung.delta, now, is_held)
         self._method.transfer(self._edge, rung.decode(payload), gain, is_own=True)
-        pacer.note_sent(now, len(payload))
+        pacer.note_sent(now, len(payload), is_held)
+        self._quickest_turn = (pacer.next_due(least) - now) / rung.delta + (
+            pacer.round_trip or 0
+        ) / 2
         self._traffic.note_sent(now, rung)
-        self._rest = 0.0
+        self._lull, self._delta, self._was_held = 0.0, rung.delta, is_held
         self._works.append(self._now() - now)
-        return self._frame(payload, gain, clock)
+        return self._frame(own, clock, payload, gain, is_held)
 
     def take_transfer(self, frame: Transfer, applies: bool) -> None:
         rung, pacer = self.their_ladder.by_length.get(len(frame.payload)), self._pacer
         if frame.payload and not rung:
             raise Malformed(f"no transfer has {len(frame.payload):,} bytes")
-        if not 0 <= frame.gain < math.inf or frame.arrived > pacer.count:
-            raise Malformed("a transfer's gain or count is out of range")
+        figures = frame.gain, frame.rest, frame.earned
+        if not all(0 <= each < math.inf for each in figures) or frame.arrived > pacer.count:
+            raise Malformed("a transfer's figures are out of range")
         now = self._now()
         if rung:
             q = rung.decode(frame.payload)
@@ -138,7 +163,12 @@ class EdgeStream:
                 self._method.transfer(self._edge, q, frame.gain, is_own=False)
             self._arrived += 1
             self._traffic.received += 1
-        self.gauge.observe(_TICK * frame.sent, now, len(frame.payload))
+        if frame.rest != self.theirs.rest:
+            self.theirs = self.theirs._replace(rest=frame.rest)
+        if frame.is_held:
+            self.gauge.pass_over(now)
+        else:
+            self.gauge.observe(_TICK * frame.sent, now, len(frame.payload))
         pacer.note_answer(now, frame.arrived, frame.rate)
         self._traffic.capacity.note(now, pacer.rate)
 
@@ -146,17 +176,28 @@ class EdgeStream:
         """One message to a step of the faster end says all that there is to say."""
         return max(own.pause, self.theirs.pause, min(own.seconds, self.theirs.seconds))
 
-    def _look(self) -> Vector | None:
+    def _hold(self, own: Stride) -> float:
+        """Between ends that rest, one turn to a step does. The link must be measured first."""
+        return self._delta * min(own.rest, self.theirs.rest) if self.turn < math.inf else 0.0
+
+    def _look(self, own: Stride) -> Vector | None:
         x, unsent = self._method.x, self._method.unsent(self._edge)
         apart, length = norm(unsent), norm(x)
         self._traffic.disagreement = apart / length if length else float(apart > 0)
-        return None if apart <= _AT_REST * np.finfo(x.dtype).eps * length < math.inf else unsent
+        least = max(_AT_REST * float(np.finfo(x.dtype).eps), ROUNDING * bool(own.rest))
+        return None if apart <= least * length < math.inf else unsent
 
-    def _gain(self, own: Stride, delta: float, now: float) -> float:
+    def _gain(self, own: Stride, delta: float, now: float, is_held: bool) -> float:
         if (round_trip := self._pacer.round_trip) is None:
             return 0.0
         elapsed = now - self._pacer.last_sent
-        self.turn = turn = elapsed / delta + round_trip / 2
+        turn = elapsed / delta + round_trip / 2
+        if (
+            self._was_held and not is_held
+        ):  # an end has just woken, so it took no steps in that time
+            turn, elapsed = self.turn, delta * self.turn
+        elif not is_held:
+            self.turn = turn
         steps = [(end.rate, end.steps_in(turn)) for end in (own, self.theirs)]
         reach, most = max(rate * count for rate, count in steps), max(count for _, count in steps)
         method = self._method
@@ -167,9 +208,18 @@ class EdgeStream:
         )
         return float(np.float32(min(gain, 1e30)))  # as the wire will have it
 
-    def _frame(self, payload: bytes, gain: float, clock: int) -> Transfer:
+    def _frame(
+        self,
+        own: Stride,
+        clock: int,
+        payload: bytes = b"",
+        gain: float = 0.0,
+        is_held: bool = False,
+    ) -> Transfer:
         self._answered, sent = self._arrived, round((self._now() - self._began) / _TICK)
-        return Transfer(payload, gain, clock, sent, self._arrived, self.gauge.rate)
+        return Transfer(
+            payload, gain, clock, sent, self._arrived, self.gauge.rate, own.rest, is_held
+        )
 
     def _read(self, frame: Repair) -> tuple[Vector, Vector]:
         size = self._method.x.size

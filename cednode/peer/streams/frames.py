@@ -82,6 +82,9 @@ class Transfer(Struct, frozen=True):
     sent: int
     arrived: int
     rate: int
+    rest: float = 0.0
+    is_held: bool = False
+    earned: float = 0.0
 
 
 class Repair(Struct, frozen=True):
