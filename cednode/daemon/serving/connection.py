@@ -90,5 +90,10 @@ class Connection:
         return data
 
     async def _send(self, *events: h11.Event) -> None:
-        await self._turns.wait(self._loop.sock_sendall(self._socket, self._encode(events)))
+        data = self._encode(events)
+        with suppress(BlockingIOError):  # here, so that it counts as the caller's time
+            data = data[self._socket.send(data) :]
+        if data:
+            await self._turns.wait(self._loop.sock_sendall(self._socket, data))
+        await self._turns.pause()
         self.last_active = time.monotonic()
