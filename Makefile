@@ -34,7 +34,7 @@ system-packages:
 	DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(SYSTEM_PACKAGES)
 
 fuzz: .venv/has-fuzz .venv/has-torch
-	for target in payload frames transfers averaging summary job rows parquet graph checkpoint script divergence; do \
+	for target in payload frames transfers averaging summary job rows parquet graph checkpoint script divergence request piped; do \
 		$(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
 
@@ -55,7 +55,7 @@ protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
 bench: .venv/has-test .venv/has-torch .venv-flower/ready
-	for name in step round framing footprint reading links slow_links forks hiding overhead parity race own_pace unequal_race; do \
+	for name in step round framing footprint reading links slow_links forks hiding overhead parity race own_pace unequal_race serving; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 
