@@ -12,6 +12,7 @@ import numpy as np
 from cednode.daemon.driver import Driver
 from cednode.daemon.node import Node
 from cednode.daemon.supervision import warn_aloud
+from cednode.daemon.watching.budgets import show_budgets
 from cednode.daemon.watching.recorder import Recorder
 from cednode.errors import BadInput, listing
 from cednode.methods.steps import Source
@@ -46,7 +47,8 @@ class Run(Generic[P]):
         self.prepared = prepared
         self.stopwatch = driver.stopwatch
         self._driver = driver
-        self._recorder = Recorder(node, prepared, test)
+        self._recorder = Recorder(node, prepared, driver.saver.thrift, test)
+        show_budgets(node.state, node.network.links, driver.saver.thrift)
         self.steps = node.peer.steps  # as the caller last saw them
         self.final_model: Vector | None = None
 

@@ -32,6 +32,10 @@ class Allowance(NamedTuple):
         return f"{self.bytes / size:.12g}{unit}/{span}"
 
 
+# With less, an edge's pings would be so rare that routers forget its connection.
+LEAST = Allowance(1e6, _SPANS["d"])
+
+
 @dataclass(frozen=True)
 class Budget:
     """Of a node."""
@@ -53,7 +57,11 @@ def read_allowance(value: Value) -> Allowance:
     span = re.search(r"B/(\w+)$", value.text(what))  # as is usual, a small b would mean bits
     if not span or not 0 < (count := value.quantity(_RATES, what)) < math.inf:
         value.expected(what)
-    return Allowance(count, _SPANS[span[1].lower()])
+    if (allowance := Allowance(count, _SPANS[span[1].lower()])).rate < LEAST.rate:
+        value.fail(
+            f"this is too little to keep an edge open or a model saved; give at least {LEAST}"
+        )
+    return allowance
 
 
 def read_budget(value: Value) -> Budget:

@@ -22,6 +22,7 @@ from cednode.peer.learning.learner import explain_divergence
 from cednode.peer.own_pace.peer import OwnPeer
 from cednode.peer.streams import framing
 from cednode.peer.streams.frames import Frame, Transfer
+from cednode.peer.streams.meter import HANDSHAKE_BYTES, cost_of
 from cednode.vectors import Vector
 
 _STEP_SECONDS = 0.001  # of a node without a `delay`
@@ -35,6 +36,7 @@ class Site:
     learner: LearnerBase
     source_at: Callable[[int], Source]  # by the batch
     step_seconds: float
+    steps: int = 0
     wakes_at: float = 0.0
     is_stepping: bool = False
     alarm: float = math.inf  # when it will next look whether its pause is over
@@ -95,6 +97,9 @@ class Fleet:
         seconds = self.job.topology.hosts[node].delay or _STEP_SECONDS
         site = self.sites[node] = Site(peer, learner, source_at, seconds, events=events)
         peer.on_stir = lambda: self.at(self.now, partial(self._advance, site))
+        peer.processor_time = lambda: site.steps * site.step_seconds
+        for neighbor in self.job.graph.neighbors[node] if ledger else ():
+            peer.meter(neighbor).empty(self.now)
         self.ended.pop(node, None)
         self._advance(site)
         for neighbor in self.job.graph.neighbors[node]:
@@ -136,9 +141,15 @@ class Fleet:
             self._watch(a, b)
             return
         one, other = self.sites[a].peer, self.sites[b].peer
+        meters = one.meter(b), other.meter(a)
+        if (due := max(meter.due(HANDSHAKE_BYTES) for meter in meters)) > self.now:
+            self.at(due, partial(self._connect, a, b))
+            return
         hellos = one.hello(b), other.hello(a)
         one.connect(*hellos)
         other.connect(*reversed(hellos))
+        for meter in meters:
+            meter.spend(HANDSHAKE_BYTES, self.now)
         for sender, receiver in ((a, b), (b, a)):
             lane = Lane(self.job.topology.link(a, b) or LinkModel(), f"{sender} {receiver}")
             way = self._ways[sender, receiver] = _Way(sender, receiver, lane)
@@ -151,8 +162,10 @@ class Fleet:
                 self._watch(node, neighbor)
 
     def _watch(self, node: str, neighbor: str) -> None:
-        why = f"unreachable for {self.job.peer_timeout:g}s"
-        self.at(self.now + self.job.peer_timeout, partial(self.give_up, node, neighbor, why))
+        timeout, site = self.job.peer_timeout, self.sites.get(node)
+        timeout = site.peer.meter(neighbor).stretched(timeout) if site else timeout
+        why = f"unreachable for {timeout:g}s"
+        self.at(self.now + timeout, partial(self.give_up, node, neighbor, why))
 
     def _send(self, way: _Way) -> None:
         if self._ways.get((way.sender, way.receiver)) is not way:
@@ -162,6 +175,7 @@ class Fleet:
             while frame := site.peer.next_frame(way.receiver):
                 length = sum(framing.wire_length(len(data)) for data in framing.serialize(frame))
                 site.wire_bytes += length
+                site.peer.meter(way.receiver).spend(cost_of(length), self.now)
                 way.under_way.append(frame)
                 self.at(way.lane.arrival(self.now, length), partial(self._deliver, way))
             due = site.peer.next_due(way.receiver)
@@ -197,6 +211,7 @@ class Fleet:
             return
         try:
             site.learner.take_step(step.round, site.source_at(peer.next_batch))
+            site.steps += 1
             peer.done(step)
             self.on_step(site)
         except Diverged as error:

@@ -28,6 +28,7 @@ from cednode.peer.streams.handshake import (
     require_same_job,
     require_same_restart,
 )
+from cednode.peer.streams.meter import Meter
 from cednode.vectors import Vector
 
 L = TypeVar("L", bound=LearnerBase)
@@ -70,6 +71,8 @@ class PeerBase(ABC, Generic[L]):
         self.ends_with_neighbors = False  # if so, one that finishes first cuts this node short
         self.is_cut_short = False
         self.on_stir: Callable[[], object] = lambda: None  # a pause may be over, or a frame due
+        self.processor_time: Callable[[], float] = lambda: 0.0  # of the whole process
+        self._meters: dict[str, Meter] = {}
         self._given_up: set[str] = set()
         self._script = self._run()
         self._action: Action | None = None
@@ -294,9 +297,15 @@ class PeerBase(ABC, Generic[L]):
 
     # Streams
 
+    def meter(self, neighbor: str) -> Meter:
+        """The driver must charge it with all that it sends to that neighbor."""
+        if neighbor not in self._meters:
+            self._meters[neighbor] = Meter(self.roster.topology.budget(self.node, neighbor))
+        return self._meters[neighbor]
+
     def hello(self, neighbor: str) -> Hello:
         """Make it only when no frame of an earlier stream can still be passed to `receive`."""
-        return Hello(
+        hello = Hello(
             PROTOCOL_VERSION,
             self.node,
             neighbor,
@@ -308,11 +317,13 @@ class PeerBase(ABC, Generic[L]):
             generation=self.generation,
             **self._edge_state(neighbor),
         )
+        return self.meter(neighbor).describe_in(hello)
 
     def connect(self, own: Hello, theirs: Hello) -> None:
         """Starts a stream from its two hellos. If it raises, any earlier stream is untouched."""
         neighbor, evicts = own.to, self._job.on_peer_loss == "evict"
         require_same_job(own, theirs)
+        self.meter(neighbor).hear(theirs)
         require_same_restart(own, theirs, self._stages, evicts, self.round)
         if theirs.generation > own.generation:  # so it has all that it needs of this one
             self._given_up.add(neighbor)

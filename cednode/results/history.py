@@ -1,5 +1,6 @@
 """history.jsonl: a node's progress, a JSON object a line."""
 
+import os
 from functools import cache
 from pathlib import Path
 
@@ -79,6 +80,16 @@ def _parse(line: bytes) -> Record | None:
 def write_history(path: Path, records: list[Record]) -> None:
     with replacing(path) as file:
         file.write(msgspec.json.Encoder().encode_lines(records))
+
+
+def cut_history(path: Path, kept: list[Record]) -> None:
+    """As `write_history`. If the file begins with these, as it mostly does, it writes no block."""
+    lines = msgspec.json.Encoder().encode_lines(kept)
+    with writing(path):
+        if not path.exists() or not (old := path.read_bytes()).startswith(lines):
+            write_history(path, kept)
+        elif old != lines:
+            os.truncate(path, len(lines))
 
 
 def append_history(path: Path, record: Record) -> None:

@@ -59,7 +59,7 @@ class Message(_message.Message):
     def __init__(self, round: _Optional[int] = ..., payload: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation", "clock", "has_company", "invitations")
+    __slots__ = ("protocol", "node", "to", "settings", "agreed", "saved", "your_saved", "sent", "received", "received_digest", "bond", "nonce", "pipe", "read", "kept", "restarts", "first_round", "in_rounds", "generation", "clock", "has_company", "invitations", "budget_bytes", "budget_seconds")
     class SettingsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -89,6 +89,8 @@ class Hello(_message.Message):
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HAS_COMPANY_FIELD_NUMBER: _ClassVar[int]
     INVITATIONS_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_BYTES_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_SECONDS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     node: str
     to: str
@@ -111,7 +113,9 @@ class Hello(_message.Message):
     clock: int
     has_company: bool
     invitations: bytes
-    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ..., clock: _Optional[int] = ..., has_company: bool = ..., invitations: _Optional[bytes] = ...) -> None: ...
+    budget_bytes: float
+    budget_seconds: float
+    def __init__(self, protocol: _Optional[int] = ..., node: _Optional[str] = ..., to: _Optional[str] = ..., settings: _Optional[_Mapping[str, str]] = ..., agreed: _Optional[int] = ..., saved: _Optional[int] = ..., your_saved: _Optional[int] = ..., sent: _Optional[int] = ..., received: _Optional[int] = ..., received_digest: _Optional[int] = ..., bond: _Optional[int] = ..., nonce: _Optional[int] = ..., pipe: _Optional[int] = ..., read: _Optional[int] = ..., kept: _Optional[int] = ..., restarts: _Optional[int] = ..., first_round: _Optional[int] = ..., in_rounds: bool = ..., generation: _Optional[int] = ..., clock: _Optional[int] = ..., has_company: bool = ..., invitations: _Optional[bytes] = ..., budget_bytes: _Optional[float] = ..., budget_seconds: _Optional[float] = ...) -> None: ...
 
 class Summary(_message.Message):
     __slots__ = ("stage", "body")

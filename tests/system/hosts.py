@@ -65,6 +65,11 @@ class Hosts:
     def sent_bytes(self, rank):
         return int(self.run(rank, "cat /sys/class/net/eth0/statistics/tx_bytes"))
 
+    def carried_bytes(self, rank):
+        """In both directions."""
+        counts = self.run(rank, "cat /sys/class/net/eth0/statistics/[rt]x_bytes")
+        return sum(map(int, counts.split()))
+
     def duplicates(self, rank):
         """The packets that TCP has brought to a host twice."""
         names, counts = self.run(rank, "grep ^TcpExt /proc/net/netstat").splitlines()

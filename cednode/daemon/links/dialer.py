@@ -11,6 +11,7 @@ import time
 import grpc
 
 from cednode.daemon.links.admission import ADVICE, HAS_EDGE, NO_EDGE, STATEMENT_KEY, require_known
+from cednode.daemon.links.billing import cost_of_failed_call
 from cednode.daemon.links.link import Link, read_hello
 from cednode.daemon.links.liveness import Connection
 from cednode.daemon.links.options import SERVICE
@@ -23,6 +24,7 @@ from cednode.peer.in_rounds.membership import Outdated
 from cednode.peer.paces import AnyPeer
 from cednode.peer.streams import framing
 from cednode.peer.streams.frames import Hello
+from cednode.peer.streams.meter import HANDSHAKE_BYTES
 
 _FIRST_PAUSE = 0.05
 _USUAL_PAUSE = 0.5
@@ -36,6 +38,7 @@ class Dialer:
         topology, node, neighbor = peer.roster.topology, peer.node, link.neighbor
         self.has_the_edge = False  # whether this end leads, and its own call is past its hello
         self._job, self._peer, self._link, self._identity = job, peer, link, identity
+        self._connection: Connection | None = None  # of the last call
         self._address = topology.hosts[neighbor].address
         is_first = topology.graph.rank[node] < topology.graph.rank[neighbor]
         # An invited node's neighbors know nothing of it before its first call.
@@ -52,15 +55,9 @@ class Dialer:
             arrival = link.arrival
             # If this node goes on without a neighbor that has finished, that one may yet return.
             is_wanted = not link.released or not self._peer.is_attached(link.neighbor)
-            if is_wanted and not link.connected and self._down_for() >= head_start:
-                try:
-                    await self._call(self._address)
-                except _NotAnswered:
-                    await require_known(self._job, self._peer, link, self._identity)
-                except Exception as error:
-                    link.report(error)
-                finally:
-                    self.has_the_edge = False
+            is_paid_for = time.monotonic() >= link.meter.due(HANDSHAKE_BYTES)
+            if is_wanted and is_paid_for and not link.connected and self._down_for() >= head_start:
+                await self._try(self._address)
             longest = min(max(_USUAL_PAUSE, self._down_for() / _PAUSES_AN_OUTAGE), _LONGEST_PAUSE)
             progressed = link.arrival > arrival and not link.connected
             pause = _FIRST_PAUSE if progressed else min(1.5 * pause, longest)
@@ -70,14 +67,26 @@ class Dialer:
         since = self._link.down_since
         return 0.0 if since is None else time.monotonic() - since
 
+    async def _try(self, address: Address) -> None:
+        link, self._connection = self._link, None
+        try:
+            await self._call(address)
+        except _NotAnswered:
+            link.meter.spend(4 * HANDSHAKE_BYTES, time.monotonic())  # with the call that follows
+            await require_known(self._job, self._peer, link, self._identity)
+        except Exception as error:
+            link.meter.spend(cost_of_failed_call(error, self._connection), time.monotonic())
+            link.report(error)
+        finally:
+            self.has_the_edge = False
+
     async def _call(self, address: Address) -> None:
         job, link = self._job, self._link
         # Anew for each attempt, to follow a neighbor to another address.
         link.dialed = await resolve(address)
-        connection = Connection(link.dialed, job.peer_timeout)
-        channel = open_channel(
-            link.neighbor, address, job.peer_timeout, self._identity, link.dialed
-        )
+        connection = self._connection = Connection(link.dialed, job.peer_timeout)
+        timeout = link.liveness_timeout
+        channel = open_channel(link.neighbor, address, timeout, self._identity, link.dialed)
         async with channel:
             call = channel.stream_stream(f"/{SERVICE}/Exchange")()
             try:
@@ -85,7 +94,13 @@ class Dialer:
             except grpc.aio.AioRpcError as error:
                 self._explain(error, address)
                 raise
-            await link.carry(link.open(call, own, theirs, greet=False, connection=connection))
+            tasks = link.open(call, own, theirs, greet=False, connection=connection)
+            if link.liveness_timeout != timeout:  # only a new channel pings at another interval
+                for task in tasks:
+                    task.cancel()
+            # The other end pays for its part too, but forgets that if it keeps crashing.
+            link.meter.spend(HANDSHAKE_BYTES, time.monotonic())
+            await link.carry(tasks)
 
     async def _swap_hellos(self, call: grpc.aio.StreamStreamCall) -> tuple[Hello, Hello]:
         link, streams = self._link, self._link.measures.connections

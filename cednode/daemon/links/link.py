@@ -12,8 +12,10 @@ from typing import Any, Protocol
 
 import grpc
 
+from cednode.daemon.links.billing import Bill
 from cednode.daemon.links.emulation import DelayedWrites, Write
 from cednode.daemon.links.liveness import Connection
+from cednode.daemon.links.options import edge_timeout
 from cednode.daemon.storage.checkpoint import Tally, TimeAverage
 from cednode.daemon.watching.measures import LinkMeasures
 from cednode.errors import CednodeError, Diverged, Malformed, Refusal
@@ -34,6 +36,7 @@ log = logging.getLogger(__name__)
 BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 _PASSING = (Outdated, OtherGeneration)  # the next stream may do
 _CLOSED = "it closed the stream"
+_WORTH_A_PROBE = 8000  # bytes received, on an edge that is metered or at rest
 
 
 class Stream(Protocol):
@@ -55,8 +58,11 @@ class Owner(Protocol):
 
 
 class Link:
-    def __init__(self, neighbor: str, owner: Owner, emulated: LinkModel | None) -> None:
+    def __init__(
+        self, neighbor: str, owner: Owner, emulated: LinkModel | None, peer_timeout: float
+    ) -> None:
         self.neighbor = neighbor
+        self.meter = owner.peer.meter(neighbor)
         self.measures = LinkMeasures()
         self.down_since: float | None = time.monotonic()
         self.trouble = ""  # why the last stream ended, or did not start
@@ -67,7 +73,7 @@ class Link:
         self.released = False  # whether the neighbor has finished, and needs nothing more
         self.dialed: list[Address] = []  # where this end last called, if it is the one that does
         self._owner = owner
-        self._emulated = emulated
+        self._emulated, self._peer_timeout = emulated, peer_timeout
         self._peer = owner.peer
         self._tasks: list[asyncio.Task[None]] = []
         self._idle: asyncio.Future[None] | None = None  # what the writer waits on
@@ -77,6 +83,7 @@ class Link:
         self._pipe = Pipe()
         self._stall = Stall()
         self._connection: Connection | None = None
+        self._bill: Bill | None = None
         self._received_at_probe = 0
         self._measured_to = owner.tally.seconds
 
@@ -87,6 +94,15 @@ class Link:
     @property
     def is_sending(self) -> bool:
         return bool(self._connection and self._connection.traffic().is_sending)
+
+    @property
+    def timeout(self) -> float:
+        """After which its neighbor is lost."""
+        return self.meter.stretched(self._peer_timeout)
+
+    @property
+    def liveness_timeout(self) -> float:
+        return edge_timeout(self._peer_timeout, self.meter.least_ping_interval)
 
     def unreachable_for(self) -> float:
         down = 0.0 if self.down_since is None else time.monotonic() - self.down_since
@@ -111,10 +127,13 @@ class Link:
 
         It measures the round trip, and tells a sender behind a proxy that its data is arriving.
         """
+        self._settle()
         if not self._connection or not all(answer.done() for answer in self._pinged.values()):
             return
         received = self._connection.traffic().received + self.measures.received_bytes
-        if received != self._received_at_probe:
+        is_thrifty = self.meter.budget or ((pace := self._peer.pace) and pace.is_resting)
+        least = _WORTH_A_PROBE if is_thrifty and self.measures.rtts else 1
+        if abs(received - self._received_at_probe) >= least:
             self._received_at_probe = received
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()
@@ -170,6 +189,10 @@ class Link:
         if self._connection:
             self._connection.make_way_for(connection)
         self._connection = connection
+        self._close_bill()
+        if connection:
+            connection.timeout = self.liveness_timeout
+            self._bill = Bill(self.meter, connection) if self.meter.budget else None
         self._probes.clear()
         write: Write = stream.write
         # The watch comes first, so that its error is reported and not those that it causes.
@@ -201,6 +224,7 @@ class Link:
                 self.report(next(filter(None, errors), None) or EOFError(_CLOSED))
         finally:
             self._tasks, self._connection = [], None
+            self._close_bill()
             if not self._pipe.id:
                 self._close_pipe()
             self.down_since = time.monotonic()
@@ -236,6 +260,15 @@ class Link:
         unexplained = _CLOSED if self.measures.connections else "it has not connected"
         return "; ".join(filter(None, [stalls, self.trouble])) or unexplained
 
+    def _settle(self) -> None:
+        if self._bill:
+            self._bill.settle()
+
+    def _close_bill(self) -> None:
+        if self._bill:
+            self._bill.close()
+        self._bill = None
+
     def _close_pipe(self) -> None:
         self._pipe = Pipe()
         self._peer.disconnect(self.neighbor)
@@ -244,6 +277,8 @@ class Link:
         length = framing.wire_length(len(data))
         self.measures.sent_bytes += length
         self._owner.tally.wire_bytes += length
+        if self._bill:
+            self._bill.note_frame(length)
         return data
 
     async def _read(self, stream: Stream) -> None:
@@ -329,6 +364,7 @@ class Link:
                 self._owner.tally.wire_bytes -= len(probe.padding)  # it is no cost of training
                 return framing.to_bytes(probe)
         if not pipe.has_unsent:
+            self._settle()
             if (frame := self._peer.next_frame(self.neighbor)) is None:
                 return self._farewell
             pipe.write(frame)

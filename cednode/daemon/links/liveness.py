@@ -11,7 +11,7 @@ from collections.abc import Collection, Coroutine
 from typing import TypeVar
 
 from cednode.daemon.links import sockets
-from cednode.daemon.links.options import patience, ping_interval
+from cednode.daemon.links.options import edge_timeout, patience, ping_interval
 from cednode.job import Address
 
 T = TypeVar("T")
@@ -24,18 +24,26 @@ class Connection:
         """`remotes` are the numeric addresses that its other end may have."""
         self._remotes = {sockets.plain(*remote) for remote in remotes}
         self._peer_timeout = peer_timeout
+        self.timeout = edge_timeout(peer_timeout)  # a budget may lengthen it
+        self._sent: dict[int, int] = {}  # by inode, since a socket that has closed tells nothing
         self._sockets: list[sockets.Found] = []
 
     def traffic(self) -> sockets.Traffic:
-        counts = [count for found in self._sockets if (count := found.traffic())]
+        counts = self._counts()
         if not counts and sockets.counts_traffic():
             self._sockets = [s for s in sockets.tcp_sockets() if s.remote in self._remotes]
-            counts = [count for found in self._sockets if (count := found.traffic())]
+            counts = self._counts()
         return sockets.Traffic(
             sum(count.received for count in counts),
             sum(count.moved for count in counts),
             any(count.is_sending for count in counts),
+            sum(self._sent.values()),
         )
+
+    @property
+    def has_sent(self) -> bool:
+        """Whether TCP's own handshake has been seen to succeed."""
+        return bool(self._sent)
 
     def abort(self) -> None:
         for found in self._sockets:
@@ -46,13 +54,18 @@ class Connection:
         if successor and successor._remotes != self._remotes:
             self.abort()
 
+    def _counts(self) -> list[sockets.Traffic]:
+        counts = {found.inode: count for found in self._sockets if (count := found.traffic())}
+        self._sent |= {inode: count.sent for inode, count in counts.items()}
+        return list(counts.values())
+
     async def watch(self) -> None:
         """Raises TimeoutError once the connection is silent. It never returns."""
         if not sockets.counts_traffic():  # gRPC's pings then decide
             await asyncio.Future()
-        interval = ping_interval(self._peer_timeout)
-        tick = patience(self._peer_timeout) / _CHECKS_IN_PATIENCE
-        silence = patience(self._peer_timeout) + interval
+        interval = ping_interval(self.timeout)
+        tick = patience(self.timeout) / _CHECKS_IN_PATIENCE
+        silence = patience(self.timeout) + interval
         last, deadline = sockets.Traffic(), time.monotonic() + silence
         while True:
             await asyncio.sleep(tick)
@@ -70,7 +83,7 @@ class Connection:
 
     async def unless_silent(self, handshake: Coroutine[None, None, T]) -> T:
         """However lively its connection is, a handshake has `peer_timeout` at most."""
-        limit = patience(self._peer_timeout)
+        limit = patience(self.timeout)
         if sockets.counts_traffic():
             limit = max(limit, self._peer_timeout)
         tasks = asyncio.create_task(handshake), asyncio.create_task(self.watch())

@@ -64,7 +64,10 @@ class Network:
         self._heard: Stop | None = None  # the neighbor's word that `cause` came from
         for name in peer.roster.neighbors(peer.node):
             self._add_link(name)
+            if peer.agreed:  # from a checkpoint
+                peer.meter(name).empty(time.monotonic())
         peer.roster.on_change.append(self._follow_roster)
+        peer.processor_time = time.process_time
         peer.on_stir = partial(self._loop.call_soon_threadsafe, self.notice_change)
 
     async def start(self) -> None:
@@ -171,7 +174,7 @@ class Network:
         return [
             link
             for link in self.links.values()
-            if link.unreachable_for() >= self._job.peer_timeout and not link.released
+            if link.unreachable_for() >= link.timeout and not link.released
         ]
 
     def _once(self, condition: Callable[[], bool]) -> asyncio.Future[None]:
@@ -179,7 +182,8 @@ class Network:
         return self._waiting[1]
 
     def _add_link(self, name: str) -> None:
-        self.links[name] = Link(name, self, self.peer.roster.topology.link(self.peer.node, name))
+        emulated = self.peer.roster.topology.link(self.peer.node, name)
+        self.links[name] = Link(name, self, emulated, self._job.peer_timeout)
 
     def _follow_roster(self) -> None:
         peer, neighbors = self.peer, self.peer.roster.neighbors(self.peer.node)
@@ -233,7 +237,7 @@ class Network:
 
     def _give_up_on(self, lost: list[Link]) -> None:
         for link in lost:
-            if self.peer.give_up_on(link.neighbor, f"unreachable for {self._job.peer_timeout:g}s"):
+            if self.peer.give_up_on(link.neighbor, f"unreachable for {link.timeout:g}s"):
                 link.give_up()
             else:
                 self.halt(PeerLost(self._describe_loss(link)))
@@ -249,7 +253,7 @@ class Network:
             advice = "start it with this very topology, and run the same command again"
         return (
             f"neighbor {link.neighbor} {where} has been unreachable for "
-            f"{self._job.peer_timeout:g}s ({link.describe_trouble()}); {advice}"
+            f"{link.timeout:g}s ({link.describe_trouble()}); {advice}"
         )
 
     def _farewell(self, error: BaseException | None) -> Stop | None:

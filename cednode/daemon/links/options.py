@@ -8,21 +8,28 @@ SERVICE = "cednode.v1.Node"
 Options = list[tuple[str, int | str]]
 
 _LONGEST_QUEUE = 600.0  # seconds that a ping may wait behind data
+_LONGEST_TIMEOUT = 360.0  # that slows the pings, unless a budget does
+_SELDOM = 3600.0  # seconds
 
 
-def patience(peer_timeout: float) -> float:
+def edge_timeout(peer_timeout: float, least_ping_interval: float = 0.0) -> float:
+    """What the functions below go by."""
+    return max(min(peer_timeout, _LONGEST_TIMEOUT), 12 * least_ping_interval)
+
+
+def patience(timeout: float) -> float:
     """How long a connection may stay silent after a ping, before it is replaced."""
-    return min(max(peer_timeout / 6, 2.0), 60.0)
+    return max(timeout / 6, 2.0)
 
 
-def ping_interval(peer_timeout: float) -> float:
+def ping_interval(timeout: float) -> float:
     """gRPC pings a connection on which it has read nothing for this long."""
-    return patience(peer_timeout) / 2
+    return patience(timeout) / 2
 
 
-def channel_options(peer_timeout: float) -> Options:
+def channel_options(timeout: float) -> Options:
     return [
-        *_shared(peer_timeout),
+        *_shared(timeout, ping_interval(timeout)),
         # An http_proxy meant for downloads must not capture traffic between peers.
         ("grpc.enable_http_proxy", 0),
         # Each attempt has a new channel. With its own pool, it inherits no back-off and no address.
@@ -37,9 +44,11 @@ def channel_options(peer_timeout: float) -> Options:
     ]
 
 
-def server_options(peer_timeout: float) -> Options:
+def server_options(timeout: float, may_be_metered: bool) -> Options:
+    # One interval would serve all edges, whatever their budgets. The callers' pings show enough.
+    is_left_to_callers = may_be_metered and sockets.counts_traffic()
     return [
-        *_shared(peer_timeout),
+        *_shared(timeout, _SELDOM if is_left_to_callers else ping_interval(timeout)),
         # By default, two servers share one port in silence.
         ("grpc.so_reuseport", 0),
         # Never answer the pings above with "too_many_pings".
@@ -48,16 +57,14 @@ def server_options(peer_timeout: float) -> Options:
     ]
 
 
-def _shared(peer_timeout: float) -> Options:
+def _shared(timeout: float, interval: float) -> Options:
     # A ping waits behind the data, so it decides only where the kernel does not count bytes.
-    timeout_ms = round(
-        1000 * (_LONGEST_QUEUE if sockets.counts_traffic() else patience(peer_timeout))
-    )
+    timeout_ms = round(1000 * (_LONGEST_QUEUE if sockets.counts_traffic() else patience(timeout)))
     return [
         ("grpc.max_receive_message_length", PIECE_BYTES + ENVELOPE_BYTES),
         # Pings keep a live connection from falling silent. gRPC's own threads send and answer
         # them, so a neighbor that is deep in a gradient step still counts as alive.
-        ("grpc.keepalive_time_ms", round(1000 * ping_interval(peer_timeout))),
+        ("grpc.keepalive_time_ms", round(1000 * interval)),
         ("grpc.keepalive_timeout_ms", timeout_ms),
         ("grpc.http2.ping_timeout_ms", timeout_ms),
         ("grpc.keepalive_permit_without_calls", 1),

@@ -16,7 +16,7 @@ from cednode.daemon.links import sockets
 from cednode.daemon.links.admission import HAS_EDGE, STATEMENT_KEY, admit, may_ask
 from cednode.daemon.links.link import BROKEN, Link, read_hello
 from cednode.daemon.links.liveness import Connection
-from cednode.daemon.links.options import SERVICE, server_options
+from cednode.daemon.links.options import SERVICE, edge_timeout, server_options
 from cednode.daemon.links.resolver import caller_address, look_up
 from cednode.daemon.links.tls import Identity
 from cednode.daemon.runtime import starting_grpc
@@ -51,7 +51,8 @@ class Server:
         self.places: list[Address] = []  # where it listens
         self._job, self._owner, self._peer, self._identity = job, owner, owner.peer, identity
         with starting_grpc():
-            self._server = grpc.aio.server(options=server_options(job.peer_timeout))
+            options = server_options(edge_timeout(job.peer_timeout), job.pace == "own")
+            self._server = grpc.aio.server(options=options)
 
     async def start(self) -> None:
         if not (listen := self._job.topology.hosts[self._peer.node].listen):

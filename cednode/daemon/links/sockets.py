@@ -13,7 +13,8 @@ from typing import NamedTuple
 from cednode.job import Address
 
 # The fields of Linux's `struct tcp_info` that `Traffic` needs. An old kernel lacks the last ones.
-_TCP_INFO = struct.Struct("24x I 92x Q Q 8x I 4x I 36x I")
+_TCP_INFO = struct.Struct("24x I 92x Q Q I 4x I 4x I 36x I 4x Q")
+_HEADERS = {socket.AF_INET: 66, socket.AF_INET6: 86}  # Ethernet, IP, and TCP with timestamps
 _DISCARD_UNSENT = struct.pack("ii", 1, 0)  # a `struct linger`
 
 
@@ -21,6 +22,7 @@ class Traffic(NamedTuple):
     received: int = 0  # bytes, in order
     moved: int = 0  # grows with any data that arrives at either end, even behind a lost packet
     is_sending: bool = False
+    sent: int = 0  # bytes on the link, with headers, ACKs and all that was sent again
 
 
 class Found(NamedTuple):
@@ -109,7 +111,8 @@ def _ends(tcp: socket.socket) -> tuple[Address, Address | None] | None:
 
 def _traffic(tcp: socket.socket) -> Traffic:
     info = tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    unacked, acked, received, unsent, packets_in, packets_delivered = _TCP_INFO.unpack(
+    unacked, acked, received, packets_out, unsent, packets_in, delivered, sent = _TCP_INFO.unpack(
         info.ljust(_TCP_INFO.size, b"\0")
     )
-    return Traffic(received, acked + packets_in + packets_delivered, bool(unacked or unsent))
+    on_link = max(sent, acked) + packets_out * _HEADERS[tcp.family]
+    return Traffic(received, acked + packets_in + delivered, bool(unacked or unsent), on_link)

@@ -15,6 +15,7 @@ from cednode.daemon.storage.checkpoint import (
 )
 from cednode.daemon.storage.fallbacks import Snapshot
 from cednode.daemon.storage.folder import StateFolder
+from cednode.daemon.storage.thrift import Thrift, size_of
 from cednode.errors import CednodeError
 from cednode.job import Job
 from cednode.peer.paces import AnyPeer
@@ -55,6 +56,13 @@ class Saver:
         self._on_failure = on_failure
         self._rounds_to_confirm = rounds_to_confirm
         self._due = time.monotonic() + self._interval
+        self.thrift = Thrift(job, peer.node, is_resuming=bool(self._fallbacks.newest))
+        self._allotment = self.thrift.checkpoints
+        if self._fallbacks.newest:
+            self._allotment.expect(size_of(folder.checkpoint))
+        elif self.thrift.budget or any(peer.meter(n).own for n in peer.roster.neighbors(peer.node)):
+            self._due = 0.0  # so that a crash is not taken for a first start, with full budgets
+        self._has_saved_rest = False
         self._writing: asyncio.Task[None] | None = None
         self._failure: CednodeError | None = None
         self._last_taken = self._fallbacks.newest or Snapshot(*peer.position)
@@ -67,7 +75,7 @@ class Saver:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.monotonic() >= self._due and not self._has_saved_rest and self._allotment.is_due
 
     def notice_gradient(self) -> None:
         """The first gradient after a checkpoint is the one at its model."""
@@ -76,6 +84,7 @@ class Saver:
 
     def attend(self, needed: bool) -> Awaitable[None] | None:
         """Does what is due, unless the disk is busy. Await any result before the state changes."""
+        self._has_saved_rest &= self._peer.is_idle
         if self._writing:
             return None
         # While the newest waits to be confirmed, another would not open the window any sooner.
@@ -88,6 +97,7 @@ class Saver:
     async def start(self, confirm: bool = False) -> None:
         """Takes a checkpoint. Returns once the state may change again."""
         self._due = time.monotonic() + self._interval
+        self._has_saved_rest = self._peer.is_idle
         (ledger, jumps), tally = self._peer.snapshot(), copy.deepcopy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
         header.model = self._model()
@@ -153,6 +163,8 @@ class Saver:
     async def _write(self, write: Work, snapshot: Snapshot, confirm: bool) -> None:
         await self._confirm(self._to_confirm())
         await asyncio.to_thread(self._folder.replace_checkpoint, write, snapshot, confirm)
+        self._allotment.pay(size_of(self._folder.checkpoint))
+        self.thrift.settle()
         if confirm:
             self._announce(snapshot)
 

@@ -10,6 +10,7 @@ from enum import IntEnum
 
 from cednode.job import Job
 from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.own_pace.effort import Effort
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.rest import SHORTEST_PAUSE, Rest, may_rest
 from cednode.peer.own_pace.stream import Now, Stride
@@ -30,9 +31,16 @@ class End(IntEnum):
 
 class Course:
     def __init__(
-        self, job: Job, ledger: Ledger, learner: OwnLearner, now: Now, on_stir: Callable[[], object]
+        self,
+        job: Job,
+        ledger: Ledger,
+        learner: OwnLearner,
+        now: Now,
+        effort: Effort | None,
+        on_stir: Callable[[], object],
     ) -> None:
         self.stride = Stride()
+        self.effort = effort
         self.rest = Rest(learner, now, self._follow_rest) if may_rest(job) else None
         self.on_rest_change: Callable[[], None] = lambda: None
         self.position = ledger.round  # of a loop: each step moves it on by one, or to the clock
@@ -68,7 +76,10 @@ class Course:
     def next_step_due(self) -> float:
         if self.end or self._stepped is None:
             return -math.inf
-        return min(self._stepped + self.stride.rest, self._began + (self._job.duration or math.inf))
+        due = self._stepped + self.stride.rest
+        if self.effort and self.effort.due > self._stepped + SHORTEST_PAUSE:
+            due = max(due, self.effort.due)
+        return min(due, self._began + (self._job.duration or math.inf))
 
     def note_pause(self, seconds: float) -> None:
         self._paused = seconds
@@ -76,8 +87,12 @@ class Course:
     def note_step(self) -> None:
         ledger, now, usual = self._ledger, self._now(), self.stride.seconds
         if self._stepped is not None:
+            seconds = now - self._stepped - self._paused
+            if self.effort:
+                cost = self.effort.note_step(self._stepped, self._job.threads * seconds)
+                seconds = max(seconds, usual if self.stride.rest else cost)
             # A node that seems slow gets too large a gain, so a pause must count for little.
-            seconds = min(now - self._stepped - self._paused, 2 * usual or math.inf)
+            seconds = min(seconds, 2 * usual or math.inf)
             usual += (seconds - usual) / (_STEPS_TIMED if seconds > usual / 2 > 0 else 1)
         self.stride = Stride(self._learner.steps.rate, usual, self.stride.pause, self.stride.rest)
         self._stepped, self._paused = now, 0.0

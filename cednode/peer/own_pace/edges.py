@@ -18,13 +18,15 @@ from cednode.peer.in_rounds.ledger import Account, Ledger
 from cednode.peer.own_pace.course import Course, End
 from cednode.peer.own_pace.learner import OwnLearner, ladder_of
 from cednode.peer.own_pace.presence import Presence
-from cednode.peer.own_pace.stream import EdgeStream, Now, Stride, Traffic
+from cednode.peer.own_pace.stream import EdgeStream, Now, Stride, Traffic, repair_bytes
 from cednode.peer.roster import Roster
 from cednode.peer.streams.frames import Hello, Note, Repair, Transfer
+from cednode.peer.streams.meter import Meter, cost_of
 
 DROPPED, UNUSED, USED = range(3)  # an edge's bond
 
 _LINKS_SHARE = 0.06  # of a core, for all of a node's edges
+_LINKS_PART = 0.3  # of a budget for the processor, at most
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _WORTH_A_NOTE = 1.5  # a change of a stride by this factor
 _NOTE_EVERY = 4  # of the edge's messages, at most, for that
@@ -55,6 +57,7 @@ class _Talk:
     told: Note | None = None
     compared_at: int = 0  # the count of the edge's messages, at the last look for a new stride
     has_heard_end: bool = False
+    waits_for_budget: bool = False
 
 
 class Edges:
@@ -112,8 +115,8 @@ class Edges:
         rates = {name: each.capacity.rate for name, each in self.traffic.items()}
         return [name for name, rate in rates.items() if 0 < _THIN * rate < max(rates.values())]
 
-    def open(self, neighbor: str, part: Part) -> None:
-        stream = EdgeStream(self._learner, neighbor, self.traffic[neighbor], self._now)
+    def open(self, neighbor: str, part: Part, meter: Meter) -> None:
+        stream = EdgeStream(self._learner, neighbor, self.traffic[neighbor], meter, self._now)
         self._talks[neighbor] = _Talk(stream, part)
         self.presence.connect(neighbor)
         self.has_met = True
@@ -132,14 +135,20 @@ class Edges:
             self._notice_change()
 
     def next_due(self, neighbor: str) -> float:
-        talk = self._talks.get(neighbor)
-        if talk and talk.part is Part.NONE and neighbor in self._accounts and not self._course.end:
+        if not (talk := self._talks.get(neighbor)) or talk.part is Part.FOLLOW:
+            return math.inf
+        if talk.waits_for_budget:
+            return self._affordable_from(talk)
+        if neighbor in self._accounts and not self._course.end:
             return talk.stream.next_due(self._course.stride)
         return math.inf
 
     def next_frame(self, neighbor: str) -> Repair | Note | Transfer | None:
         talk, course = self._talks[neighbor], self._course
         if talk.part is Part.FOLLOW:
+            return None
+        talk.waits_for_budget = self._now() < self._affordable_from(talk)
+        if talk.waits_for_budget:
             return None
         if talk.part is Part.LEAD:
             repair = talk.stream.repair(course.clock, has_state=neighbor in self._accounts)
@@ -179,6 +188,12 @@ class Edges:
         else:
             self._take_note(neighbor, talk, frame)
         self._course.hear(frame.clock)
+
+    def _affordable_from(self, talk: _Talk) -> float:
+        """The end of a run takes a few frames, and does not wait."""
+        if talk.part is Part.LEAD:
+            return talk.stream.meter.due(cost_of(repair_bytes(self._learner.model.size)))
+        return -math.inf if self._course.end else talk.stream.meter.due()
 
     def _end_repair(self, neighbor: str) -> None:
         self._talks[neighbor].part = Part.NONE
@@ -236,7 +251,8 @@ class Edges:
         streams, course = [talk.stream for talk in self._talks.values()], self._course
         # To take a message is about half the work of making one.
         work = sum(_SECONDS_A_MESSAGE + 1.5 * each.work for each in streams)
-        course.stride = course.stride._replace(pause=work / _LINKS_SHARE)
+        share = min(_LINKS_SHARE, _LINKS_PART * course.effort.share if course.effort else 1)
+        course.stride = course.stride._replace(pause=work / share)
         self._follow_stride()
 
     def _follow_rest(self) -> None:

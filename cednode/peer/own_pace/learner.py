@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from cednode.compress import Compression
 from cednode.compress.ladder import Ladder, ladder_for
+from cednode.compress.sparse import TopK
 from cednode.methods.cadence import Cadence
 from cednode.methods.own_steps import OwnSteps
 from cednode.methods.steps import Source
@@ -38,6 +40,8 @@ class OwnLearner(LearnerBase):
         """A decay that `counts_own_steps` leaves a slow node with a longer step."""
         self.coding, self.ladder = coding, ladder_of(coding, steps.method.x.size)
         super().__init__(steps, self.ladder.rungs[-1], step_size, cadence)
+        # Of the shortest message with all the entries that one may have
+        self.whole_bytes = TopK(_settings_of(coding), steps.method.x.size).payload_bytes
         self.totals = Totals()
         self.is_content = False  # whether this node's part is within the tolerance
         self._edges_in_use: list[str] = []
@@ -85,4 +89,8 @@ class OwnLearner(LearnerBase):
 
 
 def ladder_of(coding: Coding, size: int) -> Ladder:
-    return ladder_for(replace(coding.settings, short_indices=True), size)
+    return ladder_for(_settings_of(coding), size)
+
+
+def _settings_of(coding: Coding) -> Compression:
+    return replace(coding.settings, short_indices=True)

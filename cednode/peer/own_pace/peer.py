@@ -20,6 +20,7 @@ from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.in_rounds.membership import Outdated
 from cednode.peer.own_pace.course import Course, End
 from cednode.peer.own_pace.edges import DROPPED, USED, Edges, Part, part_in_repair
+from cednode.peer.own_pace.effort import Effort
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.stream import Now, repair_bytes
 from cednode.peer.roster import Roster
@@ -62,8 +63,10 @@ class OwnPeer(PeerBase[OwnLearner]):
     def _begin(self, learner: OwnLearner) -> None:
         learner.method.guard = self._guard or learner.method.guard
         learner.method.add_up()
+        share = self._job.budget_of(self.node).cpu
+        effort = Effort(share, lambda: self.processor_time()) if share else None
         self._course = course = Course(
-            self._job, self.ledger, learner, self._now, lambda: self.on_stir()
+            self._job, self.ledger, learner, self._now, effort, lambda: self.on_stir()
         )
         parts = self.roster, self.node, self.ledger, learner, course, self._now
         self._edges = Edges(*parts, lambda text: self._on_event(self.round, text))
@@ -265,7 +268,7 @@ class OwnPeer(PeerBase[OwnLearner]):
 
     def _mark_ready(self, neighbor: str) -> None:
         if neighbor in self._parts and neighbor not in self.roster.revoked:
-            self._edges.open(neighbor, self._parts.pop(neighbor))
+            self._edges.open(neighbor, self._parts.pop(neighbor), self.meter(neighbor))
 
     def _is_open(self, neighbor: str) -> bool:
         return bool(self._ready) and self._edges.is_open(neighbor)

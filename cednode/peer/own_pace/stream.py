@@ -16,6 +16,7 @@ from cednode.peer.own_pace.pacing import Gauge, Pacer, Peak
 from cednode.peer.own_pace.trail import ROUNDING
 from cednode.peer.standing import EdgePace
 from cednode.peer.streams.frames import Repair, Transfer
+from cednode.peer.streams.meter import Meter
 from cednode.vectors import Vector, norm
 
 _TICK = 1e-4  # seconds; the unit of a transfer's time
@@ -71,7 +72,10 @@ class Traffic:
 
 
 class EdgeStream:
-    def __init__(self, learner: OwnLearner, edge: str, traffic: Traffic, now: Now) -> None:
+    def __init__(
+        self, learner: OwnLearner, edge: str, traffic: Traffic, meter: Meter, now: Now
+    ) -> None:
+        self.meter = meter
         self.theirs = Stride()
         self.their_ladder = learner.ladder  # until a note says otherwise
         self.gauge = Gauge()
@@ -136,7 +140,9 @@ class EdgeStream:
         if pacer.wants_probe and self._probed != pacer.count and not is_held:
             self._probed = pacer.count
             return self._frame(own, clock)
-        rung = self._learner.ladder.within(pacer.room(least))
+        rung = self._learner.ladder.within(
+            min(pacer.room(least), self.meter.room(self._learner.whole_bytes))
+        )
         payload = rung.encode(unsent, _no_randomness)
         gain = self._gain(own, rung.delta, now, is_held)
         self._method.transfer(self._edge, rung.decode(payload), gain, is_own=True)
@@ -174,7 +180,8 @@ class EdgeStream:
 
     def _least_interval(self, own: Stride) -> float:
         """One message to a step of the faster end says all that there is to say."""
-        return max(own.pause, self.theirs.pause, min(own.seconds, self.theirs.seconds))
+        affordable = self.meter.interval(self._traffic.length, self._now())
+        return max(own.pause, self.theirs.pause, min(own.seconds, self.theirs.seconds), affordable)
 
     def _hold(self, own: Stride) -> float:
         """Between ends that rest, one turn to a step does. The link must be measured first."""

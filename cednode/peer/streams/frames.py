@@ -32,6 +32,8 @@ class Hello(Struct, frozen=True):
     clock: int = 0
     has_company: bool = False
     invitations: bytes = b""
+    budget_bytes: float = 0.0
+    budget_seconds: float = 0.0
 
 
 class Summary(Struct, frozen=True):
