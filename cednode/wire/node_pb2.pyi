@@ -322,7 +322,7 @@ class StatusRequest(_message.Message):
     def __init__(self, neighbor: _Optional[str] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say", "statements")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say", "statements", "is_resting")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -349,6 +349,7 @@ class StatusReply(_message.Message):
     STEPS_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     LACK_OF_SAY_FIELD_NUMBER: _ClassVar[int]
     STATEMENTS_FIELD_NUMBER: _ClassVar[int]
+    IS_RESTING_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -368,10 +369,11 @@ class StatusReply(_message.Message):
     steps_per_second: float
     lack_of_say: str
     statements: _containers.RepeatedCompositeFieldContainer[Statement]
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ...) -> None: ...
+    is_resting: bool
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ..., is_resting: bool = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
-    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped", "sent_bytes_per_second", "message_bytes", "disagreement")
+    __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped", "sent_bytes_per_second", "message_bytes", "disagreement", "budget")
     NODE_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
@@ -384,6 +386,7 @@ class NeighborStatus(_message.Message):
     SENT_BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_BYTES_FIELD_NUMBER: _ClassVar[int]
     DISAGREEMENT_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_FIELD_NUMBER: _ClassVar[int]
     node: str
     connected: bool
     awaited: bool
@@ -396,4 +399,5 @@ class NeighborStatus(_message.Message):
     sent_bytes_per_second: float
     message_bytes: int
     disagreement: float
-    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ..., dropped: bool = ..., sent_bytes_per_second: _Optional[float] = ..., message_bytes: _Optional[int] = ..., disagreement: _Optional[float] = ...) -> None: ...
+    budget: str
+    def __init__(self, node: _Optional[str] = ..., connected: bool = ..., awaited: bool = ..., unreachable_seconds: _Optional[float] = ..., rtt_seconds: _Optional[float] = ..., wait_seconds: _Optional[float] = ..., sent_bytes: _Optional[int] = ..., received_bytes: _Optional[int] = ..., dropped: bool = ..., sent_bytes_per_second: _Optional[float] = ..., message_bytes: _Optional[int] = ..., disagreement: _Optional[float] = ..., budget: _Optional[str] = ...) -> None: ...

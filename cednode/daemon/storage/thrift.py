@@ -47,11 +47,12 @@ class Allotment(Purse):
 class Thrift:
     def __init__(self, job: Job, node: str, is_resuming: bool) -> None:
         self.budget = budget = job.budget_of(node).writes
-        self.checkpoints = Allotment(budget, 0.8)
+        self.checkpoints = Allotment(budget, 0.7)
         self.history = Allotment(budget, 0.1)
         self.links = Allotment(budget, 0.1)
-        self._all = self.checkpoints, self.history, self.links
-        for each in self._all if is_resuming else ():
+        self.log = Allotment(budget, 0.1)
+        self._all = self.checkpoints, self.history, self.links, self.log
+        for each in self._all if is_resuming else [self.log]:  # a start has logged enough
             each.expect(1)
             each.empty(time.monotonic())
         # A script's own files, or an objective's, are none of the node's.
@@ -63,7 +64,7 @@ class Thrift:
         return sum(each.spent for each in self._all)
 
     def settle(self) -> None:
-        """Charges what the kernel has counted beyond that, such as a log."""
+        """Charges what the kernel has counted beyond that, such as warnings."""
         if self._asks_kernel and (more := _written_by_process() - self._before - self.spent) > 0:
             self.checkpoints.spend(more, time.monotonic())
 

@@ -142,11 +142,13 @@ class Recorder:
         job, state = self._node.job, self._node.state
         thinned = max(_LOG_EVERY, _THINNING * (now - self._began))
         if now >= self._next_log:
-            is_thin = self._is_endless or self._thrift.budget
-            self._next_log = now + (thinned if is_thin else _LOG_EVERY)
-            text = words.progress(state.peer.round, job.rounds, state.loss, script=state.script)
-            log.info("%s%s", text, "; resting, with nothing new to learn" * is_idle)
+            self._next_log = now + (thinned if self._is_endless else _LOG_EVERY)
             self._has_noted_rest = is_idle
+            if self._thrift.log.is_due:
+                text = words.progress(state.peer.round, job.rounds, state.loss, script=state.script)
+                log.info("%s%s", text, "; resting, with nothing new to learn" * is_idle)
+                self._thrift.log.pay(1)
+            self._thrift.settle()
         # For a report while it runs, or after a crash
         if now >= self._next_links and self._thrift.links.is_due:
             longest = math.inf if self._is_endless else max(_LOG_EVERY, job.checkpoint_every)

@@ -60,12 +60,14 @@ class NodeState:
                     wait_seconds=self.tally.waited_for.get(name, 0.0),
                     sent_bytes=link.measures.sent_bytes,
                     received_bytes=link.measures.received_bytes,
+                    budget=str(link.meter.budget or ""),
                 )
                 for name, link in links.items()
             ],
         )
         if pace := peer.pace:
             reply.own_steps, reply.steps_per_second = pace.steps, pace.steps_a_second
+            reply.is_resting = pace.is_resting
             reply.lack_of_say = lack_of_say(peer.round, pace) or ""
             for neighbor in reply.neighbors:
                 if edge := pace.edges.get(neighbor.node):

@@ -262,7 +262,7 @@ class Edges:
 
     def _follow_stride(self) -> None:
         streams, stride = [talk.stream for talk in self._talks.values()], self._course.stride
-        turn = min((each.turn for each in streams), default=math.inf)
+        turn = min((each.expected_turn(stride) for each in streams), default=math.inf)
         if stride.seconds and turn < math.inf:
             self._learner.steps.steps_a_turn = turn / stride.period
         if rest := self._course.rest:

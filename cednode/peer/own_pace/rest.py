@@ -25,7 +25,7 @@ _LONGER = 1.4  # each stretch than the last, so that ever slower progress shows
 _QUIET = 10.0  # seconds that a change, or a new row, counts as recent
 _BUSIER = 4  # times, is a neighbor that must be answered
 _JOLT = 30  # times the usual leg
-_ENOUGH_A_TURN = 64  # steps; more only make each other shorter
+_ENOUGH_A_TURN = 32  # steps; more only make each other shorter
 
 
 def may_rest(job: Job) -> bool:
@@ -124,15 +124,16 @@ class Rest:
         self._steps, self._leg_began = 0, self._stepped
         if not (stretch := self._trail.end_leg(self._learner.model)):
             return
-        # Under a step that decays, a model would converge for ever. A mean, though, loses much of
-        # its noise in the first seconds. New rows undo both.
-        converges = stretch.converges and self._learner.method.pace >= 1
+        # A step decays where there is noise, and the model then converges for ever. A mean loses
+        # much of its noise in the first seconds. New rows undo both.
+        is_noisy = self._learner.method.pace < 1
+        converges = stretch.converges and not is_noisy
         is_refining = stretch.leg and (converges or self._is_fresh) and not self._has_new_rows
         if stretch.travels or is_refining:
             self._scale *= _LONGER
             return
         self.is_resting, self._since = True, self._stepped
-        if not self._has_new_rows:
+        if is_noisy or not self._has_new_rows:
             self._noise = stretch.leg / (self._learner.steps.rate or math.inf)
 
     def _look_for_jolt(self) -> None:

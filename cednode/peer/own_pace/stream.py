@@ -22,6 +22,7 @@ from cednode.vectors import Vector, norm
 _TICK = 1e-4  # seconds; the unit of a transfer's time
 _AT_REST = 4  # units in the last place of the model's length
 _LONGEST_LULL = 1.0  # seconds between two looks at an edge with nothing to send
+_STEPS_A_TURN = 4  # where both ends rest; a message costs more than a step
 _RECENT = 3.0  # seconds after which a message counts 1/e as much in an edge's rate
 _HALVES = ValueCode("fp16")
 
@@ -53,18 +54,18 @@ class Traffic:
         self.capacity = Peak()  # in bytes a second
         self.length = 0  # of the last payload
         self.disagreement = 0.0  # ‖x − m‖ over ‖x‖, at the last look
-        self.turns = 0.0  # how often each entry has been sent, on average
+        self._turns = 0.0  # how often each entry has been sent, on average
         self._recent = self._since = 0.0
 
     def note_sent(self, now: float, rung: Compressor) -> None:
         self.messages += 1
         self.paper_bits += rung.paper_bits
-        self.turns += rung.delta
+        self._turns += rung.delta
         self.length = rung.payload_bytes
         self._recent, self._since = self._recent_rate(now) + self.length / _RECENT, now
 
     def pace(self, now: float) -> EdgePace:
-        return EdgePace(self._recent_rate(now), self.length, self.disagreement, self.turns)
+        return EdgePace(self._recent_rate(now), self.length, self.disagreement, self._turns)
 
     def _recent_rate(self, now: float) -> float:
         """In bytes a second."""
@@ -86,7 +87,7 @@ class EdgeStream:
         self._arrived = self._answered = 0
         self._probed = -1  # the message that the last probe went before
         self._dual_gain = DualGain(self._method.shares[edge])
-        self.turn = math.inf  # the seconds until an entry has been sent and has arrived
+        self._turn = math.inf  # the seconds until an entry has been sent and has arrived
         self._quickest_turn = 0.0  # that the link would allow
         self._delta = 1.0  # the last message's share of the entries
         self._was_held = False
@@ -101,9 +102,12 @@ class EdgeStream:
     @property
     def time_to_answer(self) -> float:
         """How long a change here may take to be felt at the other end."""
-        if self.turn == math.inf:
+        if self._turn == math.inf:
             return self._now() - self._began if self._pacer.count else 0.0
         return max(self._quickest_turn, self.theirs.seconds)
+
+    def expected_turn(self, own: Stride) -> float:
+        return max(self._turn, self._resting_turn(own))
 
     def end_lull(self) -> None:
         self._lull = 0.0
@@ -184,8 +188,11 @@ class EdgeStream:
         return max(own.pause, self.theirs.pause, min(own.seconds, self.theirs.seconds), affordable)
 
     def _hold(self, own: Stride) -> float:
-        """Between ends that rest, one turn to a step does. The link must be measured first."""
-        return self._delta * min(own.rest, self.theirs.rest) if self.turn < math.inf else 0.0
+        """Between two messages, where both ends rest. The link must be measured first."""
+        return self._delta * self._resting_turn(own) if self._turn < math.inf else 0.0
+
+    def _resting_turn(self, own: Stride) -> float:
+        return _STEPS_A_TURN * min(own.rest, self.theirs.rest)
 
     def _look(self, own: Stride) -> Vector | None:
         x, unsent = self._method.x, self._method.unsent(self._edge)
@@ -202,9 +209,9 @@ class EdgeStream:
         if (
             self._was_held and not is_held
         ):  # an end has just woken, so it took no steps in that time
-            turn, elapsed = self.turn, delta * self.turn
+            turn, elapsed = self._turn, delta * self._turn
         elif not is_held:
-            self.turn = turn
+            self._turn = turn
         steps = [(end.rate, end.steps_in(turn)) for end in (own, self.theirs)]
         reach, most = max(rate * count for rate, count in steps), max(count for _, count in steps)
         method = self._method
