@@ -176,6 +176,8 @@ class Edges:
             if frame.payload and account:
                 account.bond = USED
             if rest := self._course.rest:
+                if not rest.knows_turn:
+                    self._follow_stride()
                 rest.hear(frame.earned)
                 if frame.payload:
                     rest.notice_transfer(frame.rest)
@@ -197,6 +199,7 @@ class Edges:
 
     def _end_repair(self, neighbor: str) -> None:
         self._talks[neighbor].part = Part.NONE
+        self._wake()
         if neighbor in self._accounts:
             self._accounts[neighbor].bond = USED
         elif self._course.is_finishing:  # an average that has begun takes no more edges
@@ -267,6 +270,7 @@ class Edges:
             self._learner.steps.steps_a_turn = turn / stride.period
         if rest := self._course.rest:
             rest.turn = max((each.time_to_answer for each in streams), default=0.0)
+            rest.knows_turn = not any(each.awaits_first_answer for each in streams)
 
     def _wake(self) -> None:
         if self._course.rest:

@@ -41,6 +41,7 @@ class Rest:
     ) -> None:
         """`on_stir` is called when the pause may have become shorter."""
         self.turn = 0.0  # the seconds in which the slowest edge carries the model once
+        self.knows_turn = True
         self.earned = 0.0  # by the rows of the node that has had the most
         self.is_resting = False
         self._learner, self._now, self._on_stir = learner, now, on_stir
@@ -53,12 +54,12 @@ class Rest:
     @property
     def period(self) -> float:
         """The seconds from one step to the next, at least."""
-        if not self.is_resting:
+        if self.is_resting:
+            usual = max(self._spread, min(max(_QUIET, self._stepped - self._since), _LONGEST_PAUSE))
+        else:
             is_dragged = self._learner.method.parameters["drag"] and not self._is_fresh
-            return self.turn / _ENOUGH_A_TURN if is_dragged else 0.0
-        if self._owed >= 1:
-            return self._spread / self._owed
-        return max(self._spread, min(max(_QUIET, self._stepped - self._since), _LONGEST_PAUSE))
+            usual = self.turn / _ENOUGH_A_TURN if is_dragged else 0.0
+        return min(usual, self._spread / self._owed) if self._owed >= 1 else usual
 
     @property
     def is_idle(self) -> bool:
@@ -92,7 +93,8 @@ class Rest:
             return
         self._steps += 1
         if (
-            self._steps >= self._scale * _STEPS_A_LEG
+            self.knows_turn
+            and self._steps >= self._scale * _STEPS_A_LEG
             and self._stepped >= self._leg_began + self._scale * _TURNS_A_LEG * self.turn
         ):
             self._end_leg()

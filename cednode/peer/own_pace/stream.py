@@ -102,9 +102,11 @@ class EdgeStream:
     @property
     def time_to_answer(self) -> float:
         """How long a change here may take to be felt at the other end."""
-        if self._turn == math.inf:
-            return self._now() - self._began if self._pacer.count else 0.0
-        return max(self._quickest_turn, self.theirs.seconds)
+        return max(self._quickest_turn, self.theirs.seconds, (self._pacer.round_trip or 0.0) / 2)
+
+    @property
+    def awaits_first_answer(self) -> bool:
+        return bool(self._pacer.count) and self._pacer.round_trip is None
 
     def expected_turn(self, own: Stride) -> float:
         return max(self._turn, self._resting_turn(own))
