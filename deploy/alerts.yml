@@ -1,12 +1,12 @@
 # These expect a `node` label on each target. A node that finishes exits, and raises none of them.
-# A script finishes with its loop, before the job's `rounds`.
+# A script finishes with its loop, before the job's `rounds`. A node at rest has nothing to learn.
 groups:
   - name: cednode
     rules:
       - alert: CednodeStalled
         expr: >
           changes(cednode_round[2m]) == 0 and cednode_round < cednode_rounds
-          unless cednode_finished == 1
+          unless cednode_finished == 1 unless cednode_resting == 1
         for: 1m
         labels: {severity: warning}
         annotations:

@@ -58,4 +58,4 @@ def test_the_kubernetes_manifests_fit_the_schema(tmp_path, monkeypatch, size, sc
 
 def test_promtool_passes_the_configuration_and_the_alerts():
     shell(f"promtool check config {HERE}/../../deploy/prometheus.yml")
-    shell(f"promtool test rules {HERE}/alerts_test.yml")
+    shell(f"promtool test rules {HERE}/alerts_test.yml {HERE}/alerts_at_rest_test.yml")
