@@ -1,6 +1,7 @@
 """Generated units under a real systemd, in a container with no network but its own loopback."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -37,6 +38,12 @@ class Device:
             wait_for(lambda node=node: self.show(node, "SubState") in (["dead"], ["failed"]), 200)
             assert self.show(node, "Result") == ["success"], self.run("journalctl -u 'cednode*'")
             shutil.copytree(self.root / f"var/lib/cednode/node-{node}/{node}", out / node)
+
+    def fetch(self, url, body=None, token=""):
+        """The answer, or nothing."""
+        request = f"Request({url!r}, {body!r}, {{'Authorization': 'Bearer {token}'}})"
+        program = f"from urllib.request import *; print(urlopen({request}).read().decode())"
+        return self.run(f"python3 2> /dev/null << 'END' || true\n{program}\nEND\n")
 
     def has_saved(self, node):
         return (self.root / f"var/lib/cednode/node-{node}/{node}/checkpoint").exists()
@@ -123,3 +130,60 @@ def test_bad_input_is_not_started_again(device, tmp_path):
     device.install(tmp_path / "deployed")
     wait_for(lambda: device.show("e", "SubState") == ["failed"])
     assert device.show("e", "ExecMainStatus", "NRestarts") == ["2", "0"]
+
+
+def test_an_invited_unit_follows_its_logs_until_it_is_revoked(device, cluster, monkeypatch):
+    monkeypatch.chdir(cluster.folder)
+    port, *others = cluster.ports
+    metrics = dict(zip(["barn", "hub", "shed"], others, strict=False))
+    nodes = {node: {"metrics": f"127.0.0.1:{metrics[node]}"} for node in ("barn", "hub")}
+    nodes["hub"]["address"] = f"127.0.0.1:{port}"
+    problem = {"kind": "logistic", "data": "/var/log/{node}/*.csv", "follow": True}
+    topology = {"nodes": nodes, "edges": [["barn", "hub"]]}
+    endless = {"pace": "own", "duration": "forever", "rounds": None, "budget": {"cpu": "20%"}}
+    job = write_job(cluster.folder, topology=topology, problem=problem, **endless)
+    # The unit hides this one, and nobody but root may enter the home that it is in.
+    logs = {"barn": "/var/log/barn", "hub": "/var/log/hub", "shed": '/home/pi/5% a:"b" $c\\d'}
+    device.run("install -d -m 700 /home/pi")
+
+    def write_day(day):
+        for folder in logs.values():
+            (folder := device.root / folder[1:]).mkdir(exist_ok=True)
+            (folder / f"{day}.csv").write_text("heat,state\n" + f"{day},ok\n9,alarm\n" * 10)
+
+    def has_read(node, rows):
+        page = device.fetch(f"http://127.0.0.1:{metrics[node]}/metrics")
+        return re.search(rf"(?m)^cednode_rows_total {rows}\b", page)
+
+    write_day(1)
+    cednode("deploy", "systemd", job, "--out", "founders")
+    device.run("chgrp adm /var/log/barn && chmod 750 /var/log/barn")
+    with pytest.raises(AssertionError, match="the user cednode cannot read /var/log/barn"):
+        device.install(Path("founders"))
+    device.run("usermod -aG adm cednode")
+    device.install(Path("founders"))
+
+    places = "--serve", f"0.0.0.0:{others[5]}", "--metrics", f"127.0.0.1:{metrics['shed']}"
+    invitation = "--node", "shed", "--via", "hub", "--to", "shed.invitation", *places
+    cednode("invite", "founders/operator.yaml", *invitation)
+    data = "--data", f"{logs['shed']}/*.csv"
+    cednode("deploy", "systemd", "shed.invitation", *data, "--out", "invited")
+    device.install(Path("invited"))
+    wait_for(lambda: all(has_read(node, 20) for node in logs))
+    write_day(2)
+    wait_for(lambda: all(has_read(node, 40) for node in logs))
+    token, url = Path("invited/tokens/shed").read_text().strip(), f"http://127.0.0.1:{others[5]}"
+    rows = b'[{"heat": 0}, {"heat": 10}]'
+    wait_for(lambda: '["ok","alarm"]' in device.fetch(f"{url}/predict", rows, token))
+    assert not device.fetch(f"{url}/predict", rows, "wrong")
+    for copy in ("/etc/cednode/node-shed", "/srv/nodes/node-shed"):
+        device.run(f"test -f {copy}/job.yaml && ! runuser -u nobody -- cat {copy}/job.yaml")
+
+    shutil.copytree("founders", device.root / "srv/founders")
+    device.run("/opt/cednode/bin/cednode revoke /srv/founders/operator.yaml --node shed")
+    wait_for(lambda: device.show("shed", "SubState") == ["failed"])
+    assert device.show("shed", "ExecMainStatus", "NRestarts") == ["2", "0"]
+    assert "WARNING any user" not in device.run("journalctl -u cednode-node-shed")
+    for node in ("barn", "hub"):
+        assert device.show(node, "SubState", "NRestarts") == ["running", "0"]
+    device.run("systemctl stop cednode-node-barn cednode-node-hub")
