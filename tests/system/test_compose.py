@@ -4,112 +4,16 @@ import json
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import time
-import urllib.parse
-import urllib.request
-from contextlib import suppress
 
 import numpy as np
-import pytest
-import yaml
 
 from tests.cluster import children_of, wait_for
 from tests.support import assert_as_simulated, cednode, models, write_job
 from tests.system.hosts import shell
-from tests.system.images import BASE, CHECKOUT, PROMETHEUS, build_images, download_wheels
+from tests.system.images import CHECKOUT
+from tests.system.projects import Project
 from tests.test_keep import write_project
-
-
-@pytest.fixture(scope="module")
-def wheels(tmp_path_factory):
-    if (
-        not shutil.which("docker")
-        or subprocess.run(["docker", "info"], capture_output=True).returncode
-    ):
-        pytest.skip("needs a Docker engine")
-    if os.geteuid():
-        pytest.skip("debootstrap needs root")
-    folder = tmp_path_factory.mktemp("images")
-    build_images(folder)
-    download_wheels(folder / "wheels", sys.executable)
-    return folder / "wheels"
-
-
-class Project:
-    """A Compose project, without Grafana, whose image cannot be made from Debian's packages."""
-
-    def __init__(self, folder, port):
-        self.folder, self.port, self.name = folder, port, f"cednodetest{os.getpid()}"
-        has_v2 = not subprocess.run(
-            ["docker", "compose", "version"], capture_output=True
-        ).returncode
-        self._program = "docker compose" if has_v2 else "docker-compose"
-
-    def __enter__(self):
-        self.nodes = sorted(
-            s for s in self.compose("config --services").split() if s.startswith("node")
-        )
-        try:
-            self.compose(f"up --detach --build prometheus {' '.join(self.nodes)}")
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *_):
-        image = yaml.safe_load(self.compose("config"))["services"][self.nodes[0]]["image"]
-        self.compose("down --volumes --timeout 1")
-        shell(f"docker rmi --force {image}")
-
-    def compose(self, arguments):
-        settings = {
-            "BASE_IMAGE": BASE,
-            "PROMETHEUS_IMAGE": PROMETHEUS,
-            "PROMETHEUS_PORT": str(self.port),
-        }
-        return shell(
-            f"{self._program} -p {self.name} {arguments}",
-            cwd=self.folder,
-            env=os.environ | settings,
-        )
-
-    def container(self, service):
-        labels = {"project": self.name, "service": service}
-        filters = " ".join(
-            f"-f label=com.docker.compose.{key}={value}" for key, value in labels.items()
-        )
-        return shell(f"docker ps --all --quiet {filters}").strip()
-
-    def inspect(self, service):
-        return json.loads(shell(f"docker inspect {self.container(service)}"))[0]
-
-    def query(self, expression):
-        url = f"http://127.0.0.1:{self.port}/api/v1/query?query={urllib.parse.quote(expression)}"
-        time.sleep(0.3)
-        with (
-            suppress(OSError),
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as reply,
-        ):
-            return json.load(reply)["data"]["result"]
-        return []
-
-    def disturb(self):
-        """Kills one node and cuts another off."""
-        wait_for(lambda: len(self.query("cednode_round > 20")) == len(self.nodes))
-        isolated = self.container(self.nodes[2])
-        self.compose(f"kill {self.nodes[1]}")
-        self.compose(f"start {self.nodes[1]}")
-        shell(f"docker network disconnect {self.name}_default {isolated}")
-        time.sleep(10)
-        shell(f"docker network connect --alias {self.nodes[2]} {self.name}_default {isolated}")
-
-    def collect(self, out):
-        containers = list(map(self.container, self.nodes))
-        assert set(shell(f"timeout 400 docker wait {' '.join(containers)}").split()) == {"0"}
-        for container in containers:
-            shell(f"docker cp {container}:/state/. {out}")
 
 
 def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):

@@ -140,7 +140,10 @@ def add_invited(bundles: Bundles) -> Deployment:
         services.pop(name, None)
         image = {k: v for k, v in services[founder].items() if k in ("image", "pull_policy")}
         (testbed := _Testbed(bundles, project)).add(node, name, image)
-    advice = f"Start it with `docker compose up --detach {name}` in that folder."
+    advice = (
+        f"Start it with `docker compose up --detach {name}` in that folder.\n"
+        "To see it on the dashboard, run `docker compose restart prometheus`."
+    )
     return testbed.deployment({}, advice)
 
 
@@ -152,7 +155,7 @@ def _tag(context: Files) -> str:
 def _service(bundles: Bundles, node: str, name: str, topology: Topology) -> Service:
     status = status_command(bundles.job, node, topology.hosts[node])
     environment = script_environment("/state") | {"OMP_NUM_THREADS": str(bundles.job.threads)}
-    for_script = {"environment": environment, "tmpfs": ["/tmp"], "shm_size": "1gb"}
+    for_script = {"environment": environment, "shm_size": "1gb"}
     logs = [
         {"type": "bind", "source": _source(folder, bundles.out), "target": place, "read_only": True}
         for place, folder in bundles.logs.mounts(node).items()
@@ -163,6 +166,7 @@ def _service(bundles: Bundles, node: str, name: str, topology: Topology) -> Serv
         "volumes": [f"./nodes/{name}:/job:ro", f"{name}:/state", *logs],
         "stop_grace_period": "1m",
         "read_only": True,
+        "tmpfs": ["/tmp"],
         "cap_drop": ["ALL"],
         "healthcheck": {
             "test": ["CMD", *(status or ["python3", "-c", _ASK_HEALTH])],
