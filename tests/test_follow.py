@@ -203,7 +203,7 @@ def test_the_first_rows_settle_the_decimal_mark(make):
     node.write("log.csv", 30, "a;b;serial\n", "{0},5;{1};{2}\n")
     node.start().put("log.csv", "1.234;1,234;30\n")
     node.poll()
-    assert node.follower.window.rows.design.matrix[-1].tolist() == [1, 1234, 1.234]
+    assert node.follower.window.rows.design.dot(np.eye(3))[-1].tolist() == [1, 1234, 1.234]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from cednode.daemon.memory import return_free_memory
 from cednode.daemon.node import Node
 from cednode.errors import CednodeError
 from cednode.peer.set_up.trainer import Trainer
@@ -31,6 +32,7 @@ def packed(follower: Follower) -> dict[str, Vector]:
 
 @asynccontextmanager
 async def following(follower: Follower, node: Node, trainer: Trainer) -> AsyncIterator[None]:
+    return_free_memory()
     _add_readings(follower, node)
     node.state.script.update(follower.scores.figures)
 
@@ -59,6 +61,7 @@ async def _keep_polling(follower: Follower, node: Node, trainer: Trainer) -> Non
             if share:
                 node.state.tally.health.forget(share)
                 node.peer.notice_new_rows(share)
+                return_free_memory()
             pause, allowed = seconds, _READING  # the last piece, so that a backlog costs no pause
         await asyncio.sleep(max(_EVERY, (pause + seconds) / allowed))
 

@@ -1,13 +1,13 @@
 """Trains a job's objective on one node, from its data file to its model file."""
 
-import ctypes
 import logging
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 
 from cednode.compat.readings import load_as_stored
 from cednode.daemon import following
+from cednode.daemon.memory import return_free_memory
 from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.peer.plans.survey import Survey
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 async def train(node: Node) -> None:
     job, peer, aside, wanted = node.job, node.peer, node.worker.run_aside, [node.name]
     share = await aside(partial(_load_share, node))
-    _return_free_memory()
+    return_free_memory()
     follower = share if isinstance(share, Follower) else None
     if follower:
         following.resume(follower, node)
@@ -40,8 +40,6 @@ async def train(node: Node) -> None:
         ProblemPreparation(job, node.name, share, node.restart),
         packed=partial(following.packed, follower) if follower else dict,
     )
-    if follower:  # it has read its rows only now
-        _return_free_memory()
     if lack := lack_of_rows(node.name, share, trainer.objective):
         log.warning("%s", lack)
     held_out = await aside(partial(load_held_out, trainer.objective, wanted, wanted * bool(lack)))
@@ -80,9 +78,3 @@ def _warn_if_steeper(objective: LocalObjective, agreed: Sequence[bytes]) -> None
             "run's step may be too long for it; if it diverges, give a lower method.lr",
             ratio,
         )
-
-
-def _return_free_memory() -> None:
-    """glibc would keep what reading the file has needed, which may be as much as the rows."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -25,9 +25,6 @@ class DenseDesign:
     def take(self, rows: Indices) -> "DenseDesign":
         return DenseDesign(self.matrix.take(rows, axis=0))
 
-    def since(self, row: int) -> "DenseDesign":
-        return DenseDesign(self.matrix[row:])
-
     def dot(self, x: Vector) -> Vector:
         return self.matrix @ x
 
@@ -91,14 +88,68 @@ class SparseDesign:
         return squares.dot(np.ones_like(self.offset)) + float(self.offset @ self.offset)
 
 
-Design = DenseDesign | SparseDesign
+@dataclass(frozen=True, eq=False)
+class NarrowDesign:
+    """A dense one without its columns of zeros, such as the spare features that are not in use."""
+
+    dense: DenseDesign
+    columns: Indices
+    width: int
+
+    @classmethod
+    def of(cls, whole: DenseDesign) -> "NarrowDesign":
+        columns = np.flatnonzero(whole.matrix.any(axis=0))
+        return cls(DenseDesign(whole.matrix.take(columns, axis=1)), columns, whole.shape[1])
+
+    @classmethod
+    def stack(cls, parts: Sequence["NarrowDesign"]) -> "NarrowDesign":
+        columns = np.flatnonzero(np.bincount(np.concatenate([part.columns for part in parts])))
+        matrix, start = np.zeros((sum(part.shape[0] for part in parts), len(columns))), 0
+        for part in parts:
+            places = np.searchsorted(columns, part.columns)
+            where = slice(None) if len(places) == len(columns) else places
+            matrix[start : (start := start + part.shape[0]), where] = part.dense.matrix
+        return cls(DenseDesign(matrix), columns, parts[0].width)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dense.shape[0], self.width
+
+    def take(self, rows: Indices) -> "NarrowDesign":
+        return NarrowDesign(self.dense.take(rows), self.columns, self.width)
+
+    def since(self, row: int) -> "NarrowDesign":
+        return replace(self, dense=DenseDesign(self.dense.matrix[row:]))
+
+    def dot(self, x: Vector) -> Vector:
+        return self.dense.dot(x.take(self.columns, axis=0))
+
+    def transposed_dot(self, r: Vector) -> Vector:
+        product = np.zeros((self.width, *r.shape[1:]))
+        product[self.columns] = self.dense.transposed_dot(r)
+        return product
+
+    def gram(self) -> Vector:
+        gram = np.zeros((self.width, self.width))
+        gram[np.ix_(self.columns, self.columns)] = self.dense.gram()
+        return gram
+
+    def sum_of_squares(self) -> float:
+        return self.dense.sum_of_squares()
+
+    def squared_row_lengths(self) -> Vector:
+        return self.dense.squared_row_lengths()
 
 
-def stacked(parts: Sequence[Design]) -> Design:
+Design = DenseDesign | SparseDesign | NarrowDesign
+Stackable = SparseDesign | NarrowDesign
+
+
+def stacked(parts: Sequence[Stackable]) -> Stackable:
     """They are all of one kind."""
     if sparse := [part for part in parts if isinstance(part, SparseDesign)]:
         return replace(sparse[0], sparse=SparseRows.stack([part.sparse for part in sparse]))
-    return DenseDesign(np.vstack([p.matrix for p in parts if isinstance(p, DenseDesign)]))
+    return NarrowDesign.stack([part for part in parts if isinstance(part, NarrowDesign)])
 
 
 def largest_eigenvalue(design: Design) -> float:

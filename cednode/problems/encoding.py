@@ -7,7 +7,7 @@ import numpy as np
 
 from cednode.errors import BadInput, listing, quoted
 from cednode.problems.census import Census
-from cednode.problems.design import DenseDesign, Design, SparseDesign
+from cednode.problems.design import DenseDesign, Design, NarrowDesign, SparseDesign, Stackable
 from cednode.problems.layout import Field, Layout
 from cednode.problems.sparse import SparseRows
 from cednode.problems.spec import ProblemSpec
@@ -60,11 +60,12 @@ class Encoding:
             return self._standardized(sparse.to_dense())
         return self._kept_sparse(sparse)
 
-    def piece(self, table: Table, rows: int) -> Design:
+    def piece(self, table: Table, rows: int) -> Stackable:
         """Of a design with up to that many rows, whose pieces must all be of one kind."""
-        sparse = self.layout.matrix(table, offset=self.lead)
-        if _fits_dense(rows * self.width, rows * len(self.layout.fields or ())):
-            return self._standardized(sparse.to_dense())
+        sparse, fields = self.layout.matrix(table, offset=self.lead), self.layout.fields or ()
+        in_use = self.width - sum(field.spare for field in fields)
+        if _fits_dense(rows * in_use, rows * len(fields)):
+            return NarrowDesign.of(self._standardized(sparse.to_dense()))
         return self._kept_sparse(sparse)
 
     def _kept_sparse(self, sparse: SparseRows) -> SparseDesign:

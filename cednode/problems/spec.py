@@ -64,7 +64,7 @@ class Reading:
 class Window:
     """Which rows of a followed log count: the newest, as far as both limits allow."""
 
-    rows: int = 10_000
+    rows: int = 5000
     seconds: float = math.inf  # since a row's arrival
 
     def __str__(self) -> str:

@@ -10,7 +10,7 @@ from typing import IO
 from cednode.errors import BadInput
 from cednode.text import _encoding_of
 
-PIECE = 1 << 16  # bytes
+PIECE = 1 << 15  # bytes
 _LONGEST_LINE = 1 << 22
 _HEAD_LINES = 200
 _MARKS = {

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from cednode.problems.design import Design, stacked
+from cednode.problems.design import Stackable, stacked
 from cednode.problems.losses import Targets
 from cednode.problems.spec import Window
 from cednode.vectors import Vector
@@ -16,7 +16,7 @@ Origin = TypeVar("Origin", bound=Hashable)
 
 
 class Encoded(NamedTuple):
-    design: Design
+    design: Stackable
     targets: Targets
 
     def since(self, row: int) -> "Encoded":
