@@ -9,6 +9,7 @@ from cednode.errors import BadInput
 from cednode.problems.layout import Field
 from cednode.problems.linear import exact_optimum
 from cednode.problems.model_file import load_model
+from cednode.results.summary import Overview
 from tests.logs import (
     FEATURES,
     HEADER,
@@ -127,6 +128,19 @@ def test_a_stored_model_with_spare_features_predicts_as_it_did():
     assert load_model(SPARE_MODEL / "model.npz")["format_version"] == 2
     found = cednode("predict", SPARE_MODEL / "model.npz", SPARE_MODEL / "rows.csv")
     assert found.stdout.split() == ["alarm", "ok", "ok"]
+
+
+@pytest.mark.parametrize("follow", [True, False])
+def test_a_new_run_starts_from_what_spare_features_have_learned(tmp_path, follow):
+    lines = as_lines(*readings(np.random.default_rng(0), 200, np.ones(FEATURES), 3, tuple(SITES)))
+    append(log := tmp_path / "n0/1.csv", lines, HEADER)
+    (tmp_path / "n1").mkdir()
+    start = {"start": str(SPARE_MODEL / "model.npz"), "classes": ["ok", "alarm"], "follow": follow}
+    model = Overview(following_job(tmp_path, 2, "line", **start)).agents[0].export()
+    saved = load_model(SPARE_MODEL / "model.npz")
+    new, old = (dict(zip(m["features"], m["coef"], strict=True)) for m in (model, saved))
+    assert new["site=cellar"] == pytest.approx(max(old[f"site#{slot}"] for slot in range(32)))
+    assert (predictions(model, log) == predictions(saved, log)).all()
 
 
 @pytest.mark.parametrize(("follow", "version"), [(True, 2), (False, 1)])

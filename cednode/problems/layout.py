@@ -57,6 +57,18 @@ class Layout(Struct, frozen=True):
     def feature_names(self) -> list[str]:
         return [name for field in self.fields or () for name in field.features]
 
+    def spares_in(self, earlier: "Layout") -> Iterator[tuple[int, int]]:
+        """Of each category that had only a spare feature there: its feature here, and that one."""
+        here, there = (
+            {n: i for i, n in enumerate(each.feature_names())} for each in (self, earlier)
+        )
+        fields = {field.name: field for field in earlier.fields or ()}
+        for field in self.fields or ():
+            for category, name in zip(field.categories or (), field.features, strict=False):
+                old = fields.get(field.name)
+                if old and name not in there and (place := old.place_of(category)) is not None:
+                    yield here[name], there[old.features[place]]
+
     def matrix(self, table: Table, offset: int = 0) -> SparseRows:
         """A table's features, after `offset` empty columns."""
         features = table.features

@@ -231,8 +231,11 @@ def _realign(coef: Vector, saved: Layout, layout: Layout) -> Vector:
         )
 
     common, there, here = np.intersect1d(keys(saved), keys(layout), return_indices=True)
-    if 2 * len(common) < saved.features:
-        raise BadInput(f"this data has only {len(common):,} of its {saved.features:,} features")
+    named = saved.features - sum(field.spare for field in saved.fields or ())
+    if 2 * len(common) < named:
+        raise BadInput(f"this data has only {len(common):,} of its {named:,} features")
     aligned = np.zeros((*coef.shape[:-1], layout.features))
     aligned[..., here] = coef[..., there]
+    for new, spare in layout.spares_in(saved):
+        aligned[..., new] = coef[..., spare]
     return aligned

@@ -35,9 +35,8 @@ log = logging.getLogger(__name__)
 
 _SURVEYED = 20_000  # rows at most, in set-up; as text, they take far more memory than in the window
 _FEW = 20  # rows
-_MOST_BAD = (
-    1000  # rows, beyond as many as the window has, before a start stops looking further back
-)
+_MISFIT = 10  # bad rows for each good one, at a first start, mean that the logs do not fit the run
+_MOST_BAD = 1000  # rows more than the window has, and a start looks no further back
 
 
 class Present(NamedTuple):
@@ -50,7 +49,10 @@ class Present(NamedTuple):
 class Follower(Share):
     """After set-up, one thread polls it. Any may read `present`, `bookmark` and the figures."""
 
-    present: Present  # from `objective` on
+    present: Present  # these from `objective` on
+    _blank: Supervised
+    _reader: Reader
+    _usual_rows: float  # at a node, in set-up
 
     def __init__(
         self, spec: ProblemSpec, source: Source, seed: int, now: Callable[[], float] = time.time
@@ -116,7 +118,7 @@ class Follower(Share):
         else:
             with throttle.warning(self._gate):
                 self._fill(self._reader)
-            if self._reader.complaint and self.seen.bad_rows > max(10, 10 * self.seen.rows):
+            if self._reader.complaint and self.seen.bad_rows > _MISFIT * max(1, self.seen.rows):
                 raise BadInput(self._reader.complaint)
         self._publish()
         return self.present.objective
@@ -138,7 +140,7 @@ class Follower(Share):
         for file in files:
             pieces = self._new_pieces(file)
             while True:
-                with throttle.warning(self._gate):  # not across a yield, which may change threads
+                with throttle.warning(self._gate):  # not across a yield
                     if (piece := next(pieces, None)) is None:
                         break
                     share = self._take(piece, x)
@@ -156,7 +158,7 @@ class Follower(Share):
         if self._tracker.hold(file):
             with self._forgiving(file):
                 yield from self._reader.new(file)
-            file.is_unread = False
+            file.is_unread = not file.held  # a change of permissions would go unnoticed
 
     def _take(self, piece: Piece, x: Vector) -> float:
         if not (parts := self._reader.encode(piece, self._blank)):
@@ -234,14 +236,14 @@ class Follower(Share):
         except BadInput as error:
             why = str(error).replace(str(file.way_in), file.path)
             file.is_unreadable, self._failure = True, BadInput(why)
-            log.warning("%s; skipping the file until it changes", why)
+            log.warning("%s; skipping the file for now", why)
 
     def _publish(self) -> None:
-        """Under `weighting: rows` a node cannot know the others' counts, so its penalty has its
-        weight too. The sum is then a multiple of the objective on all windows together."""
         if rows := self.window.rows:
             objective = self._blank.on_encoded(*rows)
             if self._spec.weighting == "rows":
+                # With the penalty weighted too, the sum is a multiple of the pooled objective,
+                # and no node needs to know how many rows the others have by now.
                 objective = objective.times(len(self.window) / self._usual_rows)
             damping = damping_for(objective, self._planned) if self._planned else None
             self.present = Present(objective, damping)
