@@ -89,3 +89,32 @@ class Gateways(Fleet):
     def __exit__(self, *error):
         for agent in self.agents.values():
             agent.share.close()
+
+
+def after_drift(folder, seed, window, seconds, shift=0.0):
+    """Five uneven gateways get a window of rows with another truth, and a new site, in that time.
+
+    Returns the accuracy of a refit on all windows, of each node, and of a refit on each one's own.
+    """
+    rng, sites = np.random.default_rng(seed), tuple(SITES)
+    centres, (before, after) = rng.normal(size=(5, FEATURES)), rng.normal(size=(2, FEATURES))
+
+    def write(name, features, *rest):
+        append(folder / name, as_lines(features + shift * np.eye(FEATURES)[0], *rest), HEADER)
+
+    for rank, centre in enumerate(centres):
+        append(folder / f"n{rank}/1.csv", as_lines(*readings(rng, window, before, centre)), HEADER)
+    own = [[readings(rng, window // 8, after, c, sites) for _ in range(8)] for c in centres]
+    parts = [readings(rng, 2000, after, centre, sites) for centre in centres]
+    *test, labels = map(np.concatenate, zip(*parts, strict=True))
+    write("test.csv", *test, labels)
+    with Gateways(following_job(folder, window=window)) as fleet:
+        fleet.go_on(1)
+        for part in range(8):
+            for rank in range(5):
+                write(f"n{rank}/2.csv", *own[rank][part])
+            fleet.go_on(seconds / 8)
+    nodes = [predictions(a.export(), folder / "test.csv") == "alarm" for a in fleet.agents.values()]
+    pooled = refitted([part for node in own for part in node])(*test)
+    alone = [refitted(rows)(*test) for rows in own]
+    return [np.mean(np.array(found) == labels, axis=-1) for found in (pooled, nodes, alone)]

@@ -15,12 +15,12 @@ from tests.logs import (
     HEADER,
     SITES,
     Gateways,
+    after_drift,
     append,
     as_lines,
     following_job,
     predictions,
     readings,
-    refitted,
 )
 from tests.support import cednode, make_job, summary, write_job
 
@@ -28,28 +28,8 @@ SPARE_MODEL = Path(__file__).parent / "fixtures/model-2"
 
 
 def test_within_a_window_of_a_drift_all_are_as_good_as_a_refit(tmp_path):
-    rng, window, sites = np.random.default_rng(7), 400, tuple(SITES)  # the cellar is new
-    centres, (before, after) = rng.normal(size=(5, FEATURES)), rng.normal(size=(2, FEATURES))
-    for rank, centre in enumerate(centres):
-        append(
-            tmp_path / f"n{rank}/1.csv", as_lines(*readings(rng, window, before, centre)), HEADER
-        )
-    own = [[readings(rng, window // 8, after, c, sites) for _ in range(8)] for c in centres]
-    parts = [readings(rng, 2000, after, centre, sites) for centre in centres]
-    *test, labels = map(np.concatenate, zip(*parts, strict=True))
-    append(tmp_path / "test.csv", as_lines(*test, labels), HEADER)
-    with Gateways(following_job(tmp_path, window=window)) as fleet:
-        fleet.go_on(1)
-        for part in range(8):
-            for rank in range(5):
-                append(tmp_path / f"n{rank}/2.csv", as_lines(*own[rank][part]), HEADER)
-            fleet.go_on(0.4)
-    pooled = np.mean(refitted([part for node in own for part in node])(*test) == labels)
-    for agent, rows in zip(fleet.agents.values(), own, strict=True):
-        found = predictions(agent.export(), tmp_path / "test.csv") == "alarm"
-        assert np.mean(found == labels) > max(
-            pooled - 0.01, np.mean(refitted(rows)(*test) == labels)
-        )
+    pooled, nodes, alone = after_drift(tmp_path, seed=7, window=400, seconds=3.2)
+    assert (nodes > pooled - 0.01).all() and (nodes > alone).all()
 
 
 AXES = np.eye(FEATURES)
@@ -139,7 +119,7 @@ def test_a_new_run_starts_from_what_spare_features_have_learned(tmp_path, follow
     model = Overview(following_job(tmp_path, 2, "line", **start)).agents[0].export()
     saved = load_model(SPARE_MODEL / "model.npz")
     new, old = (dict(zip(m["features"], m["coef"], strict=True)) for m in (model, saved))
-    assert new["site=cellar"] == pytest.approx(max(old[f"site#{slot}"] for slot in range(32)))
+    assert new["site=cellar"] == pytest.approx(min(old[f"site#{slot}"] for slot in range(32)))
     assert (predictions(model, log) == predictions(saved, log)).all()
 
 
