@@ -1,11 +1,12 @@
 """Fleets in virtual time whose logs drift."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from cednode.errors import BadInput
+from cednode.errors import BadInput, Diverged
 from cednode.problems.layout import Field
 from cednode.problems.linear import exact_optimum
 from cednode.problems.model_file import load_model
@@ -64,6 +65,15 @@ def test_the_step_stays_stable_far_from_the_scaling(tmp_path, drift, drifting):
     least = sum(each.loss(exact_optimum(objectives)) for each in objectives)
     for agent in fleet.agents.values():
         assert sum(each.loss(agent.x) for each in objectives) < 1.5 * least
+
+
+def test_a_step_that_is_too_long_still_shows_as_a_blow_up(tmp_path):
+    features, sites, _ = readings(np.random.default_rng(0), 50, np.ones(FEATURES))
+    append(tmp_path / "n0/1.csv", as_lines(features, sites, features[:, 0]), HEADER)
+    job = following_job(tmp_path, 2, "line", kind="least-squares")
+    job = replace(job, method=replace(job.method, given={"lr": 5.0}))
+    with Gateways(job) as fleet, pytest.raises(Diverged, match=r"lower method\.lr"):
+        fleet.go_on(2)
 
 
 def test_weighting_by_rows_gives_the_optimum_of_the_pooled_windows(tmp_path):

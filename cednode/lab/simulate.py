@@ -168,8 +168,9 @@ def simulate(
                 or changed
             ):
                 histories[agent.node].append(simulation.record(agent))
-        losses = [histories[node][-1].loss or 0 for node in simulation.neighbors]
-        progress(simulation.round, sum(losses) / len(losses))
+        latest = (histories[node][-1].loss for node in simulation.neighbors)
+        losses = [loss for loss in latest if loss is not None]
+        progress(simulation.round, sum(losses) / max(1, len(losses)))
 
     results, models = {}, simulation.final_models()
     for agent in simulation.agents.values():

@@ -31,6 +31,11 @@ class LocalObjective(ABC):
     batch = 0
 
     @property
+    def has_rows(self) -> bool:
+        """If not, it is 0 everywhere, and no mean of losses should count it."""
+        return True
+
+    @property
     def eventual_batch(self) -> int:
         """The same once it has all the rows that it may get."""
         return self.batch

@@ -18,6 +18,7 @@ class Pooled:
 
     def __init__(self, objectives: Sequence[LocalObjective], nodes: Sequence[str]) -> None:
         self._objectives = objectives
+        self._with_rows = [objective for objective in objectives if objective.has_rows]
         self._nodes = nodes
 
     def use_seeds(self, seeds: Sequence[int]) -> None:
@@ -41,10 +42,10 @@ class Pooled:
 
     def loss(self, x: Vector) -> float:
         """The global objective at one model."""
-        return float(np.mean([objective.loss(x) for objective in self._objectives]))
+        return float(np.mean([o.loss(x) for o in self._with_rows]))
 
     def gradient(self, x: Vector) -> Vector:
-        return np.asarray(np.mean([o.gradient(x, None) for o in self._objectives], axis=0))
+        return np.asarray(np.mean([o.gradient(x, None) for o in self._with_rows], axis=0))
 
 
 class PooledLinear(Pooled):
@@ -117,7 +118,9 @@ class PooledLinear(Pooled):
 
 
 def pool(objectives: Sequence[LocalObjective], nodes: Sequence[str]) -> Pooled:
-    linear = [o for o in objectives if isinstance(o, Linear) and o.weight and PooledLinear.suits(o)]
+    linear = [
+        o for o in objectives if isinstance(o, Linear) and o.has_rows and PooledLinear.suits(o)
+    ]
     return (
         PooledLinear(linear, nodes) if len(linear) == len(objectives) else Pooled(objectives, nodes)
     )

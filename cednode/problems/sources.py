@@ -158,7 +158,7 @@ def _own_share(spec: ProblemSpec, source: Source, nodes: int, seed: int) -> Shar
 
 def lack_of_rows(node: str, share: Share, objective: LocalObjective) -> str | None:
     """A warning, since it may be a mistake."""
-    if not isinstance(objective, Supervised) or objective.weight:
+    if not isinstance(objective, Supervised) or objective.has_rows:
         return None
     until = " until some come" * objective.spec.follow
     return f"node {node} has no rows, so it only relays{until} ({share.describe()})"

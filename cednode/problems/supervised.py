@@ -52,6 +52,10 @@ class Supervised(LocalObjective):
         self._use(design, self.targets_of(table))
 
     @property
+    def has_rows(self) -> bool:
+        return bool(self.weight)
+
+    @property
     def eventual_batch(self) -> int:
         return (self.spec.batch or 0) if self.spec.follow else self.batch
 
@@ -100,7 +104,7 @@ class Supervised(LocalObjective):
     def loss_left(self, x: Vector) -> float:
         """Of a classifier: its loss on a few rows, as a share of that of an even guess."""
         even = self.weight * math.log(len(self.encoding.layout.classes))
-        return self._loss_on(*self._probed, x) / even if even else 0.0
+        return self._loss_on(*self._probed, x) / even if self.has_rows else 0.0
 
     def quality(self, x: Vector) -> dict[str, float]:
         return self._quality_on(self.design, self.targets, x)

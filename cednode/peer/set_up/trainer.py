@@ -53,12 +53,22 @@ class Trainer(Prepared):
         """By the step and the model."""
         return self.objective.gradients(self.batches)
 
-    def loss(self) -> float:
-        return self.objective.quick_loss(self.x)
+    @property
+    def present_objective(self) -> LocalObjective:
+        return self.objective
 
-    def checked_loss(self) -> float:
-        loss = self.loss()
-        if self.objective.has_natural_scale and loss > _BLOW_UP * self.start_loss:
+    @property
+    def highest_loss(self) -> float:
+        return _BLOW_UP * self.start_loss if self.objective.has_natural_scale else math.inf
+
+    def loss(self) -> float | None:
+        objective = self.present_objective
+        return objective.quick_loss(self.x) if objective.has_rows else None
+
+    def checked_loss(self) -> float | None:
+        if (loss := self.loss()) is None:
+            return None
+        if loss > self.highest_loss:
             raise Diverged(f"its loss rose from at most {self.start_loss:.3g} to {loss:.3g}")
         if not math.isfinite(loss):
             raise Diverged(f"its loss is {loss}")
@@ -97,14 +107,14 @@ class TrackingTrainer(Trainer):
 
         return at_present
 
-    def loss(self) -> float:
-        return self.share.present.objective.quick_loss(self.x)
+    @property
+    def present_objective(self) -> LocalObjective:
+        return self.share.present.objective
 
-    def checked_loss(self) -> float:
+    @property
+    def highest_loss(self) -> float:
         """Any node's new rows may raise it by any factor. A blow-up soon leaves all bounds."""
-        if not math.isfinite(loss := self.loss()):
-            raise Diverged(f"its loss is {loss}")
-        return loss
+        return math.inf
 
 
 class ProblemPreparation(Preparation[Trainer]):
