@@ -46,6 +46,7 @@ class Encoding:
             self._mean[:], self._scale[:] = 0, 1
         self._scale[self._scale <= _CONSTANT * np.abs(self._mean)] = 1
         self.width = self.lead + self.layout.features
+        self.named_width = self.width - self.layout.spare_features
         if not self.layout.features:
             reasons = [f"{quoted(name)}: {why}" for name, why in self.layout.ignored.items()]
             advice = f" ({listing(reasons, 3)}); check problem.format and problem.categorical"
@@ -63,8 +64,7 @@ class Encoding:
     def piece(self, table: Table, rows: int) -> Stackable:
         """Of a design with up to that many rows, whose pieces must all be of one kind."""
         sparse, fields = self.layout.matrix(table, offset=self.lead), self.layout.fields or ()
-        in_use = self.width - sum(field.spare for field in fields)
-        if _fits_dense(rows * in_use, rows * len(fields)):
+        if _fits_dense(rows * self.named_width, rows * len(fields)):
             return NarrowDesign.of(self._standardized(sparse.to_dense()))
         return self._kept_sparse(sparse)
 

@@ -54,6 +54,10 @@ class Layout(Struct, frozen=True):
     label: str = ""
     ignored: dict[str, str] = {}
 
+    @property
+    def spare_features(self) -> int:
+        return sum(field.spare for field in self.fields or ())
+
     def feature_names(self) -> list[str]:
         return [name for field in self.fields or () for name in field.features]
 

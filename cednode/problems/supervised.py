@@ -117,7 +117,7 @@ class Supervised(LocalObjective):
 
     def curvature_with(self, eigenvalue: float, batch: int) -> Curvature:
         """Takes the largest eigenvalue of AᵀA."""
-        rows, width = self.design.shape
+        rows, width = len(self.targets), self.encoding.named_width
         scale = self.weight * self.fit.curvature / rows
         trace = scale * self.design.sum_of_squares()
         penalty = self.penalty.curvature * self.spec.regularization
@@ -141,8 +141,9 @@ class Supervised(LocalObjective):
         (coef, intercept), scale = layers[-1], self.encoding.label_scale
         layers[-1] = scale * coef, scale * intercept + self.encoding.label_mean
         arrays = Predictor(description, layers).arrays()
-        has_spares = any(field.spare for field in layout.fields or ())
-        return {**arrays, "format_version": np.array(FORMAT_VERSION)} if has_spares else arrays
+        if layout.spare_features:  # an older release would give later columns the wrong weights
+            return {**arrays, "format_version": np.array(FORMAT_VERSION)}
+        return arrays
 
     def adopt(self, model: Arrays) -> Vector:
         saved, layout = Predictor.from_arrays(model), self.encoding.layout
@@ -235,7 +236,7 @@ def _realign(coef: Vector, saved: Layout, layout: Layout) -> Vector:
         )
 
     common, there, here = np.intersect1d(keys(saved), keys(layout), return_indices=True)
-    named = saved.features - sum(field.spare for field in saved.fields or ())
+    named = saved.features - saved.spare_features
     if 2 * len(common) < named:
         raise BadInput(f"this data has only {len(common):,} of its {named:,} features")
     aligned = np.zeros((*coef.shape[:-1], layout.features))
