@@ -25,7 +25,7 @@ from tests.logs import (
 )
 from tests.support import cednode, make_job, summary, write_job
 
-SPARE_MODEL = Path(__file__).parent / "fixtures/model-2"
+SPARE_MODEL = Path(__file__).parents[1] / "fixtures/model-2"
 
 
 def test_within_a_window_of_a_drift_all_are_as_good_as_a_refit(tmp_path):
