@@ -8,11 +8,13 @@ from cednode.errors import BadInput, Malformed
 from cednode.job.budget import Allowance
 from cednode.peer.own_pace.peer import OwnPeer
 from cednode.peer.streams.meter import HANDSHAKE_BYTES, Meter
+from cednode.results.budgets import describe_budgets, describe_rest
+from cednode.wire.node_pb2 import StatusReply
 from tests.fleets import UNEVEN, Troubled, own_job
 
 
-def pair(budget, **keys):
-    links = {"latency": "10ms", "budget": budget}
+def pair(allowance, **keys):
+    links = {"latency": "10ms", "budget": allowance}
     delays = {"n0": "50ms", "n1": "50ms"}
     return own_job(topology={"graph": "line", "nodes": 2, "links": links, "delay": delays}, **keys)
 
@@ -89,6 +91,15 @@ def test_the_stricter_end_wins_until_it_relents():
 def test_a_budget_that_cannot_keep_an_edge_is_refused():
     with pytest.raises(BadInput, match="give at least 1MB/d"):
         pair("30kB/h")
+
+
+def test_budgets_are_put_in_words():
+    topics = describe_budgets(pair("50MB/d", budget={"cpu": "10%"}))
+    assert topics["edge budgets"] == "50MB/d, at most 92 messages a minute each way (n0-n1)"
+    assert topics["node budgets"] == "cpu 10% (n0, n1)"
+    assert not describe_budgets(own_job(duration="1h"))
+    reply = StatusReply(is_resting=True, neighbors=[{"node": "a", "budget": "5MB/d"}])
+    assert describe_rest({"b": reply}) == ["resting, but for new rows: b", "budgets: 5MB/d (a-b)"]
 
 
 def test_steps_keep_to_their_share_and_the_optimum_is_reached():

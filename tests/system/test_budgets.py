@@ -6,7 +6,10 @@ import numpy as np
 
 import cednode
 from tests.cluster import wait_for
+from tests.fleets import UNEVEN
 from tests.system.metered import Metered, use_of
+
+OWN = {"pace": "own", "compression": None, "rounds": None}
 
 
 def test_an_edge_and_a_disk_keep_their_budgets_through_a_crash_loop(cluster, hosts):
@@ -30,9 +33,24 @@ def test_an_edge_and_a_disk_keep_their_budgets_through_a_crash_loop(cluster, hos
     assert fleet.agreement(0) > 0.9
 
 
+def test_an_idle_node_writes_nothing_hardly_computes_and_still_hears_a_signal(cluster):
+    cluster.job(**OWN, nodes=2, problem=UNEVEN, duration="forever", checkpoint_every="1s")
+    nodes = cluster.run_all(2)
+    wait_for(lambda: all("resting, with nothing new" in node.output for node in nodes))
+    time.sleep(1)
+    before = use_of(nodes[0])
+    time.sleep(11)  # it takes a step in this time
+    after = use_of(nodes[0])
+    assert after.written == before.written
+    assert after.processor - before.processor < 0.02 * 11
+    assert cluster.metrics(0)["cednode_resting"] == 1
+    nodes[0].terminate()
+    assert nodes[0].wait(timeout=5) is not None  # its next step is far later
+    assert "saved round" in nodes[0].output
+
+
 def test_a_script_is_held_to_its_share_of_a_core(cluster):
-    own = {"pace": "own", "compression": None, "rounds": None, "problem": None}
-    job = cluster.job(**own, nodes=1, duration="4s", budget={"cpu": "20%"})
+    job = cluster.job(**OWN, problem=None, nodes=1, duration="4s", budget={"cpu": "20%"})
     with cednode.join(np.ones(3), lr=0.01, job=job, node="n0", out=cluster.out) as member:
         used, started = time.process_time(), time.monotonic()
         while not member.done:

@@ -109,7 +109,8 @@ class Rest:
 
     @property
     def _has_new_rows(self) -> bool:
-        return self._now() < self._last_rows + _QUIET
+        """Word of them comes seldom over slow edges."""
+        return self._now() < self._last_rows + _QUIET + 2 * self._spread
 
     def _begin(self) -> None:
         self.is_resting, self._scale, self._steps = False, 1.0, 0
