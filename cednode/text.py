@@ -66,7 +66,7 @@ def open_text(
         if most_bytes is not None and len(raw.read(most_bytes + 1)) > most_bytes:
             raise BadInput(f"{path}: larger than the limit of {most_bytes >> 20} MiB")
         raw.seek(0)
-        found = _encoding_of(raw, path, encoding)
+        found = encoding_of(raw, path, encoding)
         raw.seek(0)
         try:
             # What detection has passed is wrong only where a power cut has torn it.
@@ -77,7 +77,7 @@ def open_text(
             raise BadInput(f"{path}: not valid {found} text; save it as UTF-8") from None
 
 
-def _encoding_of(raw: IO[bytes], path: Path, declared: str | None) -> str:
+def encoding_of(raw: IO[bytes], path: Path, declared: str | None) -> str:
     pieces = iter(lambda: raw.read(1 << 20), b"")
     if all(piece.isascii() and b"\0" not in piece for piece in pieces):
         return declared or "utf-8"  # and the node is spared chardet's 25 MiB of models

@@ -1,7 +1,9 @@
 """A node as a process of its own: its event loop and its signals."""
 
 import asyncio
+import logging
 import signal
+import time
 from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 
@@ -10,13 +12,29 @@ import uvloop
 from cednode.daemon import forks
 from cednode.daemon.node import Node, open_node
 from cednode.daemon.training import train
-from cednode.errors import Interrupted, Leaving
+from cednode.errors import BadInput, Interrupted, Leaving
 from cednode.job import Job
+from cednode.problems.encoding import NO_ROWS
+
+log = logging.getLogger(__name__)
+
+_LONGEST_WAIT = 30.0  # seconds; well under the usual peer_timeout
 
 
 def run_node(job: Job, name: str, out: Path) -> None:
+    """A fleet that follows logs is set up again until some node has rows."""
     job.require_problem()
-    uvloop.run(_run(job, name, out))
+    wait = 1.0
+    while True:
+        try:
+            return uvloop.run(_run(job, name, out))
+        except BadInput as error:
+            if not (job.follows and NO_ROWS in str(error)):
+                raise
+        log.warning("%s; trying again in %gs", NO_ROWS, wait)
+        _restore_signals()
+        time.sleep(wait)
+        wait = min(2 * wait, _LONGEST_WAIT, job.peer_timeout / 2)
 
 
 async def _run(job: Job, name: str, out: Path) -> None:

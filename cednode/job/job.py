@@ -72,6 +72,10 @@ class Job:
     def graph(self) -> Graph:
         return self.topology.graph
 
+    @property
+    def follows(self) -> bool:
+        return isinstance(self.problem, ProblemSpec) and self.problem.follow
+
     def budget_of(self, node: str) -> Budget:
         return self.topology.hosts[node].budget.within(self.budget)
 

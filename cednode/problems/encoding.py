@@ -16,6 +16,8 @@ from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
 
+NO_ROWS = "no node has a row yet"  # a neighbor's refusal is known only by its words
+
 _DENSE_CELLS = 1 << 21  # a matrix this small is faster dense, however sparse it is
 _CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
 _SPARE = 32  # features for each text column of a log; two new categories share one 3% of the time
@@ -26,7 +28,7 @@ class Encoding:
     def __init__(self, census: Census, spec: ProblemSpec) -> None:
         if not census.moments.rows:
             raise BadInput(
-                f"{_named(spec)}: no node has a row yet, and set-up needs some to learn the "
+                f"{_named(spec)}: {NO_ROWS}, and set-up needs some to learn the "
                 "columns from; check problem.data, or start once there are rows"
             )
         _require_agreement(census)

@@ -66,3 +66,13 @@ def test_launch_goes_on_after_the_logs_have_grown(cluster):
         cluster.job(**OWN, problem=LOGS, duration=duration)
         assert "node n1 has no rows" in cluster.launch().ends_with(0)
     assert summary(cluster.out)["reported"]["fresh_accuracy"] > 0.75
+
+
+def test_a_fleet_waits_for_its_first_rows(cluster):
+    cluster.job(**OWN, problem=LOGS, duration="1s")
+    nodes = cluster.run_all(3)
+    wait_for(lambda: all(node.output.count("trying again") > 1 for node in nodes))
+    lines = as_lines(*readings(np.random.default_rng(0), 200, np.ones(FEATURES)))
+    append(cluster.folder / "logs/n2/log.csv", lines, HEADER)
+    for node in nodes:
+        assert "logistic on 200 rows" in node.ends_with(0)

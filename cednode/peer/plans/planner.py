@@ -19,7 +19,6 @@ from cednode.peer.plans.choice import Choice, OptimizerKind, choose, with_gain
 from cednode.peer.plans.plan import OWN_PACE, Coding, Defaults, Plan, Voting
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
-from cednode.problems.spec import ProblemSpec
 
 _VOTE_EVERY = 20  # steps, at own pace
 
@@ -86,7 +85,7 @@ def _own_plan(job: Job, measured: Measured) -> Plan:
     survey, method = measured.survey, job.method
     given = method.given.get("lr") or measured.rate
     parameters, decay = choose_own_step(given, conditions(job, measured), survey.stochastic)
-    if isinstance(job.problem, ProblemSpec) and job.problem.follow:
+    if job.follows:
         decay = for_tracking(decay)
     unevenness = measured.timing.unevenness
     is_known = unevenness.nodes == len(job.graph.nodes)

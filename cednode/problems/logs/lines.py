@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from cednode.errors import BadInput
-from cednode.text import _encoding_of
+from cednode.text import encoding_of
 
 PIECE = 1 << 15  # bytes
 _LONGEST_LINE = 1 << 22
@@ -97,9 +97,9 @@ def _encoding_in(head: bytes, path: Path, declared: str | None) -> str:
     """A damaged line must not cost the whole file, so the first alone may have to tell."""
     lines = head if b"\0" in head[:4] else head[: head.rfind(b"\n") + 1] or head
     try:
-        return _encoding_of(BytesIO(lines), path, declared)
+        return encoding_of(BytesIO(lines), path, declared)
     except BadInput:
-        return _encoding_of(BytesIO(lines.partition(b"\n")[0]), path, declared)
+        return encoding_of(BytesIO(lines.partition(b"\n")[0]), path, declared)
 
 
 def size_of(file: IO[bytes]) -> int:
