@@ -96,6 +96,7 @@ def test_an_invitation_is_the_same_job_without_the_others_affairs(cluster):
     host = invited.topology.hosts["007"]
     assert (str(host.listen), str(host.metrics)) == ("shed.example:7001", "127.0.0.1:9")
     assert str(invited.topology.budget("b", "007")) == "5MB/d"
+    assert "of 007, as the neighbor of b" in cednode("check", invited.path).stdout
     assert "name this one's in --data" in refusal("join", fleet.files["007"], "--out", cluster.out)
     assert "cannot run node a" in refusal("run", invited.path, "--node", "a", "--out", cluster.out)
 

@@ -10,6 +10,7 @@ import msgspec
 from cednode.cli.display import describe_graph, show
 from cednode.cli.options import PATH, json_option, limit_threads
 from cednode.compress import COMPRESSORS
+from cednode.daemon.links.tls import load_identity
 from cednode.errors import listing
 from cednode.job import Job, load_file
 from cednode.lab.simulate import try_round
@@ -43,7 +44,10 @@ def command(file: Path, with_theory: bool, as_json: bool) -> None:
         "spectral_gap": graph.spectral_gap,
         "spectral_width": graph.spectral_width,
     }
-    if isinstance(loaded, Job) and _data_is_at_hand(loaded):
+    if isinstance(loaded, Job) and loaded.invited:  # its plan comes from a neighbor
+        load_identity(loaded, node := loaded.invited.node)
+        rows["invitation"] = f"of {node}, as the neighbor of {listing(graph.neighbors[node])}"
+    elif isinstance(loaded, Job) and _data_is_at_hand(loaded):
         overview = Overview(limit_threads(loaded))
         learner = overview.agents[0].learner
         for agent in overview.agents:
@@ -82,9 +86,14 @@ def command(file: Path, with_theory: bool, as_json: bool) -> None:
         click.echo(json.dumps(facts, indent=2))
     else:
         if isinstance(loaded, Job):
-            script = "" if loaded.problem else " -- python train.py"
-            rows["to run it"] = f"cednode launch {shlex.quote(str(file))} --out out{script}"
+            rows["to run it"] = _command_for(loaded, shlex.quote(str(file)))
         show({"ok": str(file), **rows})
+
+
+def _command_for(job: Job, file: str) -> str:
+    if job.invited:
+        return f"cednode join {file} --data PATH --out out"
+    return f"cednode launch {file} --out out" + " -- python train.py" * (not job.problem)
 
 
 def _data_is_at_hand(job: Job) -> bool:
