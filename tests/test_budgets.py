@@ -39,13 +39,17 @@ def most_in_any(span, charges):
 
 
 @pytest.mark.parametrize(
-    ("budget", "span", "most"), [("60kB/min", 60, 60e3), ("4.8MB/d", 1800, 1e5)]
+    ("budget", "span", "most"), [("60kB/min", 60, 60e3), ("4.8MB/d", 4320, 240e3)]
 )
 def test_an_edge_keeps_its_budget_in_any_span_and_the_optimum_is_reached(
     charges, budget, span, most
 ):
-    Troubled(pair(budget)).seconds_to(1e-8, most=3 * span)
-    assert 0.5 * most < most_in_any(span, charges) < most
+    fleet = Troubled(pair(budget))
+    fleet.seconds_to(1e-8, most=3 * span)
+    while fleet.now < 1.5 * span:
+        fleet.sites["n0"].learner.method.x[:] += 1
+        fleet.wait(span / 10)
+    assert 0.8 * most < most_in_any(span, charges) < most
 
 
 def test_a_crash_loop_gets_no_new_budget(charges):

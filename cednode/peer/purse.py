@@ -6,7 +6,8 @@ from cednode.job.budget import Allowance
 
 # Of a budget, so much is earned, and so much can be saved. The rest is for what overdraws.
 _EARNED, _SAVED = 0.85, 0.1
-_SHORTEST_SPAN, _LONGEST_SPAN = 60.0, 1800.0  # seconds over which a budget holds
+_SHORTEST_PERIOD, _USUAL_PERIOD = 60.0, 1800.0  # seconds
+_LEAST_A_PERIOD = 240e3  # bytes, so that the savings pay for a few handshakes or a small checkpoint
 
 
 class Purse:
@@ -37,5 +38,11 @@ def terms_of(allowance: Allowance | None, share: float) -> tuple[float, float]:
     """The rate and the savings of a purse for that share of it."""
     if not allowance:
         return math.inf, 0.0
-    rate, span = share * allowance.rate, min(max(allowance.seconds, _SHORTEST_SPAN), _LONGEST_SPAN)
-    return _EARNED * rate, _SAVED * rate * span
+    rate = share * allowance.rate
+    return _EARNED * rate, _SAVED * rate * _period_of(allowance)
+
+
+def _period_of(allowance: Allowance) -> float:
+    """The shortest time over which it holds."""
+    usual = max(_USUAL_PERIOD, _LEAST_A_PERIOD / allowance.rate)
+    return max(_SHORTEST_PERIOD, min(allowance.seconds, usual))

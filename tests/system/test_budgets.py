@@ -34,8 +34,9 @@ def test_an_edge_and_a_disk_keep_their_budgets_through_a_crash_loop(cluster, hos
 
 
 def test_an_idle_node_writes_nothing_hardly_computes_and_still_hears_a_signal(cluster):
-    cluster.job(**OWN, nodes=2, problem=UNEVEN, duration="forever", checkpoint_every="1s")
-    nodes = cluster.run_all(2)
+    keys = OWN | {"nodes": 2, "problem": UNEVEN, "duration": "forever", "checkpoint_every": "1s"}
+    impatient = cluster.job(**keys, name="impatient.yaml", peer_timeout="10s")
+    nodes = [cluster.run("n0", cluster.job(**keys)), cluster.run("n1", impatient)]
     wait_for(lambda: all("resting, with nothing new" in node.output for node in nodes))
     time.sleep(1)
     before = use_of(nodes[0])
@@ -44,6 +45,7 @@ def test_an_idle_node_writes_nothing_hardly_computes_and_still_hears_a_signal(cl
     assert after.written == before.written
     assert after.processor - before.processor < 0.02 * 11
     assert cluster.metrics(0)["cednode_resting"] == 1
+    assert cluster.metrics(1)["cednode_connections_total", "n0"] == 1
     nodes[0].terminate()
     assert nodes[0].wait(timeout=5) is not None  # its next step is far later
     assert "saved round" in nodes[0].output

@@ -15,7 +15,7 @@ import grpc
 from cednode.daemon.links.billing import Bill
 from cednode.daemon.links.emulation import DelayedWrites, Write
 from cednode.daemon.links.liveness import Connection
-from cednode.daemon.links.options import edge_timeout
+from cednode.daemon.links.options import edge_timeout, ping_interval
 from cednode.daemon.storage.checkpoint import Tally, TimeAverage
 from cednode.daemon.watching.measures import LinkMeasures
 from cednode.errors import CednodeError, Diverged, Malformed, Refusal
@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 BROKEN = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 _PASSING = (Outdated, OtherGeneration)  # the next stream may do
 _CLOSED = "it closed the stream"
+_OVERDUE = 1.25  # times the interval of gRPC's pings
 _WORTH_A_PROBE = 8000  # bytes received, on an edge that is metered or at rest
 
 
@@ -123,7 +124,7 @@ class Link:
             self._idle.set_result(None)
 
     def probe(self) -> None:
-        """Sends a Ping if bytes have arrived since the last.
+        """Sends a Ping if bytes have arrived since the last, or none for too long.
 
         It measures the round trip, and tells a sender behind a proxy that its data is arriving.
         """
@@ -133,7 +134,10 @@ class Link:
         received = self._connection.traffic().received + self.measures.received_bytes
         is_thrifty = self.meter.budget or ((pace := self._peer.pace) and pace.is_resting)
         least = _WORTH_A_PROBE if is_thrifty and self.measures.rtts else 1
-        if abs(received - self._received_at_probe) >= least:
+        # A caller with a longer `peer_timeout` pings too seldom for this end.
+        overdue = _OVERDUE * ping_interval(self._connection.timeout)
+        is_quiet = self._connection.quiet_for() > overdue and not self.is_sending
+        if is_quiet or abs(received - self._received_at_probe) >= least:
             self._received_at_probe = received
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()

@@ -25,6 +25,7 @@ class Connection:
         self._remotes = {sockets.plain(*remote) for remote in remotes}
         self._peer_timeout = peer_timeout
         self.timeout = edge_timeout(peer_timeout)  # a budget may lengthen it
+        self._moved_at = time.monotonic()
         self._sent: dict[int, int] = {}  # by inode, since a socket that has closed tells nothing
         self._sockets: list[sockets.Found] = []
 
@@ -44,6 +45,10 @@ class Connection:
     def has_sent(self) -> bool:
         """Whether TCP's own handshake has been seen to succeed."""
         return bool(self._sent)
+
+    def quiet_for(self) -> float:
+        """The seconds since `watch` last saw any bytes move."""
+        return time.monotonic() - self._moved_at if sockets.counts_traffic() else 0.0
 
     def abort(self) -> None:
         for found in self._sockets:
@@ -79,6 +84,8 @@ class Connection:
             elif now >= deadline:
                 self.abort()
                 raise TimeoutError(f"silent for {silence:g}s")
+            if (traffic.received, traffic.moved) != (last.received, last.moved):
+                self._moved_at = now
             last = traffic
 
     async def unless_silent(self, handshake: Coroutine[None, None, T]) -> T:
