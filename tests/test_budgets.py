@@ -48,7 +48,8 @@ def test_an_edge_keeps_its_budget_in_any_span_and_the_optimum_is_reached(
     fleet.seconds_to(1e-8, most=3 * span)
     while fleet.now < 1.5 * span:
         fleet.sites["n0"].learner.method.x[:] += 1
-        fleet.wait(span / 10)
+        fleet.sites["n0"].peer.notice_new_rows(0.1)
+        fleet.wait(span / 20)
     assert 0.8 * most < most_in_any(span, charges) < most
 
 
