@@ -53,6 +53,14 @@ def test_an_edge_keeps_its_budget_in_any_span_and_the_optimum_is_reached(
     assert 0.8 * most < most_in_any(span, charges) < most
 
 
+def test_fast_nodes_do_not_use_up_their_decay_on_a_tight_budget():
+    links, delays = {"latency": "1ms", "budget": "10MB/d"}, {"n0": "0.1ms", "n1": "0.13ms"}
+    topology = {"graph": "line", "nodes": 2, "links": links, "delay": delays}
+    fleet = Troubled(own_job(topology=topology, problem=UNEVEN | {"batch": 8}))
+    fleet.seconds_to_rest(most=1000)
+    assert fleet.error() < 0.005
+
+
 def test_a_crash_loop_gets_no_new_budget(charges):
     fleet = Troubled(pair("60kB/min"))
     fleet.wait(20)

@@ -270,7 +270,8 @@ class Edges:
             self._learner.steps.steps_a_turn = turn / stride.period
         if rest := self._course.rest:
             rest.turn = max((each.time_to_answer for each in streams), default=0.0)
-            rest.knows_turn = not any(each.awaits_first_answer for each in streams)
+            is_cut_off = bool(self._accounts) and not streams
+            rest.knows_turn = not (is_cut_off or any(each.awaits_first_answer for each in streams))
 
     def _wake(self) -> None:
         if self._course.rest:
@@ -278,6 +279,7 @@ class Edges:
 
     def _notice_change(self) -> None:
         self._learner.use_edges(list(self._accounts))
+        self._follow_stride()
         self._wake()
         self._report()
 

@@ -25,7 +25,8 @@ _LONGER = 1.4  # each stretch than the last, so that ever slower progress shows
 _QUIET = 10.0  # seconds that a change, or a new row, counts as recent
 _BUSIER = 4  # times, is a neighbor that must be answered
 _JOLT = 30  # times the usual leg
-_ENOUGH_A_TURN = 32  # steps; more only make each other shorter
+_ENOUGH_A_TURN = 32  # steps; more only make each other shorter, and use up a decay
+_UNCHECKED = 500  # steps after waking, before that holds
 
 
 def may_rest(job: Job) -> bool:
@@ -41,7 +42,7 @@ class Rest:
     ) -> None:
         """`on_stir` is called when the pause may have become shorter."""
         self.turn = 0.0  # the seconds in which the slowest edge carries the model once
-        self.knows_turn = True
+        self.knows_turn = True  # if not, it is at least as long as the wait so far
         self.earned = 0.0  # by the rows of the node that has had the most
         self.is_resting = False
         self._learner, self._now, self._on_stir = learner, now, on_stir
@@ -57,8 +58,9 @@ class Rest:
         if self.is_resting:
             usual = max(self._spread, min(max(_QUIET, self._stepped - self._since), _LONGEST_PAUSE))
         else:
-            is_dragged = self._learner.method.parameters["drag"] and not self._is_fresh
-            usual = self.turn / _ENOUGH_A_TURN if is_dragged else 0.0
+            is_dragged = self._learner.method.parameters["drag"] and self._taken > _UNCHECKED
+            turn = self.turn if self.knows_turn else max(self.turn, self._stepped - self._since)
+            usual = turn / _ENOUGH_A_TURN if is_dragged else 0.0
         return min(usual, self._spread / self._owed) if self._owed >= 1 else usual
 
     @property
@@ -91,7 +93,7 @@ class Rest:
             self._look_for_jolt()
             self._trail.begin()
             return
-        self._steps += 1
+        self._steps, self._taken = self._steps + 1, self._taken + 1
         if (
             self.knows_turn
             and self._steps >= self._scale * _STEPS_A_LEG
@@ -113,7 +115,8 @@ class Rest:
         return self._now() < self._last_rows + _QUIET + 2 * self._spread
 
     def _begin(self) -> None:
-        self.is_resting, self._scale, self._steps = False, 1.0, 0
+        self.is_resting, self._scale = False, 1.0
+        self._steps = self._taken = 0  # of this leg, and since it woke
         self._since = self._leg_began = self._stepped = self._now()
         self._trail.begin()
 
