@@ -97,6 +97,16 @@ def test_private_files_and_code_are_copied_if_they_are_here(tmp_path, caplog):
     assert "not on this machine for n0, n2" in caplog.text
 
 
+def test_a_corrected_job_keeps_no_rows_of_the_one_before(tmp_path):
+    for name in ("bad-n0.txt", "good-n0.txt"):
+        (tmp_path / name).write_text("1 1:1\n")
+    topology, out = {"graph": "line", "nodes": 1}, tmp_path / "out"
+    for data in ("*-{node}.txt", "g*-{node}.txt"):
+        job = write_job(tmp_path, topology=topology, problem={"kind": "logistic", "data": data})
+        cednode("deploy", "systemd", job, "--out", out, "--force", "--no-tls")
+    assert [path.name for path in out.rglob("*.txt")] == ["good-n0.txt"]
+
+
 @pytest.mark.parametrize("size", [10, 200_000])
 def test_a_kubernetes_secret_holds_a_nodes_folder_unless_its_data_is_large(tmp_path, size):
     for node in ("n0", "n1", "n2"):

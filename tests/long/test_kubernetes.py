@@ -11,7 +11,7 @@ import yaml
 from tests.cluster import Cluster, wait_for
 from tests.long.kubernetes import PROGRAMS, ControlPlane
 from tests.system.images import CHECKOUT
-from tests.test_deployed_fleet import NODES, fleet
+from tests.test_deployed_fleet import NODES, fleet, following
 
 _SECTION = (CHECKOUT / "docs/deployment.md").read_text().partition("### Kubernetes")[2]
 APPLY, CORRECT, *_ = re.findall(r"```sh\n(.*?)```", _SECTION, re.DOTALL)
@@ -114,6 +114,14 @@ def test_a_job_that_is_not_deleted_first_refuses_the_correction(kube, tmp_path):
     fleet(tmp_path, method={"lr": 0.1}, **FINITE)
     refused = kube.attempt(DEPLOY + APPLY, cwd=tmp_path)
     assert refused.returncode and "field is immutable" in refused.stderr
+
+
+def test_pods_mount_the_volumes_of_their_logs(kube, tmp_path):
+    following(tmp_path, "logs/{node}/*.csv")
+    kube.run(DEPLOY + "kubectl apply -f DIR/claims/\n" + APPLY, cwd=tmp_path)
+    claims = wait_for(lambda: bound_claims(kube))
+    assert mounted(pods(kube)) == claims.keys()
+    assert len(claims) == 2 * len(NODES)
 
 
 def test_deploying_the_same_job_again_restarts_nothing(kube, tmp_path):

@@ -15,12 +15,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cednode import load_model
 from cednode.job import load_job
 from tests.cluster import wait_for
 from tests.support import cednode
 from tests.system.hosts import shell
 from tests.system.images import CHECKOUT
 from tests.system.projects import Project
+from tests.test_deployed_fleet import with_stand_in
 
 FOUNDERS = ["barn", "cellar", "hub", "roof"]
 ALL = [*FOUNDERS, "shed"]
@@ -70,14 +72,22 @@ class Gateways:
 
 def assert_as_good_as_pooled(served, rows, truth, refitted):
     def accuracy(predictions):
-        return np.mean(predictions == np.array(truth))
+        return float(np.mean(predictions == np.array(truth)))
 
     pooled = accuracy(refitted(list(served), rows))
     found = {
         node: (accuracy(own), accuracy(refitted([node], rows))) for node, own in served.items()
     }
-    print(f"pooled {pooled}; served and alone {found}")
     assert all(pooled - 0.01 <= own > alone for own, alone in found.values()), (pooled, found)
+
+
+def fetch_as_from_kubernetes(project, folder):
+    """Its script for a run without end needs running nodes, and these are laid out alike."""
+    cednode("deploy", "kubernetes", "job.yaml", "--out", "manifests")
+    cases = "".join(f"*/{name}) own={project.container(name)};; " for name in project.nodes)
+    env = with_stand_in(folder, f'case $2 in {cases}esac; shift 5; exec docker exec $own "$@"')
+    shell("manifests/fetch-results.sh fetched", env=env)
+    return {path.parent.name: load_model(path) for path in folder.glob("fetched/*/model.npz")}
 
 
 def test_five_gateways_follow_a_drift_while_the_fleet_changes(cluster, wheels, monkeypatch):
@@ -137,7 +147,10 @@ def test_five_gateways_follow_a_drift_while_the_fleet_changes(cluster, wheels, m
         assert {node: reply["covers"] for node, reply in status.items()} == dict.fromkeys(
             FOUNDERS, FOUNDERS
         )
+        fetched = fetch_as_from_kubernetes(project, cluster.folder)
         log = project.compose("logs --no-color")
+    assert sorted(fetched) == FOUNDERS
+    assert all(model.classes_.tolist() == ["alarm", "ok"] for model in fetched.values())
     assert log.count(" with TLS; ") == len(ALL) + 1  # nobody has started twice but the cellar
     assert "cellar INFO    resuming at" in log
     assert "Traceback" not in log

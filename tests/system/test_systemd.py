@@ -132,6 +132,18 @@ def test_bad_input_is_not_started_again(device, tmp_path):
     assert device.show("e", "ExecMainStatus", "NRestarts") == ["2", "0"]
 
 
+def test_a_corrected_job_is_installed_without_the_rows_of_the_one_before(device, tmp_path):
+    for name in ("bad-f.txt", "good-f.txt"):
+        (tmp_path / name).write_text("1 1:1\n0 1:-1\n")
+    for out, data in {"first": "*-{node}.txt", "second": "g*-{node}.txt"}.items():
+        problem = {"kind": "logistic", "data": data}
+        job = write_job(tmp_path, topology=topology_of(["f"], 7031), problem=problem)
+        cednode("deploy", "systemd", job, "--out", tmp_path / out)
+        device.install(tmp_path / out)
+    device.run("! /etc/cednode/node-f/install.sh")
+    assert [p.name for p in (device.root / "etc/cednode/node-f").rglob("*.txt")] == ["good-f.txt"]
+
+
 def test_an_invited_unit_follows_its_logs_until_it_is_revoked(device, cluster, monkeypatch):
     monkeypatch.chdir(cluster.folder)
     port, *others = cluster.ports

@@ -1,6 +1,8 @@
 """Writes a deployment's files."""
 
 import json
+import re
+import shutil
 import tomllib
 from collections.abc import Mapping, Sequence
 from importlib.metadata import requires
@@ -18,6 +20,9 @@ from cednode.testbed.deploy.code import is_program
 _PACKAGED = Path(__file__).parent / "assets"
 ASSETS = _PACKAGED if _PACKAGED.is_dir() else Path(cednode.__file__).parents[1] / "deploy"
 
+# A node reads all files in such a folder, so none of an earlier job may stay.
+_PARTS = re.compile(r"nodes/[^/]+/(data|test)/[^/]+/")
+
 
 class Deployment(NamedTuple):
     files: Files
@@ -30,6 +35,9 @@ class Deployment(NamedTuple):
         make_folder(out / "nodes")
         with writing(out):
             (out / "nodes").chmod(0o700)
+            for parts in {found[0] for found in map(_PARTS.match, self.files) if found}:
+                if (out / parts).is_dir():
+                    shutil.rmtree(out / parts)
             for name, content in self.files.items():
                 mode = 0o777 & ~(self.umask if name.startswith("nodes/") else 0o022)
                 (path := out / name).parent.mkdir(parents=True, exist_ok=True)

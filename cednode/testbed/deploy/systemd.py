@@ -97,6 +97,10 @@ for folder in {logs}; do
 done
 install -d -m 755 /etc/cednode
 install -d -m 750 -g cednode /etc/cednode/{name}
+[ ! . -ef /etc/cednode/{name} ] || fail "this is the installed copy; run the one that you brought"
+for parts in data/*/ test/*/; do  # the node would also read those that an earlier job has left
+  [ ! -d "$parts" ] || rm -rf "/etc/cednode/{name}/$parts"
+done
 cp -R . /etc/cednode/{name}
 chgrp -R cednode /etc/cednode/{name}
 chmod -R g+rX,o= /etc/cednode/{name}
