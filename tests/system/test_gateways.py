@@ -9,6 +9,7 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
@@ -44,7 +45,8 @@ class Gateways:
     def live(self, season, rows, running):
         for _ in range(rows // self.sensors.ROWS_A_SECOND):
             self.write(season)
-            wait_for(lambda: all(self._rows_read(node) == self._written for node in running))
+            for node in running:
+                wait_for(partial(self._has_read_all, node))
             time.sleep(_TIME_TO_LEARN)
 
     def locate(self, project, node):
@@ -58,8 +60,13 @@ class Gateways:
             answers = pool.map(lambda n: self.score.ask(n, rows, Path(), self._first_port), nodes)
             return dict(zip(nodes, map(np.array, answers), strict=True))
 
+    def _has_read_all(self, node):
+        """It asks seldom, since a scrape counts against the node's budget."""
+        if not (has_read := self._rows_read(node) == self._written):
+            time.sleep(0.25)
+        return has_read
+
     def _rows_read(self, node):
-        time.sleep(0.03)
         with (
             suppress(OSError, HTTPException),
             closing(HTTPConnection(self._addresses[node], 9101, timeout=10)) as connection,
@@ -78,7 +85,7 @@ def assert_as_good_as_pooled(served, rows, truth, refitted):
     found = {
         node: (accuracy(own), accuracy(refitted([node], rows))) for node, own in served.items()
     }
-    assert all(pooled - 0.01 <= own > alone for own, alone in found.values()), (pooled, found)
+    assert all(pooled - 0.01 <= own > alone for own, alone in found.values()), f"{pooled} {found}"
 
 
 def fetch_as_from_kubernetes(project, folder):
