@@ -129,3 +129,16 @@ def test_a_run_with_an_end_and_a_script_keep_their_speed(end):
     assert may_rest(own_job())
     assert not may_rest(own_job(**end))
     assert not may_rest(replace(own_job(), problem=None))
+
+
+def test_an_old_fleet_with_batches_still_follows_a_change_of_its_members():
+    fleet = Troubled(line(problem=NOISY, peer_timeout="1s"))
+    fleet.seconds_to_rest(most=40)
+    for agent in fleet.agents.values():
+        agent.learner.steps.counts.steps += 10**8
+    fleet.wait(300)
+    fleet.kill("n2")
+    left = fleet.overview.optimum(["n0", "n1"])
+    before = np.linalg.norm(fleet.agents["n0"].x - left)
+    fleet.wait(600)
+    assert np.linalg.norm(fleet.agents["n0"].x - left) < 0.2 * before

@@ -23,6 +23,7 @@ from cednode.problems.sources import read_training_file, require_own_files
 from cednode.problems.spec import ProblemSpec, entries_of, is_private, path_for
 from cednode.problems.supervised import Supervised
 from cednode.results import words
+from cednode.results.budgets import describe_budgets
 from cednode.results.pace import emulated_bottleneck
 from cednode.results.summary import Overview
 
@@ -86,6 +87,7 @@ def command(file: Path, with_theory: bool, as_json: bool) -> None:
         click.echo(json.dumps(facts, indent=2))
     else:
         if isinstance(loaded, Job):
+            rows |= describe_budgets(loaded)
             rows["to run it"] = _command_for(loaded, shlex.quote(str(file)))
         show({"ok": str(file), **rows})
 

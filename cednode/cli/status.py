@@ -12,6 +12,7 @@ from cednode.errors import PeerLost, listing
 from cednode.job import Job, load_job
 from cednode.job.job import MAX_ROUNDS
 from cednode.results import words
+from cednode.results.budgets import describe_rest
 from cednode.results.figures import Figures
 from cednode.results.links import bottleneck, is_one_part
 from cednode.results.pace import SUGGESTION, say_warning
@@ -96,6 +97,8 @@ def _show_pace(answers: Mapping[str, StatusReply]) -> None:
         rows += [[*own, "", "", "", ""]] * (not reply.neighbors)
     click.echo()
     show_table(rows)
+    for line in describe_rest(answers):
+        click.echo(line)
     if warning := say_warning({node: reply.lack_of_say for node, reply in answers.items()}):
         click.echo(f"warning: {warning}")
 

@@ -12,7 +12,7 @@ import msgspec
 
 from cednode.daemon import SUPERVISOR_FD, forks
 from cednode.daemon.watching.state import NodeState
-from cednode.errors import CednodeError, Interrupted
+from cednode.errors import CednodeError, Interrupted, Revoked
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,8 @@ _REPORT_EVERY = 0.2
 
 def report_error(error: BaseException) -> None:
     if isinstance(error, CednodeError):
-        _report(error=str(error), exit_code=error.exit_code, is_fault=bool(error.fault))
+        kind = {"is_fault": bool(error.fault), "is_revoked": isinstance(error, Revoked)}
+        _report(error=str(error), exit_code=error.exit_code, **kind)
 
 
 def warn_aloud(text: str) -> None:

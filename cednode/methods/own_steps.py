@@ -1,5 +1,6 @@
 """Steps at own pace. Transfers change x at any time, so a step starts from a copy of it, w."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Protocol, TypeVar
 
@@ -37,11 +38,17 @@ class OwnSteps(Steps[T]):
         self.is_frozen = False  # if so, a step changes nothing
         self.frozen_steps = 0
         self.steps_a_turn = 0.0  # on the node's best edge
+        self.greatest_age = sys.maxsize
         self._sums: list[Vector] = []
 
     @property
     def point(self) -> Vector:
         return self.w
+
+    @property
+    def age(self) -> int:
+        """The steps by which a chosen rate has decayed, and a mean has grown long."""
+        return min(self.counts.steps, self.greatest_age)
 
     def result(self, is_at_end: bool) -> Vector:
         return self.method.x
@@ -94,7 +101,7 @@ class OwnGradients(OwnSteps[Vector]):
 
     def _share_in_mean(self) -> float:
         recency = self.method.parameters["recency"]
-        return recency / (recency + self.counts.steps - 1)
+        return recency / (recency + self.age - 1)
 
     def result(self, is_at_end: bool) -> Vector:
         return self.method.x if self._mean is None else self._mean

@@ -43,6 +43,7 @@ class Program:
     error: str = ""
     exit_code: int | None = None
     is_fault: bool = False  # whether the error is one that all nodes must hear of
+    is_revoked: bool = False
     # Linux schedules nodes that share a session better. But a user's code needs one of its own:
     # if it asked the terminal for something, it would be stopped for good.
     runs_users_code: bool = True
@@ -109,6 +110,9 @@ class Supervisor:
             for restart in range(self._restarts + 1):
                 code = await self._run_once(program)
                 if self._stopping or program.done:
+                    return
+                if program.is_revoked and self._goes_on and len(self._programs) > 1:
+                    self._do_without(node, "has been revoked")
                     return
                 for kind in (BadInput, Diverged, PeerLost):
                     if program.exit_code == kind.exit_code:

@@ -20,7 +20,7 @@ from cednode.testbed.certs import Authority
 from cednode.wire import node_pb2
 from tests.cluster import wait_for
 from tests.gateways import Gateways, sign
-from tests.support import cednode
+from tests.support import cednode, summary
 from tests.test_strangers import exchange
 
 DENIED, UNAVAILABLE = grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.UNAVAILABLE
@@ -217,3 +217,17 @@ def test_after_a_blow_up_the_members_set_up_again_without_the_revoked(cluster):
     fleet.files["b"] = fleet.job
     fleet.start(*"bcz")
     fleet.settle("bcz")
+
+
+def test_launch_goes_on_without_a_revoked_node_also_when_it_resumes(cluster):
+    fleet = Gateways(cluster, ["ab", "bc"])
+    launch = cluster.launch()
+    wait_for(lambda: fleet.error("abc") < 1e-3)
+    fleet.revoke("c")
+    wait_for(lambda: fleet.error("ab") < 1e-3)
+    assert "node c has been revoked; the others go on" in launch.output
+    launch.send_signal(signal.SIGINT)
+    launch.ends_with(130)
+    fleet.rewrite(duration="1s")
+    assert "node c has been revoked; the others go on" in cluster.launch().ends_with(0)
+    assert summary(cluster.out)["covers"] == ["a", "b"]

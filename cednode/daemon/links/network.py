@@ -143,6 +143,9 @@ class Network:
     def notice_stop(self, neighbor: str, stop: Stop) -> None:
         if not (link := self.links.get(neighbor)):  # it is revoked
             return
+        if self.peer.roster.is_shut_out:
+            link.informed = True
+            return
         if stop.leaving and self.peer.notice_leaving(neighbor):
             link.informed = True
             return

@@ -118,6 +118,8 @@ class Server:
             statement = Statement(request.body, request.signature)
             if not isinstance(statement.content, Revocation):
                 raise BadInput("an invitation counts only from its own node")
+            if not self._peer.is_set_up:  # it could wait for that node for ever
+                raise BadInput("it is still being set up")
             self._peer.roster.take(statement)
         except (BadInput, ValueError) as error:
             await self._refuse("a statement", str(error), context)

@@ -66,7 +66,7 @@ class OwnLearner(LearnerBase):
         return {"mean": saved["x"], **super().make_room(saved)} if "x" in saved else saved
 
     def take_step(self, round: int, source: Source) -> None:
-        super().take_step(self.steps.counts.steps if self._counts_own_steps else round, source)
+        super().take_step(self.steps.age if self._counts_own_steps else round, source)
         if self._voting:
             self._taken, self._rate_sum = self._taken + 1, self._rate_sum + self.steps.rate
             if self._taken >= self._voting.period:
@@ -81,7 +81,8 @@ class OwnLearner(LearnerBase):
         """Σy = 0, so the global gradient is the mean of g + y, where the nodes have one model."""
         way, method = self._way, self.method
         assert way is not None
-        apart = max((norm(method.unsent(edge)) for edge in self._edges_in_use), default=0.0)
+        models = (method.models.get(edge, method.x) for edge in self._edges_in_use)
+        apart = max((norm(method.x - model) for model in models), default=0.0)
         room = voting.tolerance - voting.steepness * apart
         self.is_content = room > 0 and norm(way) + apart < room * self._rate_sum
         way[:] = self._taken = 0

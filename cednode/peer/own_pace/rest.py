@@ -12,7 +12,6 @@ from cednode.job import Job
 from cednode.job.job import MAX_ROUNDS
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.trail import Trail
-from cednode.problems.spec import ProblemSpec
 
 SHORTEST_PAUSE = 0.001  # that an event loop can time
 
@@ -26,14 +25,14 @@ _QUIET = 10.0  # seconds that a change, or a new row, counts as recent
 _BUSIER = 4  # times, is a neighbor that must be answered
 _JOLT = 30  # times the usual leg
 _ENOUGH_A_TURN = 32  # steps; more only make each other shorter, and use up a decay
+_GREATEST_AGE = 2000  # steps; an older model would be too stiff for a node that comes or goes
 _UNCHECKED = 500  # steps after waking, before that holds
 
 
 def may_rest(job: Job) -> bool:
     """A script sets its own pace, and a run that has an end is in a hurry to reach it."""
     is_endless = job.duration == math.inf and job.rounds == MAX_ROUNDS and not job.tolerance
-    follows = isinstance(job.problem, ProblemSpec) and job.problem.follow
-    return follows or (is_endless and job.problem is not None)
+    return job.follows or (is_endless and job.problem is not None)
 
 
 class Rest:
@@ -46,6 +45,7 @@ class Rest:
         self.earned = 0.0  # by the rows of the node that has had the most
         self.is_resting = False
         self._learner, self._now, self._on_stir = learner, now, on_stir
+        learner.steps.greatest_age = _GREATEST_AGE
         self._trail = Trail(learner.method.x)
         self._own = self._owed = 0.0  # steps: earned here, and yet to take
         self._noise = 0.0  # a leg over the step's rate, when there was last nothing to learn
