@@ -123,6 +123,16 @@ def test_steps_keep_to_their_share_and_the_optimum_is_reached():
         assert site.peer.pace.steps_a_second == pytest.approx(45, rel=0.1)
 
 
+def test_costly_messages_leave_the_steps_a_good_part_of_the_share():
+    fleet = Troubled(
+        own_job("star", 4, duration="1h", problem=UNEVEN | {"batch": 8}, budget={"cpu": "20%"})
+    )
+    hub = fleet.sites["n0"]
+    hub.peer.processor_time = lambda: 0.001 * hub.steps + 0.003 * hub.peer.messages_sent
+    fleet.wait(10)
+    assert 0.4 < 0.001 * hub.steps / hub.peer.processor_time() < 0.7
+
+
 def test_a_pause_for_the_processor_ends_with_the_run():
     topology = {"graph": "line", "nodes": 2, "delay": {"n0": "1s", "n1": "1s"}}
     (fleet := Troubled(own_job(topology=topology, duration="5s", budget={"cpu": "1%"}))).run()

@@ -32,7 +32,6 @@ class Invited:
     # Its own invitation comes last, after those of any neighbors that were invited too.
     statements: tuple[Statement, ...]
     credentials: Credentials = field(repr=False)
-    founders: Topology
     problem: ProblemSpec | CustomSpec  # as the other nodes have it
 
 
@@ -53,7 +52,7 @@ def read_invitation(
         fields["statements"].fail("the list is empty")
     node, host = invitation.node, read_host(fields, invitation.address)
     credentials = Credentials(*(_read_bytes(fields[key]) for key in Credentials._fields))
-    invited = Invited(node, tuple(statements), credentials, founders, problem)
+    invited = Invited(node, tuple(statements), credentials, problem)
     return invited, replace(topology, hosts={**topology.hosts, node: host})
 
 

@@ -1,12 +1,12 @@
 """Mutual TLS, with each certificate bound to one node id."""
 
+import os
 import ssl
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import grpc
 
@@ -126,11 +126,8 @@ def _invitees_identity(invited: Invited, node: str, path: Path) -> Identity:
     if node != invited.node:
         raise BadInput(f"{path} is the invitation of {invited.node}, and cannot run node {node}")
     identity, own = Identity(*invited.credentials), invited.statements[-1].content
-    with suppress(ValueError, ssl.SSLError), TemporaryDirectory() as folder:
-        files = [Path(folder, name) for name in invited.credentials._fields]
-        for file, pem in zip(files, invited.credentials, strict=True):
-            file.write_bytes(pem)
-        _rehearse(node, *files)
+    with suppress(ValueError, ssl.SSLError), ExitStack() as stack:
+        _rehearse(node, *(stack.enter_context(_in_memory(pem)) for pem in invited.credentials))
         if (
             all(map(identity.has_authority_signed, invited.statements))
             and isinstance(own, Invitation)
@@ -140,6 +137,14 @@ def _invitees_identity(invited: Invited, node: str, path: Path) -> Identity:
     raise BadInput(
         f"{path}: the invitation's keys and signatures do not match; copy the file again"
     )
+
+
+@contextmanager
+def _in_memory(content: bytes) -> Iterator[Path]:
+    """The ssl module reads keys only from files."""
+    with os.fdopen(os.memfd_create("cednode"), "wb", buffering=0) as file:
+        file.write(content)
+        yield Path(f"/proc/self/fd/{file.fileno()}")
 
 
 def _rehearse(node: str, authority: Path, certificate: Path, key: Path) -> None:

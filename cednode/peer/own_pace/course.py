@@ -10,7 +10,7 @@ from enum import IntEnum
 
 from cednode.job import Job
 from cednode.peer.in_rounds.ledger import Ledger
-from cednode.peer.own_pace.effort import Effort
+from cednode.peer.own_pace.effort import LEAST_PAUSE, Effort
 from cednode.peer.own_pace.learner import OwnLearner
 from cednode.peer.own_pace.rest import SHORTEST_PAUSE, Rest, may_rest
 from cednode.peer.own_pace.stream import Now, Stride
@@ -77,12 +77,14 @@ class Course:
         if self.end or self._stepped is None:
             return -math.inf
         due = self._stepped + self.stride.rest
-        if self.effort and self.effort.due > self._stepped + SHORTEST_PAUSE:
+        if self.effort and self.effort.due > self._stepped + LEAST_PAUSE:
             due = max(due, self.effort.due)
         return min(due, self._began + (self._job.duration or math.inf))
 
     def note_pause(self, seconds: float) -> None:
         self._paused = seconds
+        if self.effort:
+            self.effort.note_pause(self._now() - seconds)
 
     def note_step(self) -> None:
         ledger, now, usual = self._ledger, self._now(), self.stride.seconds

@@ -254,7 +254,9 @@ class Edges:
         streams, course = [talk.stream for talk in self._talks.values()], self._course
         # To take a message is about half the work of making one.
         work = sum(_SECONDS_A_MESSAGE + 1.5 * each.work for each in streams)
-        share = min(_LINKS_SHARE, _LINKS_PART * course.effort.share if course.effort else 1)
+        share = _LINKS_SHARE
+        if effort := course.effort:
+            share = min(share, _LINKS_PART * effort.share) / effort.thinning
         course.stride = course.stride._replace(pause=work / share)
         self._follow_stride()
 

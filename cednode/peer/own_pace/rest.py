@@ -50,6 +50,8 @@ class Rest:
         self._own = self._owed = 0.0  # steps: earned here, and yet to take
         self._noise = 0.0  # a leg over the step's rate, when there was last nothing to learn
         self._last_rows = -math.inf
+        self._steps = self._taken = 0  # of this leg, and since it woke
+        self._since = self._leg_began = self._stepped = now()
         self._begin()
 
     @property
@@ -116,7 +118,7 @@ class Rest:
 
     def _begin(self) -> None:
         self.is_resting, self._scale = False, 1.0
-        self._steps = self._taken = 0  # of this leg, and since it woke
+        self._steps = self._taken = 0
         self._since = self._leg_began = self._stepped = self._now()
         self._trail.begin()
 

@@ -62,7 +62,7 @@ class Bundles:
     def __init__(self, job: Job, out: Path, tls: bool, script: Script | None = None) -> None:
         self.job, self.out, self.script = job, out, script
         self.nodes = [job.invited.node] if job.invited else job.graph.nodes
-        self.founders = job.invited.founders if job.invited else job.topology
+        self.founders = job.topology.founding or job.topology
         self.logs = Logs()
         self.listed = list(script.requirements) if script else []  # packages beyond cednode's own
         self._of_classes: list[str] = []
