@@ -129,8 +129,10 @@ def test_costly_messages_leave_the_steps_a_good_part_of_the_share():
     )
     hub = fleet.sites["n0"]
     hub.peer.processor_time = lambda: 0.001 * hub.steps + 0.003 * hub.peer.messages_sent
+    fleet.wait(5)
+    steps, used = hub.steps, hub.peer.processor_time()
     fleet.wait(10)
-    assert 0.4 < 0.001 * hub.steps / hub.peer.processor_time() < 0.7
+    assert 0.4 < 0.001 * (hub.steps - steps) / (hub.peer.processor_time() - used) < 0.7
 
 
 def test_a_pause_for_the_processor_ends_with_the_run():

@@ -60,7 +60,7 @@ class Driver:
         self._delay = state.job.topology.hosts[state.peer.node].delay
         self._seldom_waits = learner.seldom_waits
         if self._seldom_waits:
-            worker.longest_turn = _LINKS_EVERY
+            worker.longest_turn = min(worker.longest_turn, _LINKS_EVERY)
 
     async def step(self, source: Source | None) -> None:
         """None if the caller has no more. It is not called if the checkpoint has this step."""

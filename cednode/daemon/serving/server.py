@@ -27,7 +27,7 @@ MOST_CALLERS = 64
 MOST_HELD_BYTES = 3 << 19  # by all requests under way
 SECONDS = 30.0  # for the next request's head to come, and again for its body and its answer
 
-_LONGEST_TURN = 0.001  # seconds that brief steps may keep callers waiting
+_LONGEST_TURN = 0.0005  # seconds that brief steps may keep callers waiting
 _PASSES = 3  # of the event loop, from a new connection to its answer
 
 

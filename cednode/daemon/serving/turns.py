@@ -1,4 +1,4 @@
-"""Callers share the event loop with the training, and get at most half of its time."""
+"""Callers share the event loop with the training, which keeps a quarter of its time."""
 
 import asyncio
 import time
@@ -7,6 +7,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+_SHARE = 0.75  # a caller is waiting, while steps can be made up for
 _CREDIT = 0.004  # seconds of work that need no pause
 _LONGEST_WORK = 0.1  # beyond, the process has rather been suspended
 _TICK = 0.001  # the event loop's shortest sleep
@@ -18,7 +19,7 @@ class Turns:
     def __init__(self) -> None:
         self._queue = asyncio.Lock()
         self._began = 0.0
-        self._even_at = 0.0  # when the training will have had as much time as the callers
+        self._even_at = 0.0  # when the training will have had its part
 
     async def take(self) -> None:
         if self._queue.locked() or self._even_at > time.monotonic() + _CREDIT:
@@ -29,7 +30,7 @@ class Turns:
 
     def end(self) -> None:
         work = min(time.monotonic() - self._began, _LONGEST_WORK)
-        self._even_at = max(self._even_at, time.monotonic() - work) + 2 * work
+        self._even_at = max(self._even_at, time.monotonic() - work) + work / _SHARE
 
     async def wait(self, event: Awaitable[T]) -> T:
         self.end()
