@@ -77,7 +77,7 @@ def is_near(overview, target):
 
 
 def at_own_pace(job, target, sleeps):
-    overview = Overview(loaded(job | {"pace": "own", "duration": "forever"}))
+    overview = Overview(loaded(job | {"pace": "own", "duration": "1d"}))
     fleet = Fleet(overview.job, overview.agreed)
     for agent in overview.agents:
         start(fleet, agent)
@@ -152,7 +152,7 @@ def real():
         target = target_of(job := job_for(4, split, FLEETS["all three"]))
         rounds, own = in_rounds(job, target)[0], at_own_pace(job, target, sleeps=True)
         print(f"{split}, in virtual time: rounds {rounds:.3g} s, own pace {own:.3g} s")
-        own = real_seconds(job | {"pace": "own", "duration": "forever"}, target)
+        own = real_seconds(job | {"pace": "own", "duration": "1d"}, target)
         rounds = real_seconds(job | AUTO | {"rounds": 10**6}, target)
         print(f"{split}: rounds {rounds:.3g} s, own pace {own:.3g} s; {rounds / own:.1f} times")
 
@@ -207,7 +207,7 @@ def follow():
     with closing(Namespaces(2, "2000kbit")) as hosts, tempfile.TemporaryDirectory() as folder:
         topology = json.loads(hosts.topology(is_complete=True))
         topology["nodes"]["n0"]["metrics"] = METRICS
-        job = {"topology": topology, "pace": "own", "duration": "forever", "tls": "off"}
+        job = {"topology": topology, "pace": "own", "duration": "1d", "tls": "off"}
         (path := Path(folder, "job.yaml")).write_text(yaml.safe_dump(job))
         run = [sys.executable, "-c", RESTLESS, path, folder]
         nodes = [subprocess.Popen([*hosts.inside(n), *run, f"n{n}"]) for n in (0, 1)]

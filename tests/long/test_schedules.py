@@ -7,8 +7,8 @@ from tests import test_attached_faults as attached
 from tests import test_hiding_faults as hiding
 from tests.churn import ChurningWorld, assert_balanced
 from tests.support import make_job
+from tests.system.test_late import LATE_SHAPES, assert_late_churn_ends_in_balance
 from tests.test_faults import SHAPES, assert_end_as_undisturbed, job_for
-from tests.test_late import LATE_SHAPES, assert_late_churn_ends_in_balance
 
 BLOCK = 1000
 # The quick tests have the seeds before these.

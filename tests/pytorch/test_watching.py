@@ -9,7 +9,7 @@ import pytest
 from tests.cluster import wait_for
 from tests.pytorch.nodes import launch
 from tests.support import cednode, summary
-from tests.test_bottlenecks import assert_the_slow_node_is_named
+from tests.system.test_bottlenecks import assert_the_slow_node_is_named
 
 SCRIPT = """
     import os, time, torch

@@ -8,7 +8,7 @@ from cednode.results.links import read_links
 from tests.cluster import wait_for
 from tests.relay import Relay
 from tests.support import cednode
-from tests.test_bottlenecks import reported_bottleneck
+from tests.system.test_bottlenecks import reported_bottleneck
 
 
 class SlowRelay(Relay):

@@ -13,7 +13,7 @@ from tests.support import assert_as_simulated, cednode, models, write_job
 from tests.system.hosts import shell
 from tests.system.images import CHECKOUT
 from tests.system.projects import Project
-from tests.test_keep import write_project
+from tests.system.test_keep import write_project
 
 
 def test_the_root_file_trains_and_its_dashboard_has_data(cluster, wheels):

@@ -15,7 +15,7 @@ from tests.cluster import children_of, wait_for
 from tests.support import assert_as_simulated, cednode, models, write_job
 from tests.system.hosts import shell
 from tests.system.images import CHECKOUT, bootstrap
-from tests.test_keep import write_project
+from tests.system.test_keep import write_project
 
 
 class Device:
