@@ -33,11 +33,20 @@ class Entry(Struct, frozen=True, array_like=True):
         return other is not None and (self.role, self.shape) == (other.role, other.shape)
 
 
-class Manifest(Struct, frozen=True):
+class Manifest(Struct, frozen=True, omit_defaults=True):
     """In the first node's order."""
 
     node: str
     entries: tuple[Entry, ...]
+    weight_sum: float = 0.0
+    weights_given: int = 0  # by so many nodes
+
+    def __post_init__(self) -> None:
+        if self.weights_given and not 0 < self.weight_sum < math.inf:
+            raise ValueError("the weights are out of range")
+
+    def with_weight(self, weight: float | None) -> "Manifest":
+        return replace(self, weight_sum=weight, weights_given=1) if weight else self
 
     def having(self, *roles: Role) -> list[Entry]:
         return [entry for entry in self.entries if entry.role in roles]
@@ -88,7 +97,12 @@ class Manifest(Struct, frozen=True):
             for name, entry in own.items()
             if entry.fits(theirs.get(name))
         )
-        return replace(self, entries=tuple(shared))
+        return Manifest(
+            self.node,
+            tuple(shared),
+            self.weight_sum + other.weight_sum,
+            self.weights_given + other.weights_given,
+        )
 
 
 def _describe(entry: Entry | None) -> str:

@@ -29,13 +29,15 @@ class Arrangement:
         optimizers: Optimizers,
         trained: Sequence[str],
         pack: Callable[[], Packed],
+        weight: float | None,
     ) -> None:
-        self.pack = pack
+        self.pack, self._weight = pack, weight
         self._inventory, self._optimizers, self._trained = inventory, optimizers, trained
         self._own: Manifest | None = None
 
     def manifest(self, node: Node) -> Manifest | None:
-        own, restart = manifest_of(self._inventory, self._trained, node.name), node.restart
+        own = manifest_of(self._inventory, self._trained, node.name).with_weight(self._weight)
+        restart = node.restart
         if restart.ended:
             # For a node that resumes, the others stay listed as the script made them.
             first = manifest_in(restart.ended.agreed) or own.without_digests()

@@ -26,6 +26,7 @@ def attach(
     job: PathLike | None = None,
     node: str | None = None,
     out: PathLike | None = None,
+    weight: float | None = None,
 ) -> "Attachment":
     """Joins a job. From then on, each `optimizer.step()` is a step of all nodes' training.
 
@@ -34,17 +35,24 @@ def attach(
     model: a module, or several.
     optimizer: one, or all that train the model; also as Opacus or Accelerate has wrapped it.
     job, node, out: as for `cednode.join`.
+    weight: how much this node's data counts, such as its number of rows. All give one, or none.
     """
     module = model if isinstance(model, torch.nn.Module) else torch.nn.ModuleList(model)
     optimizers = [*(optimizer if isinstance(optimizer, Iterable) else [optimizer]), *more]
-    return Attachment(module, Optimizers(optimizers), Place(job, node, out))
+    return Attachment(module, Optimizers(optimizers), Place(job, node, out), weight)
 
 
 class Attachment:
     """Use it in a `with` block, or call `close`."""
 
-    def __init__(self, model: torch.nn.Module, optimizers: Optimizers, place: Place) -> None:
-        self._training = training = Training(model, optimizers, place)
+    def __init__(
+        self,
+        model: torch.nn.Module,
+        optimizers: Optimizers,
+        place: Place,
+        weight: float | None = None,
+    ) -> None:
+        self._training = training = Training(model, optimizers, place, weight)
         node = training.session.node
         self.node, self.nodes = node.name, node.job.graph.nodes
         self.rank, self.world_size = node.job.graph.rank[node.name], len(self.nodes)

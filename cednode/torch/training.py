@@ -15,6 +15,7 @@ from cednode.library.bridge import Bridge
 from cednode.library.optimizing import OptimizerSession
 from cednode.library.session import Place, open_session
 from cednode.peer.learning.progress import Progress
+from cednode.peer.set_up.stages import manifest_in
 from cednode.torch import generators
 from cednode.torch.arrangement import Arrangement
 from cednode.torch.conclusion import Conclusion
@@ -24,6 +25,7 @@ from cednode.torch.optimizers import Optimizers, parameters_of
 from cednode.torch.script_state import ScriptState
 from cednode.torch.steps import Steps
 from cednode.torch.untrained import Untrained
+from cednode.torch.weighting import Weighting, checked_weight
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +33,13 @@ log = logging.getLogger(__name__)
 class Training:
     """A step is passed over while the loop is behind its checkpoint, or behind its neighbors."""
 
-    def __init__(self, model: torch.nn.Module, optimizers: Optimizers, place: Place) -> None:
+    def __init__(
+        self, model: torch.nn.Module, optimizers: Optimizers, place: Place, weight: float | None
+    ) -> None:
         """Returns once all nodes have the same weights, or this one has its checkpoint's."""
         self.steps = 0  # of the script's loop
         self.loops = Loops(self)
-        self._optimizers, self._place = optimizers, place
+        self._optimizers, self._place, self._weight = optimizers, place, checked_weight(weight)
         self._inventory = inventory = Inventory(model, optimizers.parameters)
         inventory.require_supported()
         self._choices = {
@@ -51,6 +55,8 @@ class Training:
         self._join([inventory.names[p] for p in optimizers.trainable], follows=False)
         self.run_id = crc32(self.session.node.peer.agreed[1])
         try:
+            node = self.session.node
+            self._weighting = Weighting(self._weight, manifest_in(node.peer.agreed), node.job.graph)
             untrained = Untrained(inventory, self._start.trained, self._start.sent)
             self.state = ScriptState(optimizers, inventory, untrained)
             if restored := self.session.take_restored():
@@ -140,6 +146,7 @@ class Training:
                 self._begin_new_steps()
             if not self.session.run and not self.session.is_timing:
                 self.bridge.wait(self.session.begin())
+            self._weighting.scale(optimizer)
             self.real.check(optimizer, self.steps)
             self.bridge.catch_up()
             if not self._stepped:
@@ -153,6 +160,7 @@ class Training:
     def after_step(self, optimizer: Optimizer) -> None:
         """A step ends when all optimizers have had their turn, or one of them has had two."""
         self.real.gradients.show()
+        self._weighting.restore()
         is_over = optimizer in self._stepped or len(self._stepped) + 1 >= len(self._optimizers.all)
         self._stepped = [] if is_over else [*self._stepped, optimizer]
         is_real = not (self._is_behind or self._is_missed)
@@ -334,7 +342,9 @@ class Training:
 
     def _join(self, trained: Sequence[str], follows: bool) -> None:
         inventory, optimizers = self._inventory, self._optimizers
-        script = Arrangement(inventory, optimizers, trained, lambda: self.state.pack())
+        script = Arrangement(
+            inventory, optimizers, trained, lambda: self.state.pack(), self._weight
+        )
         make = partial(OptimizerSession, script=script)
         self.bridge: Bridge[OptimizerSession] = Bridge(
             open_session(self._place, make, self._choices, is_attached=True, follows=follows)
