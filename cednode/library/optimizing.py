@@ -10,6 +10,7 @@ from cednode.daemon.node import Node
 from cednode.daemon.run import Run
 from cednode.daemon.setting_up import Timed
 from cednode.library.session import Session
+from cednode.library.starting import Parcel, share_start
 from cednode.library.timed_steps import TimedSteps
 from cednode.methods.attached.moves import Move
 from cednode.methods.attached.pieces import Piece, Pieces
@@ -33,6 +34,9 @@ class Script(Protocol):
 
     def manifest(self, node: Node) -> Manifest | None:
         """Its tensors, for set-up."""
+
+    def parcel(self, node: Node, agreed: Manifest) -> Parcel:
+        """Raises BadInput unless this script has the run's tensors."""
 
     def arrange(self, node: Node, agreed: Manifest | None) -> tuple[Vector, Layout]:
         """Its own start, in the order that all nodes have."""
@@ -171,7 +175,10 @@ class OptimizerSession(Session[Attached]):
         else:
             own = await node.worker.run_aside(partial(script.manifest, node))
             agreed = await node.agree_on_tensors(own)
-        if restart.good and _entries(stages.manifest_in(restart.good.agreed)) != _entries(agreed):
+        if agreed:
+            parcel = await node.worker.run_aside(partial(script.parcel, node, agreed))
+            await share_start(node, parcel)
+        if restart.good and not _suits(stages.manifest_in(restart.good.agreed), agreed):
             restart = restart._replace(good=None)  # its numbers would mean something else
         start, layout = await node.worker.run_aside(partial(script.arrange, node, agreed))
         return AttachedPreparation(node.job, node.name, start, layout, restart)
@@ -192,5 +199,5 @@ class OptimizerSession(Session[Attached]):
         return self._restored or self._script.pack()  # the script may not have got it back yet
 
 
-def _entries(manifest: Manifest | None) -> object:
-    return manifest and manifest.entries
+def _suits(stored: Manifest | None, agreed: Manifest | None) -> bool:
+    return stored.suits(agreed) if stored and agreed else stored is agreed

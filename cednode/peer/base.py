@@ -20,8 +20,18 @@ from cednode.peer.plans.survey import Survey
 from cednode.peer.roster import Roster
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.agreement import Agreement
+from cednode.peer.set_up.handout import Handout
 from cednode.peer.standing import Overrun, Pace
-from cednode.peer.streams.frames import PROTOCOL_VERSION, Agreed, Frame, Hello, Ready, Summary
+from cednode.peer.streams.frames import (
+    PROTOCOL_VERSION,
+    Agreed,
+    Frame,
+    Hello,
+    Part,
+    Ready,
+    Summary,
+    Want,
+)
 from cednode.peer.streams.framing import ENVELOPE_BYTES
 from cednode.peer.streams.handshake import (
     require_same_generation,
@@ -57,6 +67,7 @@ class PeerBase(ABC, Generic[L]):
         self._stages = stages.count_stages(job)
         check = partial(stages.check, stages=self._stages)
         self.agreement = Agreement(job.graph, node, ledger.agreed, check)
+        self.handout = Handout()
         self._averaging: Averaging | None = None
         if job.finish == "average":
             self._averaging = Averaging(job.graph, node, ledger, job.is_attached, self._last_round)
@@ -334,11 +345,13 @@ class PeerBase(ABC, Generic[L]):
         self.agreement.connect(neighbor, theirs.agreed, self.is_set_up, is_late)
         if self._averaging:
             self._averaging.connect(neighbor)
+        self.handout.disconnect(neighbor)
         self._told_ready.discard(neighbor)
         self._given_up.discard(neighbor)
         self._early_ready.pop(neighbor, None)
 
     def disconnect(self, neighbor: str) -> None:
+        self.handout.disconnect(neighbor)
         self._early_ready.pop(neighbor, None)
 
     @abstractmethod
@@ -379,7 +392,7 @@ class PeerBase(ABC, Generic[L]):
         # Not before, since a set-up that fails must leave nothing behind at a late node.
         if self.is_set_up and (self.is_late(self.node) or self.is_late(neighbor)):
             self.agreement.tell(neighbor)
-        if frame := self.agreement.next_frame(neighbor):
+        if frame := self.agreement.next_frame(neighbor) or self.handout.next_frame(neighbor):
             return frame
         if self._ready:
             self._told_ready.add(neighbor)
@@ -389,6 +402,8 @@ class PeerBase(ABC, Generic[L]):
         match frame:
             case Summary() | Agreed():
                 self.agreement.receive(neighbor, frame)
+            case Want() | Part():
+                self.handout.receive(neighbor, frame)
             case Ready() if self._ready:
                 self._accept_ready(neighbor, frame)
             case Ready():

@@ -218,6 +218,8 @@ class Peer(PeerBase[Learner]):
         if self.membership:
             self.membership.check(neighbor)
         if neighbor in self._told_ready:
+            if part := self.handout.next_frame(neighbor):
+                return part
             if self.membership and (offer := self.membership.next_frame(neighbor)):
                 return offer
             if neighbor not in self.ledger.accounts:

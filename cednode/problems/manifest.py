@@ -1,7 +1,7 @@
 """A script's tensors by name, so that all nodes give each the same place in the flat model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 
 from msgspec import Struct
@@ -26,11 +26,16 @@ class Entry(Struct, frozen=True, array_like=True):
     name: str
     role: Role
     shape: tuple[int, ...]
-    dtype: str = ""  # the first node's
-    digest: int | None = None  # of what every node has; None if the first node's must be sent
+    dtype: str = ""  # these two are the first node's
+    digest: int | None = None
+    differs: bool = False  # whether some node may have other bits, so that it travels
 
     def fits(self, other: "Entry | None") -> bool:
         return other is not None and (self.role, self.shape) == (other.role, other.shape)
+
+    def beside(self, other: "Entry") -> "Entry":
+        is_alike = (self.dtype, self.digest) == (other.dtype, other.digest) and not other.differs
+        return self if is_alike else replace(self, differs=True)
 
 
 class Manifest(Struct, frozen=True, omit_defaults=True):
@@ -54,8 +59,21 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     def size(self, *roles: Role) -> int:
         return sum(math.prod(entry.shape) for entry in self.having(*roles))
 
-    def without_digests(self) -> "Manifest":
-        return replace(self, entries=tuple(replace(entry, digest=None) for entry in self.entries))
+    def differing_in(self, entries: Iterable[Entry]) -> "Manifest":
+        names = {entry.name for entry in entries}
+        marked = (replace(e, differs=True) if e.name in names else e for e in self.entries)
+        return replace(self, entries=tuple(marked))
+
+    def suits(self, later: "Manifest") -> bool:
+        """Whether a flat model means the same under both."""
+
+        def meaning(manifest: Manifest) -> list[object]:
+            return [
+                (e.name, e.role, e.shape, e.role is Role.TRAINED or e.digest)
+                for e in manifest.entries
+            ]
+
+        return meaning(self) == meaning(later)
 
     def in_order_of(self, other: "Manifest") -> "Manifest":
         places = {entry.name: place for place, entry in enumerate(other.entries)}
@@ -65,9 +83,9 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     def require_fit(self, own: "Manifest", roles: Sequence[Role]) -> None:
         """For a node that set-up has not seen. What was not sent must have the same bits there."""
         shared = replace(self, node="set-up").meet(own)
-        differing = {entry.name for entry in shared.having(*roles) if entry.digest is None}
+        differing = {entry.name for entry in shared.having(*roles) if entry.differs}
         for entry in self.having(*roles):
-            if entry.digest is not None and entry.name in differing:
+            if not entry.differs and entry.name in differing:
                 raise BadInput(
                     f"the run was trained on other data: the {entry.role} {entry.name!r} is not as "
                     "at set-up; make it so, or give all nodes a new --out folder"
@@ -93,7 +111,7 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
                     f"{self.node}, and {_describe(there)} at {other.node}"
                 )
         shared = (
-            entry if entry.digest == theirs[name].digest else replace(entry, digest=None)
+            entry.beside(theirs[name])
             for name, entry in own.items()
             if entry.fits(theirs.get(name))
         )

@@ -18,6 +18,7 @@ LOCK = "lock"
 LOG = "node.log"
 MODEL = "model.npz"
 ROSTER = "roster.json"
+START = "start"
 SUMMARY = "summary.json"
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean", "transfer", "repair", "note", "statement")
+    __slots__ = ("message", "hello", "summary", "agreed", "ready", "echo", "saved", "ping", "pong", "stop", "piece", "offer", "join", "closing", "sum", "mean", "transfer", "repair", "note", "statement", "want", "part")
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
@@ -28,6 +28,8 @@ class Frame(_message.Message):
     REPAIR_FIELD_NUMBER: _ClassVar[int]
     NOTE_FIELD_NUMBER: _ClassVar[int]
     STATEMENT_FIELD_NUMBER: _ClassVar[int]
+    WANT_FIELD_NUMBER: _ClassVar[int]
+    PART_FIELD_NUMBER: _ClassVar[int]
     message: Message
     hello: Hello
     summary: Summary
@@ -48,7 +50,9 @@ class Frame(_message.Message):
     repair: Repair
     note: Note
     statement: Statement
-    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., repair: _Optional[_Union[Repair, _Mapping]] = ..., note: _Optional[_Union[Note, _Mapping]] = ..., statement: _Optional[_Union[Statement, _Mapping]] = ...) -> None: ...
+    want: Want
+    part: Part
+    def __init__(self, message: _Optional[_Union[Message, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., summary: _Optional[_Union[Summary, _Mapping]] = ..., agreed: _Optional[_Union[Agreed, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., echo: _Optional[_Union[Echo, _Mapping]] = ..., saved: _Optional[_Union[Saved, _Mapping]] = ..., ping: _Optional[_Union[Ping, _Mapping]] = ..., pong: _Optional[_Union[Pong, _Mapping]] = ..., stop: _Optional[_Union[Stop, _Mapping]] = ..., piece: _Optional[_Union[Piece, _Mapping]] = ..., offer: _Optional[_Union[Offer, _Mapping]] = ..., join: _Optional[_Union[Join, _Mapping]] = ..., closing: _Optional[_Union[Closing, _Mapping]] = ..., sum: _Optional[_Union[Sum, _Mapping]] = ..., mean: _Optional[_Union[Mean, _Mapping]] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ..., repair: _Optional[_Union[Repair, _Mapping]] = ..., note: _Optional[_Union[Note, _Mapping]] = ..., statement: _Optional[_Union[Statement, _Mapping]] = ..., want: _Optional[_Union[Want, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ...) -> None: ...
 
 class Message(_message.Message):
     __slots__ = ("round", "payload")
@@ -132,6 +136,20 @@ class Agreed(_message.Message):
     stage: int
     body: bytes
     def __init__(self, stage: _Optional[int] = ..., body: _Optional[bytes] = ...) -> None: ...
+
+class Want(_message.Message):
+    __slots__ = ("ends",)
+    ENDS_FIELD_NUMBER: _ClassVar[int]
+    ends: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, ends: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Part(_message.Message):
+    __slots__ = ("offset", "data")
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    offset: int
+    data: bytes
+    def __init__(self, offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Ready(_message.Message):
     __slots__ = ("agreement",)

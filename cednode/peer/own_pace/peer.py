@@ -299,7 +299,7 @@ class OwnPeer(PeerBase[OwnLearner]):
         if neighbor not in self._told_ready:
             return self._next_of_set_up(neighbor)
         if self._blow_up or not self._is_open(neighbor):
-            return None
+            return self.handout.next_frame(neighbor)
         try:
             frame: Frame | None = self._edges.next_frame(neighbor)
         except Diverged as error:  # it is the next step's to tell

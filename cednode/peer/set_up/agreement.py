@@ -9,7 +9,8 @@ from collections.abc import Callable
 from cednode.errors import Malformed
 from cednode.graph import Graph
 from cednode.peer.actions import Measure, Merge, Script, Send, Summarize, wait_for
-from cednode.peer.set_up.stages import is_timing_next
+from cednode.peer.plans.survey import Survey
+from cednode.peer.set_up.stages import STAGES, is_timing_next
 from cednode.peer.streams.frames import Agreed, Summary
 
 
@@ -42,6 +43,11 @@ class Agreement:
             self._told.add(neighbor)
         if neighbor == self._parent:
             self._report_sent = False
+
+    @property
+    def have_all_started(self) -> bool:
+        """Whether some node knows the survey, to which each has brought its starting model."""
+        return max([len(self.agreed), *self._stages_at.values()]) > STAGES.index(Survey)
 
     def tell(self, neighbor: str) -> None:
         self._told.add(neighbor)

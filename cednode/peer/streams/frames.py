@@ -46,6 +46,15 @@ class Agreed(Struct, frozen=True):
     body: bytes
 
 
+class Want(Struct, frozen=True):
+    ends: Sequence[int]
+
+
+class Part(Struct, frozen=True):
+    offset: int
+    data: bytes
+
+
 class Ready(Struct, frozen=True):
     agreement: int
 
@@ -157,6 +166,8 @@ Frame = (
     Hello
     | Summary
     | Agreed
+    | Want
+    | Part
     | Ready
     | Message
     | Echo
