@@ -66,6 +66,8 @@ def progress(total: int, unit: str = "round") -> Iterator[Callable[..., None]]:
         due = now + pause
         text = words.progress(done, total, loss, unit, script)
         share = max(done / total, (script and script.share_done) or 0)
+        if script and script.share_averaged is not None:
+            share = script.share_averaged
         bar.update(task, completed=share, description=text)
         if not live and text != shown:
             click.echo(text, err=True)

@@ -169,7 +169,8 @@ def _row(node: str, reply: StatusReply | str, late: Collection[str]) -> list[str
 
 def _script(reply: StatusReply) -> str:
     share = reply.share_done if reply.HasField("share_done") else None
-    script = Figures(None, share, dict(sorted(reply.figures.items())))
+    averaged = reply.share_averaged if reply.HasField("share_averaged") else None
+    script = Figures(None, share, dict(sorted(reply.figures.items())), averaged)
     return words.progress(reply.steps, MAX_ROUNDS, None, "step", script)
 
 

@@ -44,7 +44,7 @@ def ready_checksums(
     rule: str,
     is_restart: bool,
     has_new_defaults: bool,
-    has_untrained: bool,
+    is_by_tensor: bool,
 ) -> list[int]:
     """This node's, and then those of older releases that would run the same set-up otherwise.
 
@@ -52,6 +52,6 @@ def ready_checksums(
     also adds a word to the checksum, which that release then cannot match.
     """
     words = [b"brisk"] * (rule == "brisk") + [b"restart"] * is_restart
-    words += [b"plan"] * has_new_defaults + [b"untrained"] * has_untrained
+    words += [b"plan"] * has_new_defaults + [b"tensors"] * is_by_tensor
     checksum = reduce(lambda crc, body: crc32(body, crc), agreed, 0)
     return [crc32(b"".join(words[:count]), checksum) for count in range(len(words), -1, -1)]

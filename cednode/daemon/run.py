@@ -12,6 +12,7 @@ import numpy as np
 from cednode.daemon.driver import Driver
 from cednode.daemon.node import Node
 from cednode.daemon.supervision import warn_aloud
+from cednode.daemon.watching.average import showing_average
 from cednode.daemon.watching.budgets import show_budgets
 from cednode.daemon.watching.recorder import Recorder
 from cednode.errors import BadInput, listing
@@ -107,7 +108,8 @@ class Run(Generic[P]):
             node.peer.pool(pooled)
         await self._recorder.close()
         started = time.monotonic()
-        self.final_model = await driver.conclude()
+        with showing_average(node.state, node.network.links):
+            self.final_model = await driver.conclude()
         x, beside = np.split(self.final_model, [prepared.x.size])
         if node.job.finish == "average":
             node.state.tally.seconds += time.monotonic() - started

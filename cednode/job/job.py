@@ -37,6 +37,8 @@ MAX_ROUNDS = 10**12
 DEFAULT_ROUNDS = 2000
 _ATTACHED = "attach"
 _TIMED_STEPS = 5
+_USUAL_INTERVAL = 10.0  # seconds between two checkpoints
+_SAVING_SHARE = 0.05  # of the time, at most, unless the job gives that interval
 # At own pace, the starts of the settings that nodes need not share.
 _OWN = ("method.lr", "method.schedule", "problem.batch", "compression.")
 
@@ -54,7 +56,7 @@ class Job:
     threads: int = 1
     peer_timeout: float = 60.0
     on_peer_loss: str = "stop"
-    checkpoint_every: float = 10.0
+    checkpoint_every: float = _USUAL_INTERVAL
     tls: Path | Literal["off"] | None = None
     finish: str = "own"
     pace: str = "rounds"
@@ -75,6 +77,11 @@ class Job:
     @property
     def follows(self) -> bool:
         return isinstance(self.problem, ProblemSpec) and self.problem.follow
+
+    def checkpoint_interval(self, cost: float) -> float:
+        """From the start of a checkpoint that has taken so many seconds, to that of the next."""
+        is_given = "checkpoint_every" in self.written or self.checkpoint_every != _USUAL_INTERVAL
+        return max(self.checkpoint_every, 0.0 if is_given else cost / _SAVING_SHARE)
 
     def budget_of(self, node: str) -> Budget:
         return self.topology.hosts[node].budget.within(self.budget)

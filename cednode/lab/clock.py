@@ -4,7 +4,7 @@ from collections import deque
 
 from cednode.graph.links import Lane, LinkModel
 from cednode.job import Job, Topology
-from cednode.peer.in_rounds.averaging import tree_around
+from cednode.peer.in_rounds.tree import tree_around
 
 _MOST_PLAYED = 200_000  # messages; a longer run goes on at the pace of the second half of those
 # gRPC and the event loop, from the end of one node's step to the start of the next one's.

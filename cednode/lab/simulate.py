@@ -15,7 +15,7 @@ from cednode.job.events import Event
 from cednode.lab.churn import Churn
 from cednode.lab.clock import predict_run
 from cednode.lab.simulate_own import simulate_own
-from cednode.peer.in_rounds.averaging import mean_over, tree_around
+from cednode.peer.in_rounds.tree import mean_over, tree_around
 from cednode.peer.learning.health import checked_norm
 from cednode.peer.learning.learner import Decoded, explain_divergence
 from cednode.peer.set_up.assembly import assemble

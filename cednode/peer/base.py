@@ -17,6 +17,7 @@ from cednode.peer.in_rounds.averaging import Averaging, Beside
 from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.plans.survey import Survey
+from cednode.peer.plans.timing import Timing
 from cednode.peer.roster import Roster
 from cednode.peer.set_up import stages
 from cednode.peer.set_up.agreement import Agreement
@@ -110,6 +111,9 @@ class PeerBase(ABC, Generic[L]):
         """Ends set-up."""
         self._learner = learner
         self._follow_set_up()
+        if self._averaging and stages.is_by_tensor(self.agreed):
+            self._averaging.may_be_coarse = "finish" not in self._job.written
+            self._averaging.avoid(stages.result(Timing, self.agreed).thin)
         self._begin(learner)
         self._ready, *self._ready_of_unable = map(Ready, stages.checksums(self.ledger.agreed))
         for neighbor in list(self._early_ready):
@@ -203,6 +207,11 @@ class PeerBase(ABC, Generic[L]):
     def payload_bytes_sent(self) -> int:
         most = self._learner.payload_bytes if self._learner else 0
         return self.ledger.messages * most - self.ledger.spared
+
+    @property
+    def bytes_of_average(self) -> int:
+        """About how many this node will send and receive in all, once the average has begun."""
+        return self._averaging.expected_bytes if self._averaging else 0
 
     @property
     def model_size(self) -> int | None:

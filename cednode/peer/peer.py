@@ -81,7 +81,7 @@ class Peer(PeerBase[Learner]):
         yield from finish_run(node, model, exchange, membership, self._averaging, self._given_up)
 
     def _begin(self, learner: Learner) -> None:
-        self.exchange.begin(learner)
+        self.exchange.begin(learner, stages.is_by_tensor(self.agreed))
         self._payload_bytes = learner.payload_bytes
         if self.membership and isinstance(learner, ElasticLearner):
             self.membership.begin(learner)

@@ -53,6 +53,11 @@ class Manifest(Struct, frozen=True, omit_defaults=True):
     def with_weight(self, weight: float | None) -> "Manifest":
         return replace(self, weight_sum=weight, weights_given=1) if weight else self
 
+    @property
+    def has_digests(self) -> bool:
+        """True under `attach`."""
+        return any(entry.digest is not None for entry in self.entries)
+
     def having(self, *roles: Role) -> list[Entry]:
         return [entry for entry in self.entries if entry.role in roles]
 

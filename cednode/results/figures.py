@@ -15,6 +15,7 @@ class Figures(Struct, omit_defaults=True):
     steps: int | None = None
     share_done: float | None = None  # of the script's loop, where that is known
     named: dict[str, float] = {}  # the latest of each, the loss aside
+    share_averaged: float | None = None  # while the final average is under way
 
     def update(self, figures: Mapping[str, float]) -> None:
         """A figure that is not finite is no longer shown."""
@@ -37,8 +38,10 @@ class Figures(Struct, omit_defaults=True):
         for node in nodes:
             for name, value in node.named.items():
                 values.setdefault(name, []).append(value)
+        averaged = [node.share_averaged for node in nodes if node.share_averaged is not None]
         return cls(
             min((node.steps for node in nodes if node.steps is not None), default=None),
             min((node.share_done for node in nodes if node.share_done is not None), default=None),
             {name: sum(each) / len(each) for name, each in values.items()},
+            sum(averaged) / len(averaged) if averaged else None,
         )

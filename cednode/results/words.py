@@ -35,10 +35,16 @@ def progress(
     parts = [f"{unit} {done:,}" + (f" of {total:,}" if total < MAX_ROUNDS else "")]
     if script and script.steps not in (None, done):
         parts.append(f"step {script.steps:,}")
-    if script and script.share_done is not None:
+    if script and script.share_averaged is not None:
+        parts.append(averaged(script.share_averaged))
+    elif script and script.share_done is not None:
         parts.append(f"{script.share_done:.0%} done")
     named = ({} if loss is None else {"loss": loss}) | (script.named if script else {})
     return ", ".join(filter(None, [*parts, figures(named)]))
+
+
+def averaged(share: float) -> str:
+    return f"averaging the models, {share:.0%} done"
 
 
 def figures(named: Mapping[str, float]) -> str:

@@ -260,32 +260,40 @@ class Statement(_message.Message):
     def __init__(self, body: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
 
 class Closing(_message.Message):
-    __slots__ = ("round", "unused", "has_mean", "offer", "declared", "thin")
+    __slots__ = ("round", "unused", "has_mean", "offer", "declared", "thin", "is_coarse")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     UNUSED_FIELD_NUMBER: _ClassVar[int]
     HAS_MEAN_FIELD_NUMBER: _ClassVar[int]
     OFFER_FIELD_NUMBER: _ClassVar[int]
     DECLARED_FIELD_NUMBER: _ClassVar[int]
     THIN_FIELD_NUMBER: _ClassVar[int]
+    IS_COARSE_FIELD_NUMBER: _ClassVar[int]
     round: int
     unused: _containers.RepeatedScalarFieldContainer[int]
     has_mean: bool
     offer: str
     declared: _containers.RepeatedScalarFieldContainer[str]
     thin: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ..., declared: _Optional[_Iterable[str]] = ..., thin: _Optional[_Iterable[int]] = ...) -> None: ...
+    is_coarse: bool
+    def __init__(self, round: _Optional[int] = ..., unused: _Optional[_Iterable[int]] = ..., has_mean: bool = ..., offer: _Optional[str] = ..., declared: _Optional[_Iterable[str]] = ..., thin: _Optional[_Iterable[int]] = ..., is_coarse: bool = ...) -> None: ...
 
 class Sum(_message.Message):
-    __slots__ = ("values",)
+    __slots__ = ("values", "coarse")
     VALUES_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
     values: bytes
-    def __init__(self, values: _Optional[bytes] = ...) -> None: ...
+    coarse: bytes
+    def __init__(self, values: _Optional[bytes] = ..., coarse: _Optional[bytes] = ...) -> None: ...
 
 class Mean(_message.Message):
-    __slots__ = ("values",)
+    __slots__ = ("values", "coarse", "base")
     VALUES_FIELD_NUMBER: _ClassVar[int]
+    COARSE_FIELD_NUMBER: _ClassVar[int]
+    BASE_FIELD_NUMBER: _ClassVar[int]
     values: bytes
-    def __init__(self, values: _Optional[bytes] = ...) -> None: ...
+    coarse: bytes
+    base: int
+    def __init__(self, values: _Optional[bytes] = ..., coarse: _Optional[bytes] = ..., base: _Optional[int] = ...) -> None: ...
 
 class Ping(_message.Message):
     __slots__ = ("token", "padding", "wants_status")
@@ -340,7 +348,7 @@ class StatusRequest(_message.Message):
     def __init__(self, neighbor: _Optional[str] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say", "statements", "is_resting")
+    __slots__ = ("node", "phase", "round", "rounds", "saved_round", "loss", "neighbors", "compute_seconds", "covers", "steps", "share_done", "figures", "round_compute_seconds", "round_wait_seconds", "version", "own_steps", "steps_per_second", "lack_of_say", "statements", "is_resting", "share_averaged")
     class FiguresEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -368,6 +376,7 @@ class StatusReply(_message.Message):
     LACK_OF_SAY_FIELD_NUMBER: _ClassVar[int]
     STATEMENTS_FIELD_NUMBER: _ClassVar[int]
     IS_RESTING_FIELD_NUMBER: _ClassVar[int]
+    SHARE_AVERAGED_FIELD_NUMBER: _ClassVar[int]
     node: str
     phase: str
     round: int
@@ -388,7 +397,8 @@ class StatusReply(_message.Message):
     lack_of_say: str
     statements: _containers.RepeatedCompositeFieldContainer[Statement]
     is_resting: bool
-    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ..., is_resting: bool = ...) -> None: ...
+    share_averaged: float
+    def __init__(self, node: _Optional[str] = ..., phase: _Optional[str] = ..., round: _Optional[int] = ..., rounds: _Optional[int] = ..., saved_round: _Optional[int] = ..., loss: _Optional[float] = ..., neighbors: _Optional[_Iterable[_Union[NeighborStatus, _Mapping]]] = ..., compute_seconds: _Optional[float] = ..., covers: _Optional[_Iterable[str]] = ..., steps: _Optional[int] = ..., share_done: _Optional[float] = ..., figures: _Optional[_Mapping[str, float]] = ..., round_compute_seconds: _Optional[float] = ..., round_wait_seconds: _Optional[float] = ..., version: _Optional[str] = ..., own_steps: _Optional[int] = ..., steps_per_second: _Optional[float] = ..., lack_of_say: _Optional[str] = ..., statements: _Optional[_Iterable[_Union[Statement, _Mapping]]] = ..., is_resting: bool = ..., share_averaged: _Optional[float] = ...) -> None: ...
 
 class NeighborStatus(_message.Message):
     __slots__ = ("node", "connected", "awaited", "unreachable_seconds", "rtt_seconds", "wait_seconds", "sent_bytes", "received_bytes", "dropped", "sent_bytes_per_second", "message_bytes", "disagreement", "budget")

@@ -44,7 +44,7 @@ class Saver:
         rounds_to_confirm: int | None = None,
     ) -> None:
         """With `rounds_to_confirm`, the neighbors hear of a checkpoint that many rounds later."""
-        self._interval = job.checkpoint_every
+        self._interval_after = job.checkpoint_interval
         self._settings = job.settings()
         self._folder = folder
         self._fallbacks = folder.fallbacks
@@ -55,7 +55,8 @@ class Saver:
         self._on_saved = on_saved
         self._on_failure = on_failure
         self._rounds_to_confirm = rounds_to_confirm
-        self._due = time.monotonic() + self._interval
+        self._began = time.monotonic()  # the last checkpoint
+        self._due = self._began + self._interval_after(0.0)
         self.thrift = Thrift(job, peer.node, is_resuming=bool(self._fallbacks.newest))
         self._allotment = self.thrift.checkpoints
         if self._fallbacks.newest:
@@ -96,7 +97,8 @@ class Saver:
 
     async def start(self, confirm: bool = False) -> None:
         """Takes a checkpoint. Returns once the state may change again."""
-        self._due = time.monotonic() + self._interval
+        self._began = time.monotonic()
+        self._due = self._began + self._interval_after(0.0)
         self._has_saved_rest = self._peer.is_idle
         (ledger, jumps), tally = self._peer.snapshot(), copy.deepcopy(self._tally)
         header = Header(self._peer.node, self._settings, self._data, ledger, tally)
@@ -163,6 +165,7 @@ class Saver:
     async def _write(self, write: Work, snapshot: Snapshot, confirm: bool) -> None:
         await self._confirm(self._to_confirm())
         await asyncio.to_thread(self._folder.replace_checkpoint, write, snapshot, confirm)
+        self._due = self._began + self._interval_after(time.monotonic() - self._began)
         self._allotment.pay(size_of(self._folder.checkpoint))
         self.thrift.settle()
         if confirm:

@@ -45,6 +45,7 @@ class NodeState:
             statements=map(asdict, peer.roster.statements),
             steps=self.script.steps,
             share_done=self.script.share_done,
+            share_averaged=self.script.share_averaged,
             figures=self.script.named,
             compute_seconds=self.tally.compute_seconds,
             round_compute_seconds=self.recent.compute if self.recent.count else None,

@@ -11,11 +11,14 @@ are the same, that stands for the mean, and only the entries after it are averag
 
 A script's buffers travel beside the model, but only those that some node has changed. So the nodes
 also pass on what each declares of them. That set too only grows, and a sum counts for one alone.
+
+Where both ends of an edge allow it, the model travels as `coarse` says. A mean that cannot, as
+after a crash, travels exactly. All nodes end with the same bits either way.
 """
 
-from collections import deque
-from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import io
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -23,11 +26,12 @@ from msgspec.structs import replace
 
 from cednode.errors import Malformed
 from cednode.graph import Edge, Graph, undirected
+from cednode.peer.in_rounds import coarse
+from cednode.peer.in_rounds.coarse import Exponents, Rounded, chunks
 from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.in_rounds.tree import Tree, count_from, tree_around
 from cednode.peer.streams.frames import Closing, Mean, Sum
-from cednode.vectors import Vector, blocks, digest
-
-Tree = Mapping[str, Sequence[str]]  # each node's children; a node comes before them
+from cednode.vectors import Vector, digest, little_endian
 
 _DECLARED_BYTES = 4 << 20
 
@@ -42,46 +46,13 @@ class Beside(Protocol):
         """As many at every node, in the model's type."""
 
 
-def tree_around(
-    node: str, graph: Graph, in_use: Mapping[str, Iterable[str]], thin: Container[Edge] = ()
-) -> Tree:
-    """Spans the nodes that `node` is connected to, and is the same for each of them."""
-
-    def grown_from(root: str) -> Tree:
-        tree: dict[str, list[str]] = {}
-        ways, thin_ways = deque([("", root)]), deque[Edge]()
-        while ways or thin_ways:
-            parent, child = (ways or thin_ways).popleft()
-            if child not in tree:
-                tree.get(parent, []).append(child)
-                tree[child] = []
-                for name in in_use[child]:
-                    (thin_ways if undirected(child, name) in thin else ways).append((child, name))
-        return tree
-
-    return grown_from(min(grown_from(node), key=graph.rank.__getitem__))
-
-
-def mean_over(tree: Tree, models: Mapping[str, Vector]) -> Vector:
-    """What the nodes of a tree come to, without a network."""
-    sums: dict[str, Vector] = {}
-    for node in reversed(list(tree)):
-        sums[node] = _add(models[node], [sums.pop(child) for child in tree[node]])
-    return sums[node] / len(tree)
-
-
-def _add(own: Vector, sums: Sequence[Vector]) -> Vector:
-    total = np.empty_like(own)
-    for block in blocks(own.size):
-        total[block] = sum((each[block] for each in sums), own[block].astype(np.float64))
-    return total
-
-
 @dataclass
 class _Stream:
     told: Closing | None = None
     heard: Closing | None = None
     sum: Vector | None = None  # the neighbor's, for the edges that `heard` names
+    rounded: Rounded | None = None  # its subtree's mean; `sum` then has only what is beside that
+    sent: dict[int, Rounded] = field(default_factory=dict)  # this node's, by their digests
     has_sent_sum: bool = False  # for those that `told` names
     has_mean: bool = False  # whether the neighbor holds it, or it is on its way
 
@@ -109,6 +80,8 @@ class Averaging:
         self._offer = ""  # its digest
         self._skipped: int | None = 0  # the entries that need no average, once that is known
         self.is_saved = False
+        self.may_be_coarse = False
+        self._exponents: Exponents | None = None  # of the mean's grid, if it is known to be on one
         self._heard_unused: set[int] = set()
         self._thin: tuple[int, ...] = ()
         self._drawn: tuple[object, Tree] | None = None
@@ -118,9 +91,9 @@ class Averaging:
         if common is not None:
             self._common, self._offer, self._skipped = common, digest(common), None
 
-    def avoid(self, neighbors: Iterable[str]) -> None:
-        """Call before `begin`, with those whose edges are thin."""
-        edges = (undirected(self._node, name) for name in neighbors)
+    def avoid(self, thin: Iterable[Edge]) -> None:
+        """Call before `begin`."""
+        edges = self._numbers.keys() & {undirected(*edge) for edge in thin}
         self._thin = tuple(sorted({*self._thin, *map(self._numbers.__getitem__, edges)}))
 
     def begin(self, model: Vector) -> None:
@@ -133,6 +106,27 @@ class Averaging:
     def frame_bytes(self) -> int:
         model_bytes = 0 if self._model is None else self._model.nbytes
         return max(model_bytes, 10 * len(self._numbers) + _DECLARED_BYTES * self._may_declare)
+
+    @property
+    def expected_bytes(self) -> int:
+        """About how many this node sends and receives."""
+        if (model := self._model) is None:
+            return 0
+        each_way = model[self._skipped :].nbytes
+        if self._is_coarse and not self._skipped:
+            each_way -= self._size * (model.itemsize - 1)
+        return 2 * each_way * (len(self._tree()[self._node]) + bool(self._parent()))
+
+    @property
+    def _size(self) -> int:
+        """Without what is beside the model."""
+        return 0 if self._weights is None else self._weights.size
+
+    @property
+    def _is_coarse(self) -> bool:
+        """Who trains in float64 wants those digits."""
+        is_short = self._weights is not None and self._weights.dtype == np.float32
+        return self.may_be_coarse and is_short and self._size > coarse.SMALLEST
 
     @property
     def _model(self) -> Vector | None:
@@ -161,9 +155,7 @@ class Averaging:
     def conclude(self) -> Vector:
         """Call when nobody is awaited."""
         if not self._ledger.mean:
-            total = self._total()
-            total /= len(self._tree())
-            self._keep_mean(_to_bytes(total))
+            self._keep_mean(*self._mean())
         for stream in self._streams.values():
             stream.sum = None
         return self._from_bytes(self._ledger.mean)
@@ -178,8 +170,8 @@ class Averaging:
         if self._model is None:
             return None
         stream = self._streams[neighbor]
-        round, declared = self._last_round(), self._declared()
-        closing = Closing(round, self._unused(), self.is_saved, self._offer, declared, self._thin)
+        known = self._unused(), self.is_saved, self._offer, self._declared(), self._thin
+        closing = Closing(self._last_round(), *known, self._is_coarse)
         if stream.told != closing:
             stream.told, stream.has_sent_sum = closing, False
             return closing
@@ -187,13 +179,18 @@ class Averaging:
             return None
         if (skipped := self._decide()) is None or skipped == self._model.size:
             return None
-        if mean := self._ledger.mean:
+        if self._ledger.mean:
             stream.has_mean = neighbor in (self._parent(), *self._tree()[self._node])
-            return Mean(mean[skipped * self._model.itemsize :]) if stream.has_mean else None
+            return self._mean_for(stream, skipped) if stream.has_mean else None
         if neighbor != self._parent() or stream.has_sent_sum or self._missing_sums():
             return None
         stream.has_sent_sum = True
-        return Sum(_to_bytes(self._total()))
+        if skipped or not (self._is_coarse and stream.heard and stream.heard.is_coarse):
+            return Sum(_joined(self._totals(skipped)))
+        count = count_from(self._node, self._tree())
+        rounded = Rounded.of((each / count for each in self._totals(0, self._size)), self._size)
+        stream.sent[rounded.digest] = rounded
+        return Sum(_joined(self._totals(self._size)), rounded.to_bytes())
 
     def receive(self, neighbor: str, frame: Closing | Sum | Mean) -> None:
         stream = self._streams[neighbor]
@@ -207,7 +204,8 @@ class Averaging:
                 thin=tuple(frame.thin),
             )
             self._notice_declared(stream.heard)
-            stream.sum, stream.has_mean = None, stream.has_mean or frame.has_mean
+            stream.sum = stream.rounded = None
+            stream.has_mean |= frame.has_mean
             self._heard_unused.update(frame.unused)
             self._thin = tuple(sorted({*self._thin, *frame.thin}))
             self._ledger.accounts[neighbor].mean_of = frame.round if frame.has_mean else None
@@ -216,16 +214,41 @@ class Averaging:
             raise Malformed(f"a {type(frame).__name__} frame arrived out of turn")
         if stream.heard.declared != self._declared():
             return  # its sender will hear of the rest, and send it again
-        assert self._model is not None
-        values = self._from_bytes(frame.values)
-        skipped = self._model.size - values.size
+        if frame.coarse and not self._is_coarse:
+            raise Malformed("a model to average is coarse, which this node has not allowed")
         if isinstance(frame, Mean):
-            stream.has_mean = True
-            self._keep_mean(frame.values)
-        elif self._decide() in (None, skipped):  # its sender has heard all offers
-            stream.sum, self._skipped = values, skipped
+            self._take_mean(stream, frame)
         else:
+            self._take_sum(stream, frame)
+
+    def _take_sum(self, stream: _Stream, frame: Sum) -> None:
+        assert self._model is not None
+        rounded = Rounded.from_bytes(frame.coarse, self._size) if frame.coarse else None
+        values = self._from_bytes(frame.values, self._size if rounded else None)
+        skipped = 0 if rounded else self._model.size - values.size
+        if self._decide() not in (None, skipped):  # its sender has heard all offers
             raise Malformed("a sum has other entries than the offers call for")
+        stream.sum, stream.rounded, self._skipped = values, rounded, skipped
+
+    def _take_mean(self, stream: _Stream, frame: Mean) -> None:
+        values, exponents = frame.values, None
+        if frame.coarse:
+            if not (base := stream.sent.get(frame.base)):
+                raise Malformed("a mean builds on a sum that this node has not sent")
+            values, exponents = coarse.refined(frame.coarse, base, values)
+        self._from_bytes(values, 0 if frame.coarse else None)
+        stream.has_mean, stream.sent = True, {}
+        self._keep_mean(values, exponents)
+
+    def _mean_for(self, stream: _Stream, skipped: int) -> Mean:
+        assert self._model is not None
+        mean, width, base = self._ledger.mean, self._model.itemsize, stream.rounded
+        stream.rounded = None
+        if base and self._exponents is not None:
+            way = coarse.refinement(np.frombuffer(mean, "<f4"), self._exponents, base)
+            if way and len(way) < self._size * width:
+                return Mean(mean[self._size * width :], way, base.digest)
+        return Mean(mean[skipped * width :])
 
     def _decide(self) -> int | None:
         if self._skipped is None and self._common is not None:
@@ -240,12 +263,13 @@ class Averaging:
         stream = self._streams.get(neighbor)
         return stream.heard if stream and self._agrees(stream) else None
 
-    def _keep_mean(self, values: bytes) -> None:
+    def _keep_mean(self, values: bytes, exponents: Exponents | None) -> None:
         assert self._model is not None
         if self._common is not None and len(values) < self._model.nbytes:
-            values = _to_bytes(self._common) + values
+            values = b"".join([little_endian(self._common).data, values])
         self._ledger.declared = self._declared()
-        self._ledger.mean = self._ledger.mean or values
+        if not self._ledger.mean:
+            self._ledger.mean, self._exponents = values, exponents
 
     def _notice_declared(self, closing: Closing | None) -> None:
         """One of another round is from before the run was extended."""
@@ -294,20 +318,57 @@ class Averaging:
     def _missing_sums(self) -> list[str]:
         return [child for child in self._tree()[self._node] if self._sum_from(child) is None]
 
-    def _total(self) -> Vector:
-        assert self._model is not None
-        sums = map(self._sum_from, self._tree()[self._node])
-        return _add(self._model[self._skipped :], [each for each in sums if each is not None])
+    def _totals(self, start: int, stop: int | None = None) -> Iterator[Vector]:
+        """Of this node's subtree, in chunks. If there is a coarse one, none spans its end."""
+        model, tree = self._model, self._tree()
+        assert model is not None
+        children = [(self._streams[name], count_from(name, tree)) for name in tree[self._node]]
+        stop = model.size if stop is None else stop
+        for first, last in ((start, min(stop, self._size)), (max(start, self._size), stop)):
+            for chunk in chunks(last - first):
+                where = slice(first + chunk.start, first + chunk.stop)
+                total = (own := model[where]).astype(np.float64)
+                for stream, count in children:
+                    assert stream.sum is not None
+                    if (lacking := model.size - stream.sum.size) <= where.start:
+                        total += stream.sum[where.start - lacking : where.stop - lacking]
+                    elif stream.rounded:
+                        total += count * stream.rounded.beside(own, where)
+                yield total.astype(model.dtype)
 
-    def _from_bytes(self, data: bytes) -> Vector:
+    def _mean(self) -> tuple[bytes, Exponents | None]:
+        """At the root."""
         assert self._model is not None
-        common_bytes = 0 if self._common is None else self._common.nbytes
-        if self._model.nbytes - len(data) in (0, common_bytes):
+        model, tree = self._model, self._tree()
+        means = (total / len(tree) for total in self._totals(self._skipped or 0))
+        if not (bases := [b for name in tree[self._node] if (b := self._streams[name].rounded)]):
+            return _joined(means), None
+        exponents = []
+
+        def on_grid() -> Iterator[Vector]:
+            for chunk, exact in zip(chunks(self._size), means, strict=False):
+                known = [model[chunk], *(base.values(chunk) for base in bases)]
+                mean, more = coarse.on_fine_grid(exact, known)
+                exponents.append(more)
+                yield mean.astype(model.dtype)
+            yield from means
+
+        return _joined(on_grid()), np.concatenate(exponents)
+
+    def _from_bytes(self, data: bytes, left_out: int | None = None) -> Vector:
+        """Unless it is known how many entries are `left_out`, they are none or a common model's."""
+        assert self._model is not None
+        common = 0 if self._common is None else self._common.size
+        lacking = self._model.size - len(data) / self._model.itemsize
+        if lacking in ((0, common) if left_out is None else (left_out,)):
             values = np.frombuffer(data, self._model.dtype.newbyteorder("<"))
-            if np.isfinite(values).all():
+            if all(np.isfinite(values[chunk]).all() for chunk in chunks(values.size)):
                 return values.astype(self._model.dtype, copy=False)
         raise Malformed("a model to average has the wrong size, or is not finite")
 
 
-def _to_bytes(vector: Vector) -> bytes:
-    return vector.astype(vector.dtype.newbyteorder("<"), copy=False).tobytes()
+def _joined(parts: Iterable[Vector]) -> bytes:
+    """With no second copy."""
+    data = io.BytesIO()
+    data.writelines(little_endian(part).data for part in parts)
+    return data.getvalue()

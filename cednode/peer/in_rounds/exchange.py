@@ -24,6 +24,7 @@ from cednode.peer.streams.frames import Echo, Hello, Message, Saved
 MAX_WINDOW = 4096
 _MIN_WINDOW = 8
 _LOG_BYTES = 16 << 20
+_LOG_BYTES_AN_ENTRY = 4
 # A larger model's message is decoded again when it is due, rather than kept so for a whole lag.
 _MOST_KEPT_DECODED = 1 << 17
 _OWN = ""  # no neighbor has this name
@@ -63,11 +64,13 @@ class Exchange:
         self._decode: Callable[[bytes], Decoded] = _too_early
         self._decoded_ahead = 1
 
-    def begin(self, learner: Learner) -> None:
+    def begin(self, learner: Learner, grows_with_model: bool = False) -> None:
+        """With a window that `grows_with_model`, a large model's messages force fewer saves."""
         self._decode = learner.decode
         self.ledger.lag = lag = learner.cadence.lag
         least = _MIN_WINDOW * (lag + 1)
-        self.window = min(MAX_WINDOW, max(least, _LOG_BYTES // learner.payload_bytes))
+        room = max(_LOG_BYTES, grows_with_model * _LOG_BYTES_AN_ENTRY * learner.compressor.size)
+        self.window = min(MAX_WINDOW, max(least, room // learner.payload_bytes))
         self._decoded_ahead = 1 + lag * (learner.compressor.size <= _MOST_KEPT_DECODED)
 
     def start_at(self, round: int) -> None:

@@ -13,8 +13,9 @@ from enum import Enum, auto
 from msgspec.structs import replace
 
 from cednode.errors import Malformed
-from cednode.graph import Graph
+from cednode.graph import Edge, Graph
 from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.in_rounds.tree import thin_among
 from cednode.peer.own_pace.course import Course, End
 from cednode.peer.own_pace.learner import OwnLearner, ladder_of
 from cednode.peer.own_pace.presence import Presence
@@ -30,7 +31,6 @@ _LINKS_PART = 0.3  # of a budget for the processor, at most
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _WORTH_A_NOTE = 1.5  # a change of a stride by this factor
 _NOTE_EVERY = 4  # of the edge's messages, at most, for that
-_THIN = 4  # an edge is, at this many times less than the node's best
 
 
 class Part(Enum):
@@ -111,9 +111,9 @@ class Edges:
         sound = (name for name, talk in self._talks.items() if talk.part is not Part.FOLLOW)
         return any(name != besides and name in self._accounts for name in sound)
 
-    def thin(self) -> list[str]:
+    def thin(self) -> list[Edge]:
         rates = {name: each.capacity.rate for name, each in self.traffic.items()}
-        return [name for name, rate in rates.items() if 0 < _THIN * rate < max(rates.values())]
+        return [(self._node, name) for name in thin_among(rates)]
 
     def open(self, neighbor: str, part: Part, meter: Meter) -> None:
         stream = EdgeStream(self._learner, neighbor, self.traffic[neighbor], meter, self._now)

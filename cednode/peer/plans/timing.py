@@ -21,14 +21,16 @@ class Timing(Struct, frozen=True):
     batches: int = 0  # in its data loader
     scales: tuple[float, ...] = ()  # by tensor: a gradient's size over its step's, at a rate of 1
     unevenness: Unevenness = Unevenness()
+    thin: tuple[tuple[str, str], ...] = ()  # edges, for the final average to do without
 
     def __post_init__(self) -> None:
-        if not all(0 <= each < math.inf for each in (*astuple(self)[:-2], *self.scales)):
+        if not all(0 <= each < math.inf for each in (*astuple(self)[:-3], *self.scales)):
             raise ValueError("a measure is negative or not finite")
 
     @classmethod
     def merge(cls, parts: "list[Timing]") -> "Timing":
-        *columns, scales, unevenness = zip(*map(astuple, parts), strict=True)
+        *columns, scales, unevenness, thin = zip(*map(astuple, parts), strict=True)
         largest = tuple(map(max, zip_longest(*scales, fillvalue=0.0)))
         merged: list[Any] = [*map(max, columns), largest, sum(unevenness, Unevenness())]
+        merged.append(sum(thin, ()))
         return cls(*merged)

@@ -25,7 +25,7 @@ from cednode.peer.plans.plan import Plan
 from cednode.peer.plans.survey import Survey
 from cednode.peer.plans.timing import Timing
 from cednode.problems.census import Census
-from cednode.problems.manifest import Manifest, Role
+from cednode.problems.manifest import Manifest
 from cednode.vectors import Vector, digest, little_endian
 
 MAX_SUMMARY_BYTES = 256 << 20
@@ -74,13 +74,16 @@ def manifest_in(agreed: Sequence[bytes]) -> Manifest | None:
     return result(Census, agreed).tensors
 
 
+def is_by_tensor(agreed: Sequence[bytes]) -> bool:
+    """Whether it is a run under `attach` that no node of a release before 0.2.0 has set up."""
+    return bool((manifest := manifest_in(agreed)) and manifest.has_digests)
+
+
 def checksums(agreed: Sequence[bytes]) -> list[int]:
     """Of a complete set-up: this node's, and then those of nodes that could not follow it."""
-    survey, manifest = result(Survey, agreed), manifest_in(agreed)
-    has_untrained = bool(manifest and manifest.having(Role.FROZEN, Role.BUFFER, Role.CACHE))
-    has_new_defaults = result(Start, agreed).has_new_defaults
+    survey, has_new_defaults = result(Survey, agreed), result(Start, agreed).has_new_defaults
     return ready_checksums(
-        agreed, survey.rule, bool(survey.first_round), has_new_defaults, has_untrained
+        agreed, survey.rule, bool(survey.first_round), has_new_defaults, is_by_tensor(agreed)
     )
 
 

@@ -125,14 +125,18 @@ class Closing(Struct, frozen=True):
     offer: str = ""
     declared: Sequence[str] = ()
     thin: Sequence[int] = ()
+    is_coarse: bool = False
 
 
 class Sum(Struct, frozen=True):
     values: bytes
+    coarse: bytes = b""
 
 
 class Mean(Struct, frozen=True):
     values: bytes
+    coarse: bytes = b""
+    base: int = 0
 
 
 class Ping(Struct, frozen=True):

@@ -93,7 +93,7 @@ def message_wire_length(round: int, payload: bytes) -> int:
 def to_bytes(frame: Frame) -> bytes:
     if type(frame) is Message and kernel.compiled:
         return cast(bytes, kernel.compiled.write_message(frame.round, frame.payload))
-    if isinstance(frame, Sum | Mean):  # protobuf would make three copies of the whole model
+    if isinstance(frame, Sum | Mean) and not frame.coarse:  # protobuf would copy the model thrice
         inner = _field_start(1, len(frame.values))
         number = node_pb2.Frame.DESCRIPTOR.fields_by_name[_NAMES[type(frame)]].number
         return _field_start(number, len(inner) + len(frame.values)) + inner + frame.values

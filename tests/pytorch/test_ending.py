@@ -1,0 +1,65 @@
+"""What the final average of a script costs."""
+
+import logging
+import re
+
+import pytest
+import torch
+from torch import nn, optim
+
+from cednode.daemon.watching import average
+from cednode.torch import attach
+from tests.pytorch.nodes import assert_same_bits, in_threads, pull
+
+SIZE = 100_000
+SPARSE = {"method": {"local_steps": 2, "lag": 0}, "compression": {"keep": "1%"}}
+
+
+def train(rank, **place):
+    """Returns the weights before and after the end, and the bytes that it sent to each neighbor."""
+    start, target = torch.randn(2, SIZE, generator=torch.Generator().manual_seed(0))
+    optimizer = optim.SGD((model := nn.ParameterList([start])).parameters(), 0.01)
+    with attach(model, optimizer, **place) as peer:
+        for _ in range(8):
+            pull(model[0], target.roll(rank))
+            optimizer.step()
+        links = peer._training.session.node.network.links
+        before = {name: link.measures.sent_bytes for name, link in links.items()}
+    return model[0].detach(), {n: link.measures.sent_bytes - before[n] for n, link in links.items()}
+
+
+def test_it_takes_a_byte_a_parameter_unless_the_job_asks_for_the_exact_mean(cluster):
+    keys = SPARSE | {"nodes": 3, "graph": "line"}
+    models, sent = zip(*in_threads(cluster, train, **keys), strict=True)
+    exact = in_threads(cluster, train, out=cluster.folder / "exact", finish="average", **keys)
+    assert_same_bits(models, models[:1] * 3)
+    assert max(max(each.values()) for each in sent) < 1.15 * SIZE  # with a few last rounds
+    assert min(exact[1][1].values()) > 4 * SIZE
+    assert 0 < (models[0] - exact[0][0]).norm() < 0.01 * models[0].norm()
+
+
+def test_at_own_pace_too(cluster):
+    keys = {"pace": "own", "compression": SPARSE["compression"]}
+    models, sent = zip(*in_threads(cluster, train, 3, graph="line", **keys), strict=True)
+    assert_same_bits(models, models[:1] * 3)
+    assert max(max(each.values()) for each in sent) < 1.15 * SIZE
+
+
+@pytest.fixture
+def triangle(cluster):
+    nodes = {f"n{rank}": {"address": f"127.0.0.1:{cluster.ports[rank]}"} for rank in range(3)}
+    speeds = {("n0", "n1"): "300kbit", ("n0", "n2"): "4Mbit", ("n1", "n2"): "4Mbit"}
+    edges = [{"between": [*ends], "bandwidth": speed} for ends, speed in speeds.items()]
+    return {"nodes": nodes, "edges": edges}
+
+
+def test_rounds_end_without_the_thinnest_link_and_show_how_far(
+    cluster, triangle, caplog, monkeypatch
+):
+    monkeypatch.setattr(average, "_LOOKS_A_LINE", 1)
+    caplog.set_level(logging.INFO, average.log.name)
+    keys = {"topology": triangle, "on_peer_loss": "evict", "compression": SPARSE["compression"]}
+    sent = in_threads(cluster, train, 3, method={"lag": 0}, **keys)[0][1]
+    assert sent["n1"] < 0.3 * SIZE < sent["n2"]
+    shown = [int(each) for each in re.findall(r"averaging the models, (\d+)% done", caplog.text)]
+    assert any(0 < share < 100 for share in shown)
