@@ -124,20 +124,21 @@ class Link:
             self._idle.set_result(None)
 
     def probe(self) -> None:
-        """Sends a Ping if bytes have arrived since the last, or none for too long.
+        """Sends a Ping if bytes have arrived since the last.
 
         It measures the round trip, and tells a sender behind a proxy that its data is arriving.
+        None follows an unanswered one, since a frozen neighbor's kernel would pass for life.
         """
         self._settle()
         if not self._connection or not all(answer.done() for answer in self._pinged.values()):
             return
         received = self._connection.traffic().received + self.measures.received_bytes
         is_thrifty = self.meter.budget or ((pace := self._peer.pace) and pace.is_resting)
-        least = _WORTH_A_PROBE if is_thrifty and self.measures.rtts else 1
         # A caller with a longer `peer_timeout` pings too seldom for this end.
         overdue = _OVERDUE * ping_interval(self._connection.timeout)
         is_quiet = self._connection.quiet_for() > overdue and not self.is_sending
-        if is_quiet or abs(received - self._received_at_probe) >= least:
+        least = _WORTH_A_PROBE if is_thrifty and self.measures.rtts and not is_quiet else 1
+        if abs(received - self._received_at_probe) >= least:
             self._received_at_probe = received
             self._probes.append(Ping(time.monotonic_ns()))
             self.wake()
