@@ -100,7 +100,8 @@ def test_the_ends_of_an_edge_agree_after_any_faults():
 
 def test_the_schedules_catch_a_repair_with_the_wrong_sign(monkeypatch):
     def take_repair(self, frame):
-        self._method.set_edge(self._edge, *self._read(frame))
+        for part, model, share in self._read(frame):
+            self._method.set_edge(self._edge, model, share, part)
 
     monkeypatch.setattr(EdgeStream, "take_repair", take_repair)
     with pytest.raises(AssertionError, match="Not equal"):

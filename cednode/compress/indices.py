@@ -14,7 +14,7 @@ from cednode import kernel
 from cednode.compress.bits import pack, packed_length, unpack
 from cednode.compress.values import FEW
 from cednode.errors import Malformed
-from cednode.vectors import Indices
+from cednode.vectors import Indices, fleeting
 
 _LEAST_SAVED = 4  # bytes
 
@@ -38,7 +38,7 @@ class IndexCode:
         return self._encode_few(indices) if self._count <= FEW else self._encode_many(indices)
 
     def decode(self, data: bytes) -> Indices:
-        indices = np.empty(self._count, np.intp)
+        indices = fleeting(self._count, np.intp)
         if kernel.compiled and kernel.compiled.read_indices(
             data, self.low_bits, indices, self._size, self.by_gaps
         ):

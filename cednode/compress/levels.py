@@ -15,7 +15,7 @@ from cednode import kernel
 from cednode.compress.bits import pack, packed_length, unpack
 from cednode.compress.values import LARGEST, Values, require_sendable
 from cednode.errors import Malformed
-from cednode.vectors import Indices, Vector
+from cednode.vectors import Indices, Vector, fleeting
 
 LEVEL_BITS = {"2bit": 2, "4bit": 4, "8bit": 8}
 
@@ -47,7 +47,7 @@ class LevelCode(Values):
 
     def decode(self, data: bytes, count: int) -> Vector:
         if kernel.compiled:
-            values = np.empty(count)
+            values = fleeting(count)
             if kernel.compiled.read_levels(data, self._table.ravel(), values):
                 return values
         headers = np.frombuffer(data, _HEADER, _blocks(count))

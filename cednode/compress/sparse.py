@@ -10,7 +10,7 @@ from cednode.compress.indices import IndexCode, shortest_code
 from cednode.compress.levels import FIDELITY
 from cednode.compress.selection import largest
 from cednode.compress.values import require_sendable
-from cednode.vectors import Indices, Update, Vector
+from cednode.vectors import Indices, Update, Vector, entries_at, fleeting
 
 
 class Sparsifier(Compressor):
@@ -46,13 +46,13 @@ class Sparsifier(Compressor):
 
     def encode(self, vector: Vector, randomness: Randomness) -> bytes:
         if self._indices is None:
-            return self._values.encode(vector)
+            return self._values.encode(np.asarray(vector))
         chosen = self._choose(vector, randomness)
-        return self._values.encode(vector[chosen]) + self._indices.encode(chosen)
+        return self._values.encode(entries_at(vector, chosen)) + self._indices.encode(chosen)
 
     def decode(self, payload: bytes) -> Update:
         if kernel.compiled and type(code := self._indices) is IndexCode and self._values.bits == 16:
-            found = Update(np.empty(self.kept, np.intp), np.empty(self.kept))
+            found = Update(fleeting(self.kept, np.intp), fleeting(self.kept))
             if kernel.compiled.read_sparse(payload, code.low_bits, *found, self.size, code.by_gaps):
                 return found
         indices = self._indices.decode(payload[self._value_bytes :]) if self._indices else None

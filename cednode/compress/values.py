@@ -12,7 +12,7 @@ import numpy as np
 
 from cednode import kernel
 from cednode.errors import Diverged, Malformed
-from cednode.vectors import Vector
+from cednode.vectors import Vector, fleeting
 
 VALUE_TYPES = {"fp16": "<f2", "fp32": "<f4", "fp64": "<f8"}
 
@@ -73,7 +73,7 @@ class ValueCode(Values):
 
     def decode(self, data: bytes, count: int) -> Vector:
         if self.bits == 16 and kernel.compiled:
-            values = np.empty(count)
+            values = fleeting(count)
             if kernel.compiled.read_halves(data, values):
                 return values
         if count <= FEW:
@@ -85,6 +85,12 @@ class ValueCode(Values):
                 raise Malformed("a value is not finite or out of range")
         np.ldexp(values, exponent - _TOP, out=values)
         return values
+
+    def decode_part(self, data: bytes, part: slice) -> Vector:
+        """Some neighbors among all the values that `data` holds."""
+        width = self._dtype.itemsize
+        values = data[2 + width * part.start : 2 + width * part.stop]
+        return self.decode(data[:2] + values, len(values) // width)
 
     def rounded(self, values: Vector) -> Vector:
         shift = _TOP - np.frexp(np.abs(values).max(axis=-1, keepdims=True))[1]

@@ -100,6 +100,7 @@ class Driver:
     async def conclude(self) -> Vector:
         """Ends the rounds, and returns the model to write."""
         peer = self._peer
+        self.learner.conclude()
         action = peer.done(peer.next_action(), False)
         while not isinstance(action, Export):
             if (work := self._start(action)) is not None:

@@ -157,6 +157,11 @@ class Node:
         """The caller's part of the checkpoint, until set-up ends."""
         return self._restored.kept if self._restored else {}
 
+    @property
+    def restored_state(self) -> Mapping[str, Vector]:
+        """All arrays of the checkpoint, until set-up ends."""
+        return self._restored.arrays if self._restored else {}
+
     async def agree_on_tensors(self, own: Manifest | None) -> Manifest | None:
         """None if they go by position."""
         with telling_all(self.network):

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any
 
 # Raise it when a function changes: a checkout may still hold the build of an earlier one.
-_VERSION = 9
+_VERSION = 10
 
 compiled: Any = None
 if os.environ.get("CEDNODE_KERNEL") != "numpy":

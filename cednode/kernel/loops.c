@@ -12,7 +12,7 @@
 #include "steps.h"
 #include "vectors.h"
 
-#define VERSION 9 /* as in __init__.py */
+#define VERSION 10 /* as in __init__.py */
 
 /* propose(u, y, e, gradient, outgoing, alpha, gamma, eta) -> True: the dense pass of CED-EF. */
 FUNCTION(propose) {
@@ -56,22 +56,23 @@ FUNCTION(combine) {
 
 /* correct(weights, w, of_y, y, of_u, u) -> True */
 FUNCTION(correct) {
-    TAKE("FFndnd");
+    TAKE("FFnfnd");
     size_t n = COUNT(v[0]);
-    if (!are_as_long(&a) || v[1].len != v[0].len) return refuse(&a);
+    if (!are_as_long(&a) || v[1].len != v[0].len || !FIT(v[0], v[2])) return refuse(&a);
     Correction by = {a.numbers[0], a.numbers[1], v[2].buf, v[3].buf};
-    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], correct, n, v[0].buf, v[1].buf, by));
+    BESIDE_PYTHON(n, FOR_TYPES_OF(v[0], v[2], correct, n, v[0].buf, v[1].buf, by));
     return finish(&a, Py_NewRef(Py_True));
 }
 
 /* propose_move(weights, start, u, y, e, outgoing, of_move, of_y, of_u, gamma, eta) -> True */
 FUNCTION(propose_move) {
-    TAKE("ffdDFFnnnnn");
+    TAKE("ffdFFFnnnnn");
     size_t n = COUNT(v[0]);
     if (!are_as_long(&a) || v[1].len != v[0].len || v[4].len != v[0].len || v[5].len != v[0].len)
         return refuse(&a);
-    BESIDE_PYTHON(n, FOR_TYPE_OF(v[0], propose_move, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf,
-                                 v[4].buf, v[5].buf, a.numbers));
+    if (!FIT(v[0], v[3])) return decline(&a);
+    BESIDE_PYTHON(n, FOR_TYPES_OF(v[0], v[3], propose_move, n, v[0].buf, v[1].buf, v[2].buf, v[3].buf,
+                                  v[4].buf, v[5].buf, a.numbers));
     return finish(&a, Py_NewRef(Py_True));
 }
 
@@ -105,16 +106,17 @@ FUNCTION(above) {
     return finish(&a, PyLong_FromSize_t(found));
 }
 
-/* choose(vector, chosen) -> the least magnitude that is chosen. Fills `chosen` with the largest. */
+/* choose(vector, chosen[, scratch]) -> the least magnitude that is chosen. Fills `chosen` with the largest. */
 FUNCTION(choose) {
-    TAKE("fI");
+    TAKE(count == 3 ? "fID" : "fI");
     Py_ssize_t n = COUNT(v[0]), k = COUNT(v[1]);
-    if (k < 1 || k > n) return refuse(&a);
-    uint64_t *scratch = PyMem_Calloc(n, sizeof *scratch);
+    if (k < 1 || k > n || (count == 3 && COUNT(v[2]) < n)) return refuse(&a);
+    uint64_t *own = count == 3 ? NULL : PyMem_Calloc(n, sizeof *own);
+    uint64_t *scratch = count == 3 ? v[2].buf : own;
     if (!scratch) return finish(&a, PyErr_NoMemory());
     double least;
     BESIDE_PYTHON(n, least = FOR_TYPE_OF(v[0], choose, n, v[0].buf, k, v[1].buf, scratch));
-    PyMem_Free(scratch);
+    PyMem_Free(own);
     return finish(&a, PyFloat_FromDouble(least));
 }
 

@@ -73,13 +73,13 @@ FUNCTION(length_of) {
 
 /* correct_gradients(pieces, out, of_y, y, of_u, u) -> True, with two factors for each piece. */
 FUNCTION(correct_gradients) {
-    TAKE_AFTER_PIECES("Fdddd");
-    if (COUNT(v[2]) != COUNT(v[0]) || COUNT(v[4]) != COUNT(v[0]) ||
+    TAKE_AFTER_PIECES("Fdfdd");
+    if (COUNT(v[2]) != COUNT(v[0]) || COUNT(v[4]) != COUNT(v[0]) || !FIT(v[0], v[2]) ||
         COUNT(v[1]) != PyList_Size(pieces) || COUNT(v[3]) != PyList_Size(pieces))
         return refuse(&a);
     const double *of_y = v[1].buf, *of_u = v[3].buf;
     FOR_EACH_PIECE(v, 0,
-                   FOR_TYPE_OF(v[0], correct_gradient, n, AT(v[0], start), piece->buf,
-                               (Correction){of_y[number], of_u[number], AT(v[2], start), AT(v[4], start)}));
+                   FOR_TYPES_OF(v[0], v[2], correct_gradient, n, AT(v[0], start), piece->buf,
+                                (Correction){of_y[number], of_u[number], AT(v[2], start), AT(v[4], start)}));
     return finish(&a, Py_NewRef(Py_True));
 }

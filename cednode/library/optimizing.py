@@ -73,6 +73,11 @@ class OptimizerSession(Session[Attached]):
         """By piece, as in the plan. A piece that has none gets its steps corrected instead."""
         return self.run.prepared.plan.scales if self.run and not self.is_timing else ()
 
+    @property
+    def weights(self) -> Vector:
+        """The node's copy of the script's. All its state lies where this does."""
+        return self._tracker.w
+
     def take_start(self) -> Vector:
         """The model that the nodes agreed on. Call it once, after joining."""
         start, self._start, self._timed = self._start, None, TimedSteps()
@@ -134,6 +139,10 @@ class OptimizerSession(Session[Attached]):
         if math.isfinite(gradient_norm + step):
             self._lengths[number] = gradients + gradient_norm, steps + step
 
+    def room_for_gradients(self) -> Vector | None:
+        assert self.run
+        return self.run.prepared.moves.room_for_gradients()
+
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
         assert self.run
         self.run.prepared.moves.correct_gradients(gradients, scales, out)
@@ -181,7 +190,7 @@ class OptimizerSession(Session[Attached]):
         if restart.good and not _suits(stages.manifest_in(restart.good.agreed), agreed):
             restart = restart._replace(good=None)  # its numbers would mean something else
         start, layout = await node.worker.run_aside(partial(script.arrange, node, agreed))
-        return AttachedPreparation(node.job, node.name, start, layout, restart)
+        return AttachedPreparation(node.job, node.name, start, layout, restart, node.restored_state)
 
     def _notice_edits(self, pieces: Pieces) -> None:
         if self.run:

@@ -22,7 +22,7 @@ import numpy as np
 from cednode import kernel
 from cednode.methods.base import Conditions, Gradient, Method, Terms
 from cednode.methods.rules import choose_parameters
-from cednode.vectors import Update, Vector, blocks
+from cednode.vectors import Update, Vector, blocks, blocks_of
 
 _GAINS = itemgetter("beta", "gamma", "theta")
 
@@ -38,13 +38,14 @@ class CedEf(Method):
     state: ClassVar[tuple[str, ...]] = ("x", "e", "u", "y")
     takes_local_steps = takes_lag = True
     is_entrywise = True
+    keeps_x: ClassVar[bool] = True  # whether `absorb` moves it
 
     def __init__(self, start: Vector, parameters: Mapping[str, float]) -> None:
         super().__init__(start, parameters)
         self.e = np.zeros_like(start)
-        # Nothing restores Σu = Σy = 0 once rounding breaks it, so these two are always float64.
-        self.u = np.zeros(start.size)
-        self.y = np.zeros(start.size)
+        # Nothing restores Σu = Σy = 0 once rounding breaks it, so these two are float64.
+        self.u = np.zeros(start.size, like=start)
+        self.y: Vector = np.zeros(start.size, like=start)
         self.outgoing = np.zeros_like(start)
 
     @staticmethod
@@ -100,7 +101,7 @@ class CedEf(Method):
             weights, start, u, y, e, outgoing, of_move, share, of_u, gamma, eta
         ):
             return
-        for block in blocks(weights.size):
+        for block in blocks_of(weights):
             d = np.multiply(weights[block] - start[block], of_move, dtype=np.float64)
             d -= share * y[block] + of_u * u[block]
             d = d.astype(e.dtype, copy=False)
@@ -114,5 +115,9 @@ class CedEf(Method):
         q.add_to(self.e, -1.0)
         s.add_to(self.y, gamma * self.parameters["theta"])
         s.add_to(self.u, beta)
+        self._move(q, s)
+
+    def _move(self, q: Update, s: Update) -> None:
+        beta, gamma = self.parameters["beta"], self.parameters["gamma"]
         q.add_to(self.x, beta)
         s.add_to(self.x, -beta * gamma)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from cednode.vectors import Update
+from cednode.vectors import Update, Vector, is_on_host
 
 # Up to this size, one dense vector is cheaper to apply than a list of entries.
 _SMALL_MODEL = 1024
@@ -25,7 +26,24 @@ class Mixer:
             if len(indices) == len(updates):
                 values = [f * each.values for f, each in zip(self._factors, updates, strict=True)]
                 return Update(np.concatenate(indices), np.concatenate(values))
-        s = np.zeros(self._size)
+        like = updates[0].values
+        s = np.zeros(self._size) if is_on_host(like) else np.zeros(self._size, like=like)
         for place, update in enumerate(updates):
             update.add_to(s, self._factors[place])
         return Update(None, s)
+
+
+class _Sum(NamedTuple):
+    factors: Sequence[float]
+    updates: Sequence[Update]
+
+    def add_to(self, target: Vector, factor: float) -> None:
+        for own, update in zip(self.factors, self.updates, strict=True):
+            update.add_to(target, own * factor)
+
+
+class LazyMixer(Mixer):
+    """Copies nothing, so its s offers only `add_to`."""
+
+    def difference(self, updates: Sequence[Update]) -> Update:
+        return cast(Update, _Sum(self._factors, updates))

@@ -1,24 +1,37 @@
-"""Steps at own pace. Transfers change x at any time, so a step starts from a copy of it, w."""
+"""Steps at own pace. Transfers change x at any time, so a step starts from a copy of it, w.
+
+Under an attached optimizer, that copy is the script's own weights.
+"""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from cednode.methods.attached.edits import EditTracker
 from cednode.methods.attached.moves import Move, ScriptSteps
-from cednode.methods.attached.pieces import Pieces, fill_from, have_bits_of
+from cednode.methods.attached.pieces import (
+    Piece,
+    Pieces,
+    add_terms,
+    fill_from,
+    have_bits_of,
+    join_into,
+    spans,
+)
 from cednode.methods.attached.transforms import TRANSFORMS, Chain, Shape, in_effect
 from cednode.methods.base import Terms
 from cednode.methods.steps import Steps, combine
-from cednode.methods.transfers import Transfers
+from cednode.methods.transfers import Backlog, Transfers
 from cednode.records import Record
-from cednode.vectors import Vector, norm
+from cednode.vectors import LARGE, Vector, norm
 
 T = TypeVar("T")
 
 _TRACKED = 100  # steps, by which a mean lags where the rows change
+_SAMPLED = 256  # entries
 _TRANSFORMED = 8  # steps of an attached optimizer that make a move, for its transforms
 
 
@@ -30,9 +43,8 @@ class _Counts(Record):
 class OwnSteps(Steps[T]):
     method: Transfers
 
-    def __init__(self, method: Transfers, w: Vector) -> None:
+    def __init__(self, method: Transfers) -> None:
         super().__init__(method)
-        self.w = w
         self.counts = _Counts()
         self.rate = 0.0  # the factor on y in the last step
         self.is_frozen = False  # if so, a step changes nothing
@@ -40,10 +52,6 @@ class OwnSteps(Steps[T]):
         self.steps_a_turn = 0.0  # on the node's best edge
         self.greatest_age = sys.maxsize
         self._sums: list[Vector] = []
-
-    @property
-    def point(self) -> Vector:
-        return self.w
 
     @property
     def age(self) -> int:
@@ -54,11 +62,11 @@ class OwnSteps(Steps[T]):
         return self.method.x
 
     def arrays(self) -> dict[str, Vector]:
-        return {"w": self.w, "counts": self.counts.array}
+        return {"counts": self.counts.array}
 
     def start_sum(self) -> Vector:
         """A vector to which each step is added, and no transfer."""
-        self._sums.append(np.zeros_like(self.w))
+        self._sums.append(np.zeros_like(self.method.x))
         return self._sums[-1]
 
     def _count(self) -> None:
@@ -67,20 +75,16 @@ class OwnSteps(Steps[T]):
         else:
             self.counts.steps += 1
 
-    def _add(self, where: slice, terms: Terms) -> None:
-        """Adds to x, and starts the next step from there."""
-        x = self.method.x[where]
-        with self.method.guard:
-            if not self.is_frozen:
-                for total in (x, *(each[where] for each in self._sums)):
-                    combine(total, [(1.0, total), *terms])
-            self.w[where] = x
-
 
 class OwnGradients(OwnSteps[Vector]):
     def __init__(self, method: Transfers) -> None:
-        super().__init__(method, method.x.copy())
+        super().__init__(method)
+        self.w = method.x.copy()
         self._mean = method.x.copy() if method.parameters["recency"] else None
+
+    @property
+    def point(self) -> Vector:
+        return self.w
 
     def rescale(self, factor: float, where: slice) -> None:
         """y is a gradient, whatever the step."""
@@ -97,7 +101,16 @@ class OwnGradients(OwnSteps[Vector]):
             combine(self._mean, ((1 - share, self._mean), (share, self.w)))
 
     def _descend(self, gradient: Vector) -> None:
-        self._add(slice(None), ((-self.rate, gradient), (-self.rate, self.method.y)))
+        self._add(((-self.rate, gradient), (-self.rate, self.method.y)))
+
+    def _add(self, terms: Terms) -> None:
+        """Adds to x, and starts the next step from there."""
+        x = self.method.x
+        with self.method.guard:
+            if not self.is_frozen:
+                for total in (x, *self._sums):
+                    combine(total, [(1.0, total), *terms])
+            self.w[:] = x
 
     def _share_in_mean(self) -> float:
         recency = self.method.parameters["recency"]
@@ -107,7 +120,9 @@ class OwnGradients(OwnSteps[Vector]):
         return self.method.x if self._mean is None else self._mean
 
     def arrays(self) -> dict[str, Vector]:
-        return super().arrays() | ({} if self._mean is None else {"mean": self._mean})
+        return (
+            {"w": self.w} | super().arrays() | ({} if self._mean is None else {"mean": self._mean})
+        )
 
     @property
     def model_arrays(self) -> list[str]:
@@ -131,7 +146,7 @@ class TrackingGradients(OwnGradients):
         if (damping := self.damping) is None:
             super()._descend(gradient)
             return
-        self._add(slice(None), ((-self.rate, damping(gradient + self.method.y)),))
+        self._add(((-self.rate, damping(gradient + self.method.y)),))
         self.rate *= damping.most
 
     def _share_in_mean(self) -> float:
@@ -139,7 +154,10 @@ class TrackingGradients(OwnGradients):
 
 
 class OwnMoves(OwnSteps[Move], ScriptSteps):
-    """y is a step at the highest learning rate so far. A script's edit counts as part of a move."""
+    """y is a step at the highest learning rate so far. A script's edit counts as part of a move.
+
+    After a step, x is the script's weights plus the transfers that those lack.
+    """
 
     advice = "lower the optimizer's learning rate"
 
@@ -151,34 +169,56 @@ class OwnMoves(OwnSteps[Move], ScriptSteps):
         transforms: Mapping[str, float],
         shapes: Sequence[Shape],
     ) -> None:
-        super().__init__(method, tracker.w)
-        self._chain = Chain(method, method.x, shapes)
+        super().__init__(method)
+        self._backlog = method.backlog = Backlog(x := method.x)
+        self._chain = Chain(method, x, shapes)
         for key, value in in_effect(transforms).items():
             self._chain.add(TRANSFORMS[key](value, self._chain))
-        self._moved = self.start_sum() if self._chain else None
-        if tracker.w.tobytes() != method.x.tobytes():
-            method.x[:], self.counts.steps = tracker.w, timed_steps
+        if not have_bits_of([Piece(slice(None), tracker.w)], x):
+            x[:], self.counts.steps = tracker.w, timed_steps
+        tracker.w, tracker.edits = x, None
+        # Where x would be without the steps that have yet to be transformed
+        self._origin = x.copy() if self._chain else None
+        self._pieces: Pieces = []
+        self._left: Vector | None = None  # a sample of them, after the last step
 
     def notice_edits(self, pieces: Pieces) -> float:
-        if have_bits_of(pieces, self.w):
+        """The next step keeps them, so an estimate will do."""
+        self._pieces, left, self._left = pieces, self._left, None
+        if left is None:
             return 0.0
-        squares = 0.0
-        for where, weights in pieces:
-            edit = weights - self.w[where]
-            self.w[where] = weights
-            squares += norm(edit) ** 2
-            with self.method.guard:
-                self.method.x[where] += edit * (not self.is_frozen)
-        return float(squares**0.5 / (norm(self.w) or 1.0))
+        now = _sample(pieces)
+        return norm(now - left) / (norm(now) or 1.0)
 
     def go_on(self, pieces: Pieces) -> bool:
         return False  # each step has left them at the latest model
 
+    def hold(self) -> None:
+        if self._pieces:
+            self.correct(self._pieces, [0.0] * len(self._pieces))
+
+    def write(self, pieces: Pieces) -> None:
+        with self.method.guard:
+            self._restart_from_x(pieces)
+
     def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
-        for (where, weights), share in zip(pieces, shares, strict=True):
-            terms = [(1.0, weights), (-1.0, self.w[where])]
-            self._add(where, [*terms, (-share, self.method.y[where])] if share else terms)
-        fill_from(pieces, self.w)
+        x, backlog = self.method.x, self._backlog
+        with self.method.guard:
+            if self.is_frozen:
+                self._restart_from_x(pieces)
+                return
+            with self._summing():
+                join_into(pieces, x)
+                for where, share in spans(pieces, shares):
+                    duals = [(-share, each[where]) for each in self.method.duals]
+                    combine(x[where], [(1.0, x[where]), *duals])
+                backlog.add_to(x)
+            if backlog or any(shares):
+                fill_from(pieces, x)
+            if self._origin is not None:
+                backlog.add_to(self._origin)
+            backlog.clear()
+        self._left = _sample(pieces).copy()
 
     def take(self, step: Move) -> None:
         counts = self.counts
@@ -186,18 +226,48 @@ class OwnMoves(OwnSteps[Move], ScriptSteps):
         counts.highest_rate = max(counts.highest_rate, step.rate)
         self.rate = step.rate / (counts.highest_rate or 1.0)
         self.correct(step.pieces, step.shares)
-        if self._moved is not None and not counts.steps % _TRANSFORMED:
-            self._transform(self._moved)
-            fill_from(step.pieces, self.w)
+        if self._origin is not None and not (counts.steps % _TRANSFORMED or self.is_frozen):
+            self._transform(self._origin, step.pieces)
 
-    def _transform(self, moved: Vector) -> None:
-        start, end = np.zeros_like(moved), moved
-        for transform in self._chain:
-            end = transform.reshape(start, end)
-        self._add(slice(None), ((1.0, self._chain.gain * end - moved),))
-        moved[:] = 0
+    def room_for_gradients(self) -> Vector | None:
+        return np.empty_like(self.method.x) if self.method.x.size >= LARGE else None
 
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
-        for (where, own), scale in zip(gradients, scales, strict=True):
-            with self.method.guard:
-                combine(out[where], ((1.0, own), (scale, self.method.y[where])))
+        with self.method.guard:
+            add_terms(gradients, scales, [(1.0, each) for each in self.method.duals], out)
+
+    def _transform(self, origin: Vector, pieces: Pieces) -> None:
+        x, chain = self.method.x, self._chain
+        join_into(pieces, end := np.empty_like(x))
+        chain.room = end
+        for transform in chain:
+            end = transform.reshape(origin, end)
+        chain.room = None
+        end -= origin
+        with self.method.guard:
+            if not self.is_frozen:
+                with self._summing():
+                    combine(x, [(chain.gain, end), (1.0, origin)])
+                    self._backlog.add_to(x)
+            self._restart_from_x(pieces)
+
+    def _restart_from_x(self, pieces: Pieces) -> None:
+        fill_from(pieces, self.method.x)
+        if self._origin is not None:
+            self._origin[:] = self.method.x
+        self._backlog.clear()
+        self._left = _sample(pieces).copy()
+
+    @contextmanager
+    def _summing(self) -> Iterator[None]:
+        """Adds what becomes of x meanwhile to the sums."""
+        for total in self._sums:
+            total -= self.method.x
+        yield
+        for total in self._sums:
+            total += self.method.x
+
+
+def _sample(pieces: Pieces) -> Vector:
+    entries = max((entries for _, entries in pieces), key=len)
+    return entries[:: (entries.size // _SAMPLED) | 1]

@@ -18,7 +18,7 @@ from cednode import kernel
 from cednode.methods.base import Gradient, Method, Recursion, Terms
 from cednode.methods.cadence import Cadence
 from cednode.records import Record
-from cednode.vectors import Update, Vector, blocks
+from cednode.vectors import Update, Vector, blocks, blocks_of
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ def sum_of(terms: Terms, where: slice) -> Vector:
 def combine(out: Vector, terms: Terms) -> None:
     """The first vector may be `out`."""
     if not (kernel.compiled and kernel.compiled.combine(out, *chain(*terms))):
-        for block in blocks(out.size):
+        for block in blocks_of(out):
             out[block] = sum_of(terms, block)
 
 

@@ -11,6 +11,7 @@ from cednode.library.starting import take_stored
 from cednode.peer.set_up.attached import Layout
 from cednode.peer.set_up.stages import manifest_in
 from cednode.problems.manifest import UNTRAINED_ROLES, Entry, Manifest, Role
+from cednode.torch.homes import home_for
 from cednode.torch.inventory import Inventory
 from cednode.torch.optimizers import Optimizers
 from cednode.torch.parcel import TensorParcel
@@ -72,6 +73,7 @@ class Arrangement:
             frozen=self.start.frozen_size,
             shapes=[tuple(p.shape) for p in trained],
             optimizer=optimizers.kind,
+            place=home_for(trained).place,
         )
         return self.start.flat(), layout
 

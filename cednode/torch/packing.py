@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from cednode.errors import BadInput
+from cednode.torch.homes import home_for
 
 _TREE = "tree"
 _PLAIN = (type(None), bool, float, str, bytes)
@@ -43,7 +44,7 @@ def freeze(value: Any) -> Any:
 
 
 def pack(state: Any) -> dict[str, Any]:
-    """Arrays of bytes. Those of a tensor on the CPU are its own memory."""
+    """Arrays of bytes. Those of a tensor on the CPU or a GPU are its own memory."""
     arrays: dict[str, Any] = {}
 
     def keep(array: Any) -> str:
@@ -58,8 +59,12 @@ def pack(state: Any) -> dict[str, Any]:
         if isinstance(value, int):
             return ["int", hex(value)]
         if isinstance(value, torch.Tensor):
-            dense = value.detach().to_dense().cpu().contiguous().view(-1)
-            name = keep(dense.view(torch.uint8).numpy() if dense.numel() else np.empty(0, np.uint8))
+            home = home_for([value])
+            dense = value.detach().to_dense().to(home.device).contiguous().view(-1)
+            has_bytes = dense.numel()
+            name = keep(
+                home.vector(dense.view(torch.uint8)) if has_bytes else np.empty(0, np.uint8)
+            )
             return ["tensor", str(value.dtype).removeprefix("torch."), value.shape[:], name]
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return ["array", value.dtype.str, value.shape, value.tobytes()]
@@ -87,7 +92,7 @@ def unpack(arrays: Mapping[str, Any]) -> Any:
             case ["int", str(digits)]:
                 return int(digits, 16)
             case ["tensor", str(dtype), list(shape), str(name)]:
-                data = torch.from_numpy(arrays[name].copy())
+                data = torch.from_numpy(np.array(arrays[name]))
                 if not data.numel():
                     return torch.empty(0, dtype=getattr(torch, dtype), device="cpu").view(shape)
                 return data.view(getattr(torch, dtype)).view(shape)

@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Callable, Container
-from typing import Any
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch.optim import LBFGS, Optimizer
@@ -15,6 +16,7 @@ from cednode.methods.attached.moves import Move
 from cednode.methods.attached.pieces import Pieces
 from cednode.torch.bits import dense
 from cednode.torch.gradients import Gradients, loss_scale_of
+from cednode.torch.homes import home_of, on_default_stream
 from cednode.torch.lbfgs import Proximal
 from cednode.torch.optimizers import Optimizers, wants_corrected_gradients
 from cednode.torch.weights import Weights
@@ -22,6 +24,22 @@ from cednode.torch.weights import Weights
 log = logging.getLogger(__name__)
 
 _MOST_SKIPPED = 25  # steps in a row; then the model is to blame, and not a batch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _in_order(method: Callable[Concatenate["Steps", P], T]) -> Callable[Concatenate["Steps", P], T]:
+    """With the node's other threads, if the script computes on a CUDA stream of its own."""
+
+    @wraps(method)
+    def ordered(steps: "Steps", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if steps.home.is_current:
+            return method(steps, *args, **kwargs)
+        with on_default_stream(steps.home.device):
+            return method(steps, *args, **kwargs)
+
+    return ordered
 
 
 class Steps:
@@ -34,12 +52,15 @@ class Steps:
         known: Container[torch.Tensor],
         dtype: torch.dtype,
     ) -> None:
-        self.gradients = Gradients(optimizers, known, dtype)
+        self.home = home_of(bridge.session.weights)
+        self.gradients = Gradients(
+            optimizers, known, dtype, self.home, bridge.session.room_for_gradients
+        )
         self._proximal: Proximal | None = None  # for a step of L-BFGS
         self._has_new_weights = False  # since the step's gradient was computed
         self._bridge, self._session = bridge, bridge.session
         self._optimizers, self._dtype = optimizers, dtype
-        self._weights = Weights(optimizers.trained, dtype)
+        self._weights = Weights(optimizers.trained, dtype, self.home)
         self._corrected: list[int] = []  # the tensors whose gradient has y in it
         self._gradient_norm = 0.0
         self._lengths: dict[int, float] = {}  # of each gradient, in a timed step
@@ -53,6 +74,7 @@ class Steps:
         else:
             self._skipped_in_a_row = 0
 
+    @_in_order
     def prepare(self, optimizer: Optimizer) -> None:
         self._has_new_weights = self.prepare_idle()
         self._corrected, self._proximal = [], None
@@ -70,12 +92,14 @@ class Steps:
         is_stale, self._has_new_weights = self._has_new_weights, False
         return self._proximal.add_to(again() if is_stale else loss)
 
+    @_in_order
     def take_part(self, optimizer: Optimizer) -> None:
         """For an optimizer that others follow within one step."""
         pieces = self._weights.read()
         self._session.take_part_of_step(pieces, self._shares(optimizer, pieces))
         self._weights.write()
 
+    @_in_order
     def take(self, optimizer: Optimizer) -> None:
         session, pieces = self._session, self._weights.read()
         shares = self._shares(optimizer, pieces)
@@ -86,30 +110,36 @@ class Steps:
         if not session.is_timing and not session.run:
             self._bridge.wait(session.begin())
 
+    @_in_order
     def prepare_idle(self) -> bool:
         """Returns whether the last round has changed the weights."""
         if has_changed := self._session.before_step(self._weights.read()):
             self._weights.write()
         return has_changed
 
+    @_in_order
     def take_idle(self) -> None:
         """A step of the run in which the script takes none."""
         self._move(self._weights.read(), [0.0] * len(self._optimizers.trained), 0.0)
 
+    @_in_order
     def bring_in(self) -> None:
         """Gives the script the model of the last round, without a step."""
         if self._session.bring_in(self._weights.read()):
             self._weights.write()
 
+    @_in_order
     def go_on(self) -> None:
         """For a checkpoint from the very end of a step."""
         self._session.after_step(self._weights.read())
 
+    @_in_order
     def write_weights(self) -> None:
         """As of the checkpoint."""
         self._session.write_weights(self._weights.read())
         self._weights.write()
 
+    @_in_order
     def hold(self) -> None:
         """The script has taken its last step."""
         self._session.hold(self._weights.read())
@@ -152,8 +182,9 @@ class Steps:
         self._lengths, loss_scale = {}, loss_scale_of(optimizer)
         for place, *_ in self._optimizers.rates_of(optimizer):
             if (gradient := self._optimizers.trained[place].grad) is not None:
-                entries = dense(gradient).to("cpu", self._dtype) / loss_scale
-                self._session.note_gradient(place, entries.numpy())
+                entries = dense(gradient).to(self.home.device, self._dtype)
+                entries = entries if loss_scale == 1 else entries / loss_scale
+                self._session.note_gradient(place, self.home.vector(entries))
                 self._lengths[place] = entries.norm().item()
 
     def _correct_gradients(self, optimizer: Optimizer) -> None:

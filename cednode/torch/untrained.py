@@ -21,6 +21,7 @@ _ALWAYS_COPIED = 1 << 14  # entries; a larger tensor is compared with its last c
 _ALWAYS_STORED = 4 << 20  # bytes of frozen parameters; a script must load a larger base by itself
 _READ_A_STEP = 16 << 20  # bytes, which take a few milliseconds
 _A_CALL = 1 << 16  # bytes that could be read in the time that any tensor costs
+_A_WAIT = 4 << 20  # likewise, where the answer must come from a GPU
 
 
 class Untrained:
@@ -128,7 +129,9 @@ class Untrained:
         for _ in range(len(turns)):
             if turns[0] not in self._versions or (tensor := inventory[turns[0]]) is None:
                 turns.popleft()
-            elif (cost := max(_A_CALL, tensor.nbytes)) <= self._credit:
+            elif (
+                cost := max(_A_CALL if tensor.is_cpu else _A_WAIT, tensor.nbytes)
+            ) <= self._credit:
                 self._credit -= cost
                 self._read(turns[0])
                 turns.rotate(-1)

@@ -1,4 +1,4 @@
-"""A script's tensors as NumPy arrays, each with its place in one flat model."""
+"""A script's tensors as vectors, each with its place in one flat model."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from cednode.methods.attached.pieces import Piece, Pieces
+from cednode.torch.homes import HOST, Home, tensor_of
 from cednode.vectors import Vector
 
 
@@ -25,7 +26,7 @@ def places_of(tensors: Sequence[torch.Tensor]) -> list[slice]:
 
 def views(flat: Vector, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
     """For each tensor, its part of `flat` in its own shape."""
-    parts = torch.from_numpy(flat).split([t.numel() for t in tensors]) if tensors else ()
+    parts = tensor_of(flat).split([t.numel() for t in tensors]) if tensors else ()
     return [part.view(tensor.shape) for tensor, part in zip(tensors, parts, strict=True)]
 
 
@@ -49,13 +50,15 @@ def scatter(flat: Vector, tensors: Sequence[torch.Tensor]) -> None:
 
 
 class Weights:
-    """A tensor on the CPU in the model's type is used in place. Any other has a stand-in.
+    """A tensor at `home` in the model's type is used in place. Any other has a stand-in.
 
     A stand-in keeps the bits that a shorter type would lose, and takes only the tensor's changes.
     """
 
-    def __init__(self, tensors: Sequence[torch.Tensor], dtype: torch.dtype) -> None:
-        self._tensors, self._dtype = tensors, dtype
+    def __init__(
+        self, tensors: Sequence[torch.Tensor], dtype: torch.dtype, home: Home = HOST
+    ) -> None:
+        self._tensors, self._dtype, self._home = tensors, dtype, home
         self._pieces = [Piece(where, np.empty(0)) for where in places_of(tensors)]
         self._addresses: list[int | None] = [None] * len(tensors)
         self._stand_ins: dict[int, torch.Tensor] = {}
@@ -64,11 +67,13 @@ class Weights:
         """After changing the pieces, call `write`."""
         for place, tensor in enumerate(self._tensors):
             if tensor.data_ptr() != self._addresses[place]:  # as after `tensor.data = ...`
-                self._bind(place, tensor.detach())
+                self._bind(place, tensor.data)
         for place, stand_in in self._stand_ins.items():
-            now = self._tensors[place].detach().cpu()
-            if not torch.equal(now, written := stand_in.to(now.dtype)):
-                stand_in += now.to(self._dtype) - written.to(self._dtype)
+            now = self._tensors[place].detach().to(stand_in.device)
+            written = stand_in.to(now.dtype)
+            # On a device, the question would cost more than the work.
+            if not (now.is_cpu and torch.equal(now, written)):
+                stand_in -= written.to(self._dtype) - now
         return self._pieces
 
     def write(self) -> None:
@@ -77,11 +82,11 @@ class Weights:
 
     def _bind(self, place: int, tensor: torch.Tensor) -> None:
         self._addresses[place] = tensor.data_ptr()
-        if tensor.is_cpu and tensor.dtype == self._dtype and tensor.is_contiguous():
+        if self._home.holds(tensor) and tensor.dtype == self._dtype and tensor.is_contiguous():
             self._stand_ins.pop(place, None)
         elif place in self._stand_ins:
             return
         else:
-            tensor = torch.empty(tensor.shape, dtype=self._dtype, device="cpu").copy_(tensor)
-            self._stand_ins[place] = tensor
-        self._pieces[place] = Piece(self._pieces[place].where, tensor.view(-1).numpy())
+            stand_in = torch.empty(tensor.shape, dtype=self._dtype, device=self._home.device)
+            tensor = self._stand_ins[place] = stand_in.copy_(tensor)
+        self._pieces[place] = Piece(self._pieces[place].where, self._home.vector(tensor.view(-1)))

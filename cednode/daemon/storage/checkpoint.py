@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -17,15 +18,17 @@ from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.learning.health import Health
 from cednode.results.files import replacing
 from cednode.results.losses import Losses
-from cednode.vectors import Vector
+from cednode.vectors import LARGE, Vector, blocks, is_on_host
 
 FORMAT_VERSION = 8
 KEPT = "kept."  # starts the names of arrays that are not the learner's
 
 _MAGIC = b"CEDNODE\0"
 _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
+_LONG_BYTES = struct.Struct(">BI")  # in MessagePack: their type, and their length
 _DIGEST_BYTES = 32
 _ARRAY_TYPES = ("<f4", "<f8", "|u1")
+_FETCHED = 1 << 22  # entries at a time, from a device
 
 
 class TimeAverage(msgspec.Struct):
@@ -85,7 +88,7 @@ def stage_checkpoint(path: Path, checkpoint: Checkpoint) -> Callable[[], None]:
     """
     for name, array in checkpoint.arrays.items():
         # A caller's own arrays may hold anything, such as a mask of infinities.
-        if not name.startswith(KEPT) and not math.isfinite(array.sum(dtype=np.float64)):
+        if not name.startswith(KEPT) and not _is_finite(array):
             raise Diverged(f"its state ({name}) is no longer finite")
     with ExitStack() as stack:
         file = stack.enter_context(replacing(path))
@@ -146,12 +149,27 @@ def parse_checkpoint(data: bytes) -> Checkpoint:
     return Checkpoint(header, arrays)
 
 
+def _is_finite(array: Vector) -> bool:
+    with np.errstate(invalid="ignore"):
+        return not array.size or math.isfinite(float(array.max()) + float(array.min()))
+
+
+def _encoded(header: Header) -> list[bytes]:
+    """In parts, so that the final mean is not copied. It is as long as the model."""
+    encode, replace, mean = msgspec.msgpack.encode, msgspec.structs.replace, header.ledger.mean
+    if not LARGE < len(mean) < 1 << 32:
+        return [encode(header)]
+    marked = encode(replace(header, ledger=replace(header.ledger, mean=(mark := os.urandom(16)))))
+    before, after = marked.split(encode(mark))
+    return [before, _LONG_BYTES.pack(0xC6, len(mean)), mean, after]
+
+
 def _parts(checkpoint: Checkpoint) -> Iterator[bytes | memoryview]:
-    arrays = {
-        n: a.astype(a.dtype.newbyteorder("<"), copy=False) for n, a in checkpoint.arrays.items()
-    }
-    layout = [(name, array.dtype.str, array.size) for name, array in arrays.items()]
-    header = msgspec.msgpack.encode(msgspec.structs.replace(checkpoint.header, arrays=layout))
-    yield _PREFIX.pack(_MAGIC, FORMAT_VERSION, len(header))
-    yield header
-    yield from (array.data for array in arrays.values())
+    arrays = checkpoint.arrays
+    layout = [(name, a.dtype.newbyteorder("<").str, a.size) for name, a in arrays.items()]
+    header = _encoded(msgspec.structs.replace(checkpoint.header, arrays=layout))
+    yield _PREFIX.pack(_MAGIC, FORMAT_VERSION, sum(map(len, header)))
+    yield from header
+    for array in arrays.values():
+        for block in [...] if is_on_host(array) else blocks(array.size, _FETCHED):
+            yield np.asarray(array[block], array.dtype.newbyteorder("<")).data

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
@@ -29,6 +30,7 @@ from cednode.results.history import (
 from cednode.results.losses import describe_rise
 from cednode.results.pace import lack_of_say, say_warning
 from cednode.results.summary import watched_scores
+from cednode.vectors import LARGE, Vector, sample_of
 
 log = logging.getLogger(__name__)
 
@@ -201,10 +203,18 @@ class Recorder:
             peer.payload_bytes_sent,
             tally.wire_bytes,
             peer.paper_bits_sent,
-            sketch(self._prepared.x),
+            sketch(_stand_in(self._prepared.x)),
             figures=node.state.script.named or UNSET,
             steps=pace.steps if (pace := peer.pace) else UNSET,
             lack_of_say=lack_of_say(peer.round, pace) or UNSET,
         )
         append_history(self._path, record)
         self._thrift.history.pay(1)
+
+
+def _stand_in(x: Vector) -> Vector:
+    """On the host, and about as far from another node's as the two models are."""
+    if x.size < LARGE:
+        return np.asarray(x)
+    sample = np.asarray(sample_of(x))
+    return sample * math.sqrt(x.size / sample.size)

@@ -14,7 +14,7 @@ from cednode.methods.cadence import Cadence
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.steps import combine
 from cednode.records import Record
-from cednode.vectors import Update, Vector, blocks, length_of
+from cednode.vectors import Update, Vector, blocks_of, length_of
 
 _NEAR = 0.03  # of the travel
 
@@ -36,7 +36,7 @@ class Anchor:
         self._method, self._lookahead, self._rank = method, lookahead, rank
         x, is_common = method.x, lookahead.is_common
         # Unlike x, this is summed in the order of the nodes, so all have the same bits.
-        self._base = x.copy() if is_common else x
+        self._base = x.copy() if is_common and method.keeps_x else x
         self.chain = Chain(method, self._base, shapes)
         for key, value in in_effect(transforms).items():
             self.chain.add(TRANSFORMS[key](value, self.chain))
@@ -47,7 +47,7 @@ class Anchor:
         self._pending = np.zeros_like(x) if self._of_pending else None
         is_base = not (self._of_pending or lookahead.error or self._pulls or cadence.overlap)
         self.point = self._base if is_base else x.copy()
-        self.name = "anchor_point" if not is_base else "common" if is_common else "x"
+        self.name = "anchor_point" if not is_base else "x" if self._base is x else "common"
 
     def follow(self, sent: Update, due: Sequence[Update]) -> None:
         """After the method has absorbed them. This node's own comes first in `due`."""
@@ -88,16 +88,18 @@ class Anchor:
         if self._pulls:
             combine(common := np.empty_like(common), self.chain.towards(self._pulls))
         lead = sum(
-            np.square(weights[: common.size][b] - common[b]).sum() for b in blocks(common.size)
+            np.square(weights[: common.size][b] - common[b]).sum() for b in blocks_of(common)
         )
-        return common if lead <= _NEAR * self._travel.squares else None
+        return np.asarray(common) if lead <= _NEAR * self._travel.squares else None
 
     def arrays(self) -> dict[str, Vector]:
         arrays = {name: array for each in self.chain for name, array in each.arrays().items()}
         if self._pending is not None:
             arrays["pending"] = self._pending
+        if self._base is not self._method.x:
+            arrays["common"] = self._base
         if self._lookahead.is_common:
-            arrays |= {"common": self._base, "travel": self._travel.array}
+            arrays["travel"] = self._travel.array
         return arrays | {self.name: self.point}
 
     def _take_mean(self, due: Sequence[Update], weight: float) -> None:
@@ -106,7 +108,8 @@ class Anchor:
         for transform in self.chain:
             if (lift := transform.lift_mean(due, weight)) is not None:
                 self._travel.squares += length_of(lift) ** 2
-                self._method.x += lift
+                if self._base is not self._method.x:
+                    self._method.x += lift
                 self._base += lift
                 for each in self.chain:
                     each.translate(lift)

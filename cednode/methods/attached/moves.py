@@ -23,13 +23,13 @@ import numpy as np
 from cednode import kernel
 from cednode.methods.attached.anchor import Anchor
 from cednode.methods.attached.edits import EditTracker
-from cednode.methods.attached.pieces import Piece, Pieces, fill_from
+from cednode.methods.attached.pieces import Piece, Pieces, add_terms, fill_from, spans
 from cednode.methods.base import Terms
 from cednode.methods.cadence import Cadence
 from cednode.methods.ced_ef import CedEf
 from cednode.methods.steps import Steps, sum_of
 from cednode.records import Record
-from cednode.vectors import Update, Vector, blocks
+from cednode.vectors import Update, Vector, blocks, blocks_of, is_on_host
 
 _ALL = slice(None)
 
@@ -81,6 +81,10 @@ class ScriptSteps(Steps[Move]):
     @abstractmethod
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
         """A scale is a gradient's size over its step's, alike at all nodes."""
+
+    def room_for_gradients(self) -> Vector | None:
+        """An `out` for that, until the optimizer has stepped. None if the caller may keep one."""
+        return None
 
     def after_step(self, pieces: Pieces) -> None:
         """Call once the run has done with a step."""
@@ -159,22 +163,21 @@ class Moves(ScriptSteps):
 
     def correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
         self._leave_anchor()
-        if not any(shares):
-            self.tracker.follow(pieces)
-            return
-        for (where, weights), share in zip(pieces, shares, strict=True):
-            w = self.tracker.w[where]
-            if not share:
-                w[:] = weights
-                continue
-            terms = self._terms(where, share)
-            if not (kernel.compiled and kernel.compiled.correct(weights, w, *chain(*terms))):
-                for block in blocks(w.size):
-                    w[block] = weights[block] = weights[block] - sum_of(terms, block)
+        w = self.tracker.w
+        if any(shares) and kernel.compiled and is_on_host(w):
+            for (where, weights), share in zip(pieces, shares, strict=True):
+                terms = chain(*self._terms(where, share))
+                if not (share and kernel.compiled.correct(weights, w[where], *terms)):
+                    self._correct([Piece(where, weights)], [share])
+        else:
+            self._correct(pieces, shares)
 
     def correct_gradients(self, gradients: Pieces, scales: Sequence[float], out: Vector) -> None:
-        shares: Any = np.array(scales) / self._count / self._chain.gain
+        if not is_on_host(out):
+            add_terms(gradients, scales, self._terms(_ALL, 1.0), out)
+            return
         if kernel.compiled:
+            shares: Any = np.array(scales) / self._count / self._chain.gain
             terms = self.method.correction(shares)
             kernel.compiled.correct_gradients(gradients, out, *chain(*terms))
             return
@@ -190,6 +193,7 @@ class Moves(ScriptSteps):
         pieces, shares, rate, _ = step
         is_last = self._count_step(rate)
         is_in_w = self._looks_ahead or self._chain.reshapes or not is_last
+        is_in_w |= not is_on_host(self.tracker.w)  # there, each piece would cost many calls
         if is_in_w:
             self.correct(pieces, shares)
         if self._take_preview():
@@ -236,6 +240,15 @@ class Moves(ScriptSteps):
             self.method.propose_move(_ALL, end, self._start(), self._chain.gain, 0.0)
             self._round.phase = _Phase.SENT
 
+    def _correct(self, pieces: Pieces, shares: Sequence[float]) -> None:
+        self.tracker.follow(pieces)
+        for where, share in spans(pieces, shares):
+            w, terms = self.tracker.w[where], self._terms(where, share)
+            for block in blocks_of(w):
+                w[block] -= sum_of(terms, block)
+        if any(shares):
+            fill_from(pieces, self.tracker.w)
+
     def _terms(self, where: slice, share: float) -> Terms:
         (of_y, y), (of_u, u) = self.method.correction(share / self._count / self._chain.gain)
         return (of_y, y[where]), (of_u, u[where])
@@ -270,6 +283,10 @@ class Moves(ScriptSteps):
                 end = transform.reshape(start, end)
         return end
 
+    def _last_magnitudes(self) -> Any:
+        """Their sum, in what the last message was chosen from."""
+        return np.abs(self.method.outgoing).sum()
+
     def _publish_edits(self) -> Vector:
         """Returns where the round's steps count from.
 
@@ -279,7 +296,7 @@ class Moves(ScriptSteps):
         """
         start, recent, most = self._start(), self.tracker.recent, self._delta / 4
         if (edits := self.tracker.edits) is not None and (length := np.abs(edits).sum()):
-            usual = self.method.parameters["beta"] * np.abs(self.method.outgoing).sum()
+            usual = self.method.parameters["beta"] * self._last_magnitudes()
             share = (most * usual + 2 * min(recent.this_round, recent.last_round)) / length
             recent.this_round, recent.last_round = 0.0, recent.this_round
             trickle = edits * float(np.clip(share, most / 250, most))

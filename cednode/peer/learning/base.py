@@ -41,6 +41,9 @@ class LearnerBase:
         """The best that it has, for scores and files."""
         return self.method.x
 
+    def conclude(self) -> None:
+        """The node is about to finish, with a model that must be on the host."""
+
     def arrays(self) -> dict[str, Vector]:
         """All of its state."""
         arrays = self.method.arrays() | self.steps.arrays()

@@ -8,16 +8,19 @@ from msgspec import Struct
 
 from cednode.compress import Compressor
 from cednode.compress.packing import packing_for
+from cednode.compress.sparse import TopK
 from cednode.errors import Diverged, Malformed
 from cednode.methods import Method, Mixer
+from cednode.methods.attached.lean import LeanCedEf
 from cednode.methods.cadence import EVERY_STEP, Cadence
+from cednode.methods.mixing import LazyMixer
 from cednode.methods.steps import Source, Steps, gradient_steps
 from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.ending import Ending
 from cednode.peer.learning.step_size import StepSize
 from cednode.peer.learning.trailers import ToleranceVote, Trailer
 from cednode.rngs import Rngs
-from cednode.vectors import Update, Vector
+from cednode.vectors import Update, Vector, is_on_host
 
 _NOTHING = Update(np.empty(0, np.intp), np.empty(0))
 
@@ -25,6 +28,9 @@ _NOTHING = Update(np.empty(0, np.intp), np.empty(0))
 class Decoded(Struct, frozen=True, gc=False):
     updates: Sequence[Update]  # one for each vector that the method sends
     trailers: bytes
+
+    def beside(self, vector: Vector) -> "Decoded":
+        return Decoded([update.beside(vector) for update in self.updates], self.trailers)
 
 
 class Learner(LearnerBase):
@@ -50,7 +56,8 @@ class Learner(LearnerBase):
         self._least_bytes = self._packing.least + self._trailer_bytes
         self.payload_bytes = self._packing.most + self._trailer_bytes
         self.paper_bits = method.vectors_sent * compressor.paper_bits
-        self._mixer = Mixer(weights, compressor.size)
+        mixer = LazyMixer if isinstance(method, LeanCedEf) else Mixer
+        self._mixer = mixer(weights, compressor.size)
         self._rngs = rngs
         self._trailers = trailers
         self._vote = next((each for each in trailers if isinstance(each, ToleranceVote)), None)
@@ -73,7 +80,7 @@ class Learner(LearnerBase):
 
     def result(self, is_at_end: bool) -> Vector:
         is_outrun = self._ending and self._ending.is_outrun
-        return self.steps.latest() if is_outrun else self.steps.result(is_at_end)
+        return np.asarray(self.steps.latest() if is_outrun else self.steps.result(is_at_end))
 
     @property
     def covers(self) -> list[str] | None:
@@ -92,7 +99,7 @@ class Learner(LearnerBase):
 
     def preview(self, messages: Sequence[Decoded]) -> None:
         """Those that `absorb` will get in this round."""
-        updates = [message.updates[0] for message in messages]
+        updates = [message.updates[0].beside(self.method.x) for message in messages]
         self.steps.preview(updates[0], self._mixer.difference(updates))
 
     def propose(self, round: int, source: Source, first_sent: bytes | None = None) -> bytes:
@@ -110,6 +117,8 @@ class Learner(LearnerBase):
         vectors = self.steps.propose()
         if first_sent is not None:
             return first_sent
+        if not is_on_host(self.method.x) and type(self.compressor) is not TopK:
+            vectors = [np.asarray(vector) for vector in vectors]
         return self._packing.pack(vectors, self._rngs.at, round * len(vectors)) + trailers
 
     def decode(self, payload: bytes) -> Decoded:
@@ -129,6 +138,8 @@ class Learner(LearnerBase):
         in use in that round has None.
         """
         due = [message for message in messages if message]
+        if not is_on_host(x := self.method.x):
+            due, sent = [message.beside(x) for message in due], sent and sent.beside(x)
         sent, at = sent or due[0], 0
         for trailer in self._trailers:
             part = slice(at, at := at + trailer.size)

@@ -25,7 +25,7 @@ class DualGain:
 
     def __init__(self, share: Vector) -> None:
         self._sample = share[:: (share.size // _SAMPLED) | 1]
-        self._last = self._sample.copy()
+        self._last = np.array(self._sample, np.float64)
         self._mean, self._mean_square = np.zeros_like(self._last), 0.0  # of a turn's change
         self._reach = self._turns = 0.0
         self._boost = 1.0
@@ -43,7 +43,7 @@ class DualGain:
         return self._boost / self._reach if reach else 0.0
 
     def _judge_turn(self) -> float:
-        change = self._sample - self._last
+        change = np.asarray(self._sample) - self._last
         square, usual = float(change @ change), self._mean_square
         self._last += change
         self._mean += _FORGETTING * (change - self._mean)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cednode.compress import Compression
 from cednode.compress.ladder import Ladder, ladder_for
 from cednode.compress.sparse import TopK
@@ -16,7 +18,7 @@ from cednode.peer.learning.base import LearnerBase
 from cednode.peer.learning.step_size import StepSize
 from cednode.peer.plans.plan import Coding, Voting
 from cednode.records import Record
-from cednode.vectors import Vector, norm
+from cednode.vectors import Vector, distance, norm
 
 
 class Totals(Record):
@@ -47,6 +49,7 @@ class OwnLearner(LearnerBase):
         self._edges_in_use: list[str] = []
         self._voting, self._counts_own_steps = voting, counts_own_steps
         self._taken, self._rate_sum = 0, 0.0  # since the last vote
+        self._last: Vector | None = None  # the model, once the node finishes
         self._way = steps.start_sum() if voting else None
 
     @property
@@ -55,7 +58,10 @@ class OwnLearner(LearnerBase):
 
     @property
     def model(self) -> Vector:
-        return self.steps.result(is_at_end=True)
+        return self.steps.result(is_at_end=True) if self._last is None else self._last
+
+    def conclude(self) -> None:
+        self._last = np.asarray(self.model)
 
     def arrays(self) -> dict[str, Vector]:
         return super().arrays() | {"totals": self.totals.array}
@@ -82,7 +88,7 @@ class OwnLearner(LearnerBase):
         way, method = self._way, self.method
         assert way is not None
         models = (method.models.get(edge, method.x) for edge in self._edges_in_use)
-        apart = max((norm(method.x - model) for model in models), default=0.0)
+        apart = max((distance(method.x, model) for model in models), default=0.0)
         room = voting.tolerance - voting.steepness * apart
         self.is_content = room > 0 and norm(way) + apart < room * self._rate_sum
         way[:] = self._taken = 0

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from cednode.peer.own_pace.trail import ROUNDING
 from cednode.peer.standing import EdgePace
 from cednode.peer.streams.frames import Repair, Transfer
 from cednode.peer.streams.meter import Meter
-from cednode.vectors import Vector, norm
+from cednode.vectors import LARGE, Vector, blocks, distance, norm, sample_of
 
 _TICK = 1e-4  # seconds; the unit of a transfer's time
 _AT_REST = 4  # units in the last place of the model's length
@@ -116,14 +116,17 @@ class EdgeStream:
 
     def repair(self, clock: int, has_state: bool) -> Repair:
         method, edge = self._method, self._edge
-        model = method.models[edge] if has_state else method.x.astype(np.float64)
-        frame = Repair(_HALVES.encode(model), _HALVES.encode(method.shares[edge]), clock)
-        method.set_edge(edge, *self._read(frame))
+        with method.guard:
+            model = _HALVES.encode(np.asarray(method.models[edge] if has_state else method.x))
+        frame = Repair(model, _HALVES.encode(np.asarray(method.shares[edge])), clock)
+        for part, model_there, share in self._read(frame):
+            method.set_edge(edge, model_there, share, part)
         return frame
 
     def take_repair(self, frame: Repair) -> None:
-        model, share = self._read(frame)
-        self._method.set_edge(self._edge, model, -share)
+        deque(self._read(frame), maxlen=0)  # all is checked before anything changes
+        for part, model, share in self._read(frame):
+            self._method.set_edge(self._edge, model, -share, part)
 
     def next_due(self, own: Stride) -> float:
         """When `next_transfer` may have something, unless a frame arrives first."""
@@ -198,9 +201,14 @@ class EdgeStream:
 
     def _look(self, own: Stride) -> Vector | None:
         x, unsent = self._method.x, self._method.unsent(self._edge)
-        apart, length = norm(unsent), norm(x)
-        self._traffic.disagreement = apart / length if length else float(apart > 0)
         least = max(_AT_REST * float(np.finfo(x.dtype).eps), ROUNDING * bool(own.rest))
+        if x.size < LARGE:
+            apart, length = norm(unsent), norm(x)
+        else:
+            apart, length = norm(sample_of(unsent)), norm(sample_of(x))
+            if apart <= least * length:  # a sample may miss the few entries that move
+                apart, length = distance(x, self._method.models[self._edge]), norm(x)
+        self._traffic.disagreement = apart / length if length else float(apart > 0)
         return None if apart <= least * length < math.inf else unsent
 
     def _gain(self, own: Stride, delta: float, now: float, is_held: bool) -> float:
@@ -237,11 +245,13 @@ class EdgeStream:
             payload, gain, clock, sent, self._arrived, self.gauge.rate, own.rest, is_held
         )
 
-    def _read(self, frame: Repair) -> tuple[Vector, Vector]:
+    def _read(self, frame: Repair) -> Iterator[tuple[slice, Vector, Vector]]:
         size = self._method.x.size
         if not len(frame.model) == len(frame.share) == _HALVES.length(size):
             raise Malformed("a repair has the wrong size")
-        return _HALVES.decode(frame.model, size), _HALVES.decode(frame.share, size)
+        for part in blocks(size, LARGE):
+            model, share = (_HALVES.decode_part(data, part) for data in (frame.model, frame.share))
+            yield part, model, share
 
 
 def repair_bytes(size: int) -> int:

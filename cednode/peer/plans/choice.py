@@ -18,6 +18,7 @@ from cednode.methods.attached.transforms import in_effect
 from cednode.methods.attached.transforms.gain import choose_gain
 from cednode.peer.plans.timing import Timing
 from cednode.peer.streams.framing import ENVELOPE_BYTES
+from cednode.vectors import LARGE
 
 Transforms = Mapping[str, float]
 
@@ -28,6 +29,7 @@ _VALUES = ("fp16", "8bit", "4bit")
 
 _FAST_LINK = 0.002  # seconds; a shorter wait is mostly the machines' own work, which nothing hides
 _JITTER = 1.25  # the latency is the least of a few probes
+_MOST_KEPT = 1 / 8  # of a script's large model; a longer message takes more memory than a copy
 _BUSY = 0.94  # a node should compute for this share of the time
 _SECONDS_A_MESSAGE = 0.0003  # of gRPC and the event loop, to send one and to receive one
 _SECONDS_BESIDE_SCRIPT = 0.001  # the same, in a thread beside a network's training
@@ -122,10 +124,12 @@ def choose(job: Job, size: int, timing: Timing, optimizer: OptimizerKind) -> Cho
     cadence, compression, transforms = given = Choice.given_in(job)
     if not job.auto:
         return given
-    messages = [_message(job, size, timing, each) for each in _compressions(job)]
+    messages = [_message(job, size, timing, each) for each in _compressions(job, size)]
     message = _message(job, size, timing, compression)
     plain = _Option(message, cadence.local_steps, cadence.lag, cadence.overlap, timing, transforms)
-    if timing.latency + message.transfer < max(_FAST_LINK, plain.seconds / 10):
+    # No link makes a large model's messages cheap, but local steps do.
+    own_work = message.work if job.is_attached and size >= LARGE else 0.0
+    if timing.latency + message.transfer + own_work < max(_FAST_LINK, plain.seconds / 10):
         return _on_fast_link(plain, messages).choice
     if job.is_attached:
         return _for_script(job, plain, messages, optimizer).choice
@@ -173,8 +177,9 @@ def _for_script(
     return best
 
 
-def _compressions(job: Job) -> list[Compression]:
-    shares = [Fraction(percent) / 100 for percent in _PERCENTS]
+def _compressions(job: Job, size: int) -> list[Compression]:
+    most = max(2 * LARGE, size * _MOST_KEPT) if job.is_attached else size
+    shares = [share for each in _PERCENTS if (share := Fraction(each) / 100) * size <= most]
     # 2 bits halve the gains that δ sets, which only a common model is known to do without.
     kinds = (*_VALUES, "2bit") if job.has_common_mean else _VALUES
     return [

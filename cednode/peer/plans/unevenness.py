@@ -20,7 +20,7 @@ _EARLY = 2  # steps; in later ones, a node may already have fitted what sets its
 def sketch(gradient: Vector, place: int) -> Vector:
     """A random projection, the same at every node. Those of a step's tensors add up."""
     place %= _BUCKETS
-    entries = gradient.ravel()[:: 1 + gradient.size // (_BUCKETS * _MOST_ROWS)]
+    entries = np.asarray(gradient.ravel()[:: 1 + gradient.size // (_BUCKETS * _MOST_ROWS)])
     rows = np.zeros((-(-(entries.size + place) // _BUCKETS), _BUCKETS), entries.dtype)
     rows.ravel()[place : place + entries.size] = entries
     sums: Vector = _signs()[: len(rows)] @ rows

@@ -1,7 +1,7 @@
 """One node's part in set-up, from its summaries to its learner. All kinds of problem share it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -236,10 +236,16 @@ def make_learner(
     trailers: Sequence[Trailer] = (),
     make_steps: Callable[[Method, Compressor], Steps[Any] | None] = lambda method, compressor: None,
     make_own_steps: Callable[[Transfers], OwnSteps[Any]] = OwnGradients,
+    build: Callable[[Vector, Mapping[str, float]], Method] | None = None,
+    transfers: type[Transfers] = Transfers,
 ) -> LearnerBase:
-    """The trailers and `make_steps` are for rounds."""
+    """The trailers, `make_steps` and `build` are for rounds."""
     if plan.method == OWN_PACE:
-        return _own_learner(job, node, plan, start, step_size, make_own_steps)
+        steps = make_own_steps(transfers(start, dict(plan.parameters), job.graph.neighbors[node]))
+        counts_own_steps = not job.method.schedule
+        return OwnLearner(
+            steps, plan.coding, step_size, plan.cadence, plan.voting, counts_own_steps
+        )
     compressor = plan.coding.compressor(start.size, job.compression.own)
     parameters = dict(plan.parameters)
     if plan.voting:
@@ -248,21 +254,7 @@ def make_learner(
     parts = rngs, trailers, step_size, plan.cadence
     if job.on_peer_loss == "evict":
         by_edge = CedEfByEdge(start, parameters, weights)
-        steps = make_steps(by_edge, compressor)
-        return ElasticLearner(by_edge, compressor, job.graph, node, *parts, steps)
-    method = job.method.build(start, parameters)
+        its_steps = make_steps(by_edge, compressor)
+        return ElasticLearner(by_edge, compressor, job.graph, node, *parts, its_steps)
+    method = (build or job.method.build)(start, parameters)
     return Learner(method, compressor, weights, *parts, make_steps(method, compressor))
-
-
-def _own_learner(
-    job: Job,
-    node: str,
-    plan: Plan,
-    start: Vector,
-    step_size: StepSize | None,
-    make_steps: Callable[[Transfers], OwnSteps[Any]],
-) -> OwnLearner:
-    steps = make_steps(Transfers(start, dict(plan.parameters), job.graph.neighbors[node]))
-    return OwnLearner(
-        steps, plan.coding, step_size, plan.cadence, plan.voting, not job.method.schedule
-    )

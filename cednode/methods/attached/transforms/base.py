@@ -70,6 +70,7 @@ class Chain(list[Transform]):
         self.model = model  # as the messages have left it
         self.shapes = shapes  # of the tensors that lie end to end in a flat vector
         self.gain, self.reshapes = 1.0, False
+        self.room: Vector | None = None  # for what `reshape` returns; it may be its `end`
 
     def add(self, transform: Transform) -> None:
         self.append(transform)

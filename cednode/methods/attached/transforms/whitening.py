@@ -19,12 +19,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cednode.methods.attached.transforms.base import Shape, Transform
-from cednode.vectors import Vector, length_of
+from cednode.vectors import Vector, blocks, is_on_host, length_of
 
 _RIDGE = 0.3  # ρ; it keeps directions that have hardly moved from taking the whole gain
 # Rows that are whitened together, which bounds the work for an entry. OpenBLAS multiplies tiles of
 # this size in the calling thread; its own threads would spin beside the script's.
 _TILE = 64
+_COPIED = 256
+_STACKED = 1 << 22  # entries that a device whitens at once, since each time it waits for the host
 _TRUST = 0.2  # of a tensor's length; SGD's steps have no bound, and a gain would feed a spike
 
 
@@ -33,16 +35,18 @@ class Whitening(Transform):
     needs_rounds = False
 
     def reshape(self, start: Vector, end: Vector) -> Vector:
-        return whitened(end, start, self.chain.shapes, self.chain.gain)
+        return whitened(end, start, self.chain.shapes, self.chain.gain, self.chain.room)
 
 
-def whitened(end: Vector, start: Vector, shapes: Sequence[Shape], gain: float) -> Vector:
+def whitened(
+    end: Vector, start: Vector, shapes: Sequence[Shape], gain: float, out: Vector | None = None
+) -> Vector:
     """The point to which the move would have to go for `gain` times its way to be Δ."""
     if gain <= 1:
         return end
-    move = end - start
-    for block in _blocks(move, shapes):
-        _whiten(block, gain)
+    move: Vector = np.subtract(end, start, out=out)
+    for stack in _stacks(move, shapes):
+        _whiten(stack, gain)
     move += start
     return move
 
@@ -50,8 +54,8 @@ def whitened(end: Vector, start: Vector, shapes: Sequence[Shape], gain: float) -
 def surplus(move: Vector, weights: Vector, shapes: Sequence[Shape], gain: float) -> Vector:
     """Δ − X, cut to a share of the length of each tensor's weights."""
     extra = move.copy()
-    for block in _blocks(extra, shapes):
-        _whiten(block, gain)
+    for stack in _stacks(extra, shapes):
+        _whiten(stack, gain)
     extra *= gain
     extra -= move
     for own, tensor in zip(_matrices(extra, shapes), _matrices(weights, shapes), strict=True):
@@ -69,36 +73,55 @@ def _matrices(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
         yield flat[at : (at := at + math.prod(shape))].reshape(rows, -1)
 
 
-def _blocks(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
-    """Views, with a matrix's shorter side as their rows."""
+def _stacks(flat: Vector, shapes: Sequence[Shape]) -> Iterator[Vector]:
+    """Views of equal blocks, with a matrix's shorter side as their rows."""
     for matrix in _matrices(flat, shapes):
         matrix = matrix.T if len(matrix) > matrix.shape[1] else matrix
-        count = -(-len(matrix) // _TILE)
-        for number in range(count):
-            yield matrix[len(matrix) * number // count : len(matrix) * (number + 1) // count]
+        count, together = -(-len(matrix) // _TILE), 1
+        if not is_on_host(flat) and not len(matrix) % count:
+            together = max(1, _STACKED * count // matrix.size)
+        for first in range(0, count, together):
+            last = min(count, first + together)
+            rows = matrix[len(matrix) * first // count : len(matrix) * last // count]
+            yield rows.reshape(last - first, -1, matrix.shape[1])
 
 
 @np.errstate(all="ignore")  # on ARM with SME, every float32 product raises false flags
-def _whiten(block: Vector, gain: float) -> None:
-    """Replaces X by Δ/gain."""
-    if (rows := len(block)) == 1:
-        block *= min(gain, 2) / gain
+def _whiten(stack: Vector, gain: float) -> None:
+    """Replaces each X by Δ/gain."""
+    height, rows, columns = stack.shape
+    if rows == 1:
+        stack *= min(gain, 2) / gain
         return
-    if not 0 < (largest := max(block.max(), -block.min())) < math.inf:
+    count = -(-columns // _TILE)
+    padded = np.zeros((height, rows, count * -(-columns // count)), stack.dtype, like=stack)
+    _copy(stack, padded[..., :columns])
+    largest = np.asarray(np.abs(padded).reshape(height, -1).max(1)).reshape(-1, 1, 1)
+    if not 0 < largest.min() <= largest.max() < math.inf:
+        for block in range(height if height > 1 else 0):
+            _whiten(stack[block : block + 1], gain)
         return
-    count = -(-block.shape[1] // _TILE)
-    padded = np.zeros((rows, count * -(-block.shape[1] // count)), block.dtype)
-    np.divide(block, largest, out=padded[:, : block.shape[1]])  # or its squares might underflow
-    tiles = padded.reshape(rows, count, -1).swapaxes(0, 1)
+    padded /= largest  # or its squares might underflow
+    tiles = padded.reshape(height, rows, count, -1).swapaxes(1, 2)
     # There, OpenBLAS 0.3.31 also keeps a NaN that it finds in this product's output.
-    grams = np.zeros((count, rows, rows), block.dtype)
-    gram = np.matmul(tiles, tiles.swapaxes(1, 2), out=grams).sum(0, np.float64)
-    factor = _factor(gram * (rows / gram.trace()), gain).astype(block.dtype)
+    grams = np.zeros((height, count, rows, rows), stack.dtype, like=stack)
+    grams = np.asarray(np.matmul(tiles, tiles.swapaxes(2, 3), out=grams).sum(1, np.float64))
+    factors = np.array([[_factor(gram * (rows / gram.trace()), gain)] for gram in grams])
     product = np.empty_like(padded)
-    np.matmul(factor, tiles, out=product.reshape(rows, count, -1).swapaxes(0, 1))
+    out = product.reshape(height, rows, count, -1).swapaxes(1, 2)
+    np.matmul(factors.astype(stack.dtype), tiles, out=out)
     # An entry that the script holds still, as with a mask, must stay where it is.
     product *= padded != 0
-    np.multiply(product[:, : block.shape[1]], largest, out=block)
+    product *= largest
+    _copy(product[..., :columns], stack)
+
+
+def _copy(source: Vector, target: Vector) -> None:
+    """Some columns at a time, or a transposed matrix would pass through the cache for each row."""
+    columns = source.shape[-1]
+    is_transposed = is_on_host(source) and source.strides[-1] != target.strides[-1]
+    for part in blocks(columns, _COPIED if is_transposed else columns):
+        target[..., part] = source[..., part]
 
 
 def _factor(gram: Vector, gain: float) -> Vector:
