@@ -32,7 +32,10 @@ TASKS = {  # the model, whether by LoRA, the learning rate, and the steps
     "lora": (GPT, True, 1e-3, 40),
     "gpt": (GPT, False, 5e-5, 20),
 }
-JOB = {"pace": "own", "topology": {"graph": "line", "nodes": SITES, "links": {"bandwidth": "20Mbit"}}}
+JOB = {
+    "pace": "own",
+    "topology": {"graph": "line", "nodes": SITES, "links": {"bandwidth": "20Mbit"}},
+}
 
 
 def descriptions():

@@ -28,6 +28,7 @@ CASES = {  # nodes, pace, and whether only an adapter is trained
     "own": (2, "own", False),
     "own-3": (3, "own", False),
     "rounds": (2, "rounds", False),
+    "alone": (1, "own", False),  # what a step costs a node that shares its device with no other
 }
 JOB = "topology: {{graph: complete, nodes: {}, links: {}}}\npace: {}\n{}"
 
@@ -186,11 +187,11 @@ def main():
     parser.add_argument("--models", nargs="+")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--steps", type=int)
-    parser.add_argument("--rows", type=int, default=8)
+    parser.add_argument("--rows", type=int, default=4)
     parser.add_argument("--tokens", type=int, default=32)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", default="float32")
-    parser.add_argument("--links", default="{latency: 25ms, bandwidth: 10Mbit}")
+    parser.add_argument("--links", default="{latency: 25ms, bandwidth: 100Mbit}")
     parser.add_argument("--keys", default="", help="more of the job")
     parser.add_argument("--port", default="7001", help="the first")
     parser.add_argument("--verbose", action="store_true")

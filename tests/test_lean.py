@@ -162,11 +162,13 @@ def test_values_can_be_read_in_parts():
     assert np.array_equal(np.concatenate(parts), code.rounded(values))
 
 
-def test_a_checkpoint_holds_a_long_mean(tmp_path):
+def test_a_long_checkpoint_holds_its_mean_and_outlives_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("cednode.daemon.storage.checkpoint._MOST_READ", LARGE)
     ledger = Ledger({}, mean=np.random.default_rng(0).bytes(LARGE + 1), declared=("after",))
     header = Header("a", {}, "", ledger, Tally(), model=["x"])
     write_checkpoint(tmp_path / "file", Checkpoint(header, {"x": np.arange(3.0)}))
     found = read_checkpoint(tmp_path / "file")
+    write_checkpoint(tmp_path / "file", Checkpoint(header, {"x": np.zeros(3)}))
     assert (found.header.ledger.mean, found.header.ledger.declared) == (ledger.mean, ("after",))
     assert found.arrays["x"].tolist() == [0, 1, 2]
 

@@ -1,5 +1,6 @@
 """Where a node's state lies: on the host, or on the GPU that has all the trained weights."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import cast
@@ -7,10 +8,12 @@ from typing import cast
 import numpy as np
 import torch
 
+from cednode.errors import BadInput
 from cednode.torch.device_array import DeviceArray
 from cednode.vectors import Vector
 
 KINDS = {"cuda"}  # of devices that may hold the state. It needs float64, which MPS lacks.
+_DEVICE_BYTES = 80  # for each trained parameter, so that the state takes at most half
 
 
 class Home:
@@ -67,8 +70,17 @@ HOST = Home()
 
 
 def home_for(trained: Sequence[torch.Tensor]) -> Home:
+    if (wish := os.environ.get("CEDNODE_STATE", "")) not in ("", "host"):
+        raise BadInput(f"CEDNODE_STATE is {wish!r}; set it to `host`, or leave it out")
     device, *others = {tensor.device for tensor in trained} or {HOST.device}
-    return Device(device) if device.type in KINDS and not others else HOST
+    if wish or others or device.type not in KINDS:
+        return HOST
+    # By what it has and not by what is free, so that a node resumes where it began.
+    if device.type == "cuda":
+        most = torch.cuda.get_device_properties(device).total_memory / _DEVICE_BYTES
+        if sum(tensor.numel() for tensor in trained) > most:
+            return HOST
+    return Device(device)
 
 
 def home_of(vector: Vector) -> Home:

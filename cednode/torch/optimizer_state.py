@@ -104,8 +104,12 @@ def _load(optimizer: Optimizer, settings: Any, state: Any, own_form: Any) -> Non
         group.update(loaded | freeze(stored) | {"params": group["params"]})
     optimizer.param_groups = held
     # An older PyTorch casts the state to its parameter's type, which may be shorter.
-    for number, entries in state.items():
-        loaded = optimizer.state[parameters[number]]
+    if isinstance(own_form, Mapping) and isinstance(own_form.get("state"), Mapping):
+        state = own_form["state"]
+    for number, parameter in enumerate(parameters):
+        if not isinstance(entries := state.get(number), Mapping):
+            continue
+        loaded = optimizer.state[parameter]
         for key, values in entries.items():
             cast = loaded.get(key)
             if torch.is_tensor(values) and torch.is_tensor(cast) and cast.dtype != values.dtype:

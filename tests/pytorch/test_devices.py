@@ -10,6 +10,7 @@ from torch import nn
 
 from cednode import vectors
 from cednode.compress.selection import largest
+from cednode.errors import BadInput
 from cednode.library import bridge
 from cednode.methods import own_steps
 from cednode.methods.attached import lean
@@ -226,6 +227,15 @@ def test_messages_that_bf16_would_round_away_add_up(cluster, device, is_on_devic
 
     found = in_threads(cluster, train, 4, graph="complete", **WHOLE)
     assert found == pytest.approx([1 + 20 * 2**-7] * 4, abs=2 * 2**-7)
+
+
+def test_a_user_may_keep_the_state_on_the_host(cluster, device, monkeypatch):
+    monkeypatch.setenv("CEDNODE_STATE", "host")
+    _, state = trained(cluster, "host", "adam", 8, device=device)
+    assert is_on_host(state["e"])
+    monkeypatch.setenv("CEDNODE_STATE", "cpu")
+    with pytest.raises(BadInput, match="CEDNODE_STATE is 'cpu'"):
+        trained(cluster, "wrong", "adam", 8, device=device)
 
 
 @needs_gpu

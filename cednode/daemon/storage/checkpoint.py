@@ -2,10 +2,11 @@
 
 import hashlib
 import math
+import mmap
 import os
 import struct
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +29,7 @@ _PREFIX = struct.Struct("<8sIQ")  # magic, version, length of the header
 _LONG_BYTES = struct.Struct(">BI")  # in MessagePack: their type, and their length
 _DIGEST_BYTES = 32
 _ARRAY_TYPES = ("<f4", "<f8", "|u1")
+_MOST_READ = 64 << 20  # bytes
 _FETCHED = 1 << 22  # entries at a time, from a device
 
 
@@ -108,7 +110,7 @@ def stage_checkpoint(path: Path, checkpoint: Checkpoint) -> Callable[[], None]:
 
 def read_checkpoint(path: Path) -> Checkpoint:
     try:
-        return parse_checkpoint(path.read_bytes())
+        return parse_checkpoint(_contents(path))
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}") from None
     except BadInput as error:
@@ -122,9 +124,9 @@ def read_header(path: Path) -> Header:
         return msgspec.msgpack.decode(file.read(header_bytes), type=Header)
 
 
-def parse_checkpoint(data: bytes) -> Checkpoint:
+def parse_checkpoint(data: bytes | mmap.mmap) -> Checkpoint:
     remedy = "restore it from a copy, or start all nodes again in a new folder"
-    if len(data) < _PREFIX.size + _DIGEST_BYTES or not data.startswith(_MAGIC):
+    if len(data) < _PREFIX.size + _DIGEST_BYTES or data[: len(_MAGIC)] != _MAGIC:
         raise BadInput(f"it is damaged, or no cednode checkpoint; {remedy}")
     body = memoryview(data)[:-_DIGEST_BYTES]
     if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
@@ -147,6 +149,16 @@ def parse_checkpoint(data: bytes) -> Checkpoint:
         arrays, header.model = upgraded_arrays(arrays)
         header.settings = comparable_settings(header.settings)
     return Checkpoint(header, arrays)
+
+
+def _contents(path: Path) -> bytes | mmap.mmap:
+    """A large file stays in the page cache, or a node would need twice its memory to resume."""
+    with path.open("rb") as file:
+        if os.fstat(file.fileno()).st_size <= _MOST_READ:
+            return file.read()
+        with suppress(OSError):  # some file systems cannot do it
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return file.read()
 
 
 def _is_finite(array: Vector) -> bool:

@@ -24,6 +24,7 @@ _AT_REST = 4  # units in the last place of the model's length
 _LONGEST_LULL = 1.0  # seconds between two looks at an edge with nothing to send
 _STEPS_A_TURN = 4  # where both ends rest; a message costs more than a step
 _RECENT = 3.0  # seconds after which a message counts 1/e as much in an edge's rate
+_ENTRIES_A_BYTE = 256  # of a large model, at most; a shorter message is not worth a pass over all
 _HALVES = ValueCode("fp16")
 
 Now = Callable[[], float]
@@ -149,9 +150,8 @@ class EdgeStream:
         if pacer.wants_probe and self._probed != pacer.count and not is_held:
             self._probed = pacer.count
             return self._frame(own, clock)
-        rung = self._learner.ladder.within(
-            min(pacer.room(least), self.meter.room(self._learner.whole_bytes))
-        )
+        room = max(pacer.room(least), unsent.size // _ENTRIES_A_BYTE * (unsent.size >= LARGE))
+        rung = self._learner.ladder.within(min(room, self.meter.room(self._learner.whole_bytes)))
         payload = rung.encode(unsent, _no_randomness)
         gain = self._gain(own, rung.delta, now, is_held)
         self._method.transfer(self._edge, rung.decode(payload), gain, is_own=True)
