@@ -27,6 +27,7 @@ from tests.pytorch.nodes import (
     assert_same_bits,
     in_threads,
     pull,
+    seeded,
     through_a_crash,
 )
 
@@ -236,6 +237,31 @@ def test_a_user_may_keep_the_state_on_the_host(cluster, device, monkeypatch):
     monkeypatch.setenv("CEDNODE_STATE", "cpu")
     with pytest.raises(BadInput, match="CEDNODE_STATE is 'cpu'"):
         trained(cluster, "wrong", "adam", 8, device=device)
+
+
+@needs_gpu
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_mixed_precision_on_a_gpu_beside_a_node_on_the_cpu(cluster, monkeypatch, is_fused):
+    def train(rank, **place):
+        device = ["cuda", "cpu"][rank]
+        model = seeded(lambda: nn.Sequential(nn.Conv2d(3, 4, 3), nn.GroupNorm(2, 4)), rank)
+        model.to(device, memory_format=torch.channels_last)
+        optimizer = torch.optim.AdamW(model.parameters(), 0.01, fused=is_fused)
+        scaler = torch.amp.GradScaler(device, 2.0**8, enabled=not rank)
+        with attach(model, optimizer, **place) as peer:
+            for step in peer.steps(20, scaler):
+                optimizer.zero_grad()
+                with torch.autocast("cuda", torch.float16):
+                    loss = model(*drawn([(4, 3, 6, 6)], step + 99 * rank, device)).square().mean()
+                scaler.scale(loss).backward()
+                scaler.step(optimizer)
+                scaler.update()
+        return [p.detach().cpu() for p in model.parameters()]
+
+    found, other = in_threads(cluster, train, out=cluster.folder / "device", **WHOLE)
+    assert_same_bits(found, other)
+    monkeypatch.setenv("CEDNODE_STATE", "host")
+    torch.testing.assert_close(found, in_threads(cluster, train, **WHOLE)[0], atol=2e-3, rtol=0)
 
 
 @needs_gpu
