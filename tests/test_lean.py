@@ -22,7 +22,8 @@ from cednode.methods.attached.moves import Move
 from cednode.methods.attached.pieces import Piece, spans
 from cednode.methods.mixing import LazyMixer
 from cednode.methods.own_steps import OwnMoves
-from cednode.peer.in_rounds.ledger import Ledger
+from cednode.peer.in_rounds.ledger import Account, Ledger
+from cednode.peer.in_rounds.message_log import MessageLog
 from cednode.peer.plans.choice import OptimizerKind, choose
 from cednode.peer.plans.timing import Timing
 from cednode.vectors import LARGE, Update, blocks, difference, distance
@@ -162,14 +163,17 @@ def test_values_can_be_read_in_parts():
     assert np.array_equal(np.concatenate(parts), code.rounded(values))
 
 
-def test_a_long_checkpoint_holds_its_mean_and_outlives_its_file(tmp_path, monkeypatch):
+def test_a_long_checkpoint_holds_its_messages_and_outlives_its_file(tmp_path, monkeypatch):
     monkeypatch.setattr("cednode.daemon.storage.checkpoint._MOST_READ", LARGE)
-    ledger = Ledger({}, mean=np.random.default_rng(0).bytes(LARGE + 1), declared=("after",))
+    draw = np.random.default_rng(0).bytes
+    own, *tapes = (MessageLog(payloads=[draw(70_000), draw(16), draw(80_000)]) for _ in range(3))
+    accounts = dict(zip("cb", map(Account, tapes), strict=True))
+    ledger = Ledger(accounts, own=own, mean=draw(LARGE), declared=("after",))
     header = Header("a", {}, "", ledger, Tally(), model=["x"])
     write_checkpoint(tmp_path / "file", Checkpoint(header, {"x": np.arange(3.0)}))
     found = read_checkpoint(tmp_path / "file")
     write_checkpoint(tmp_path / "file", Checkpoint(header, {"x": np.zeros(3)}))
-    assert (found.header.ledger.mean, found.header.ledger.declared) == (ledger.mean, ("after",))
+    assert found.header.ledger == ledger
     assert found.arrays["x"].tolist() == [0, 1, 2]
 
 

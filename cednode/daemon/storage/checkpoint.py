@@ -19,7 +19,7 @@ from cednode.peer.in_rounds.ledger import Ledger
 from cednode.peer.learning.health import Health
 from cednode.results.files import replacing
 from cednode.results.losses import Losses
-from cednode.vectors import LARGE, Vector, blocks, is_on_host
+from cednode.vectors import Vector, blocks, is_on_host
 
 FORMAT_VERSION = 8
 KEPT = "kept."  # starts the names of arrays that are not the learner's
@@ -30,6 +30,7 @@ _LONG_BYTES = struct.Struct(">BI")  # in MessagePack: their type, and their leng
 _DIGEST_BYTES = 32
 _ARRAY_TYPES = ("<f4", "<f8", "|u1")
 _MOST_READ = 64 << 20  # bytes
+_MOST_COPIED = 1 << 16  # bytes of one field in the header
 _FETCHED = 1 << 22  # entries at a time, from a device
 
 
@@ -167,13 +168,24 @@ def _is_finite(array: Vector) -> bool:
 
 
 def _encoded(header: Header) -> list[bytes]:
-    """In parts, so that the final mean is not copied. It is as long as the model."""
-    encode, replace, mean = msgspec.msgpack.encode, msgspec.structs.replace, header.ledger.mean
-    if not LARGE < len(mean) < 1 << 32:
-        return [encode(header)]
-    marked = encode(replace(header, ledger=replace(header.ledger, mean=(mark := os.urandom(16)))))
-    before, after = marked.split(encode(mark))
-    return [before, _LONG_BYTES.pack(0xC6, len(mean)), mean, after]
+    """In parts, so that the messages and the final mean are not copied. They may be long."""
+    mark, ledger, long = os.urandom(16), header.ledger.copy(), list[bytes]()
+
+    def marked(data: bytes) -> bytes:
+        if not _MOST_COPIED < len(data) < 1 << 32:
+            return data
+        long.append(data)
+        return mark
+
+    # In the order of the ledger's fields
+    for log in (*(account.tape for account in ledger.accounts.values()), ledger.own):
+        log.payloads = [*map(marked, log.payloads)]
+    ledger.mean = marked(ledger.mean)
+    encoded = msgspec.msgpack.encode(msgspec.structs.replace(header, ledger=ledger))
+    parts = (between := encoded.split(msgspec.msgpack.encode(mark)))[:1]
+    for data, rest in zip(long, between[1:], strict=True):
+        parts += [_LONG_BYTES.pack(0xC6, len(data)), data, rest]
+    return parts
 
 
 def _parts(checkpoint: Checkpoint) -> Iterator[bytes | memoryview]:
