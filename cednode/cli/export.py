@@ -18,7 +18,7 @@ from cednode.job import load_job
     type=PATH,
     required=True,
     metavar="FILE",
-    help="Such as now.npz, or a script's now.safetensors.",
+    help="Such as now.npz, a script's now.safetensors, or a folder for its PEFT adapter.",
 )
 def command(job_file: Path, node: str, out: Path, target: Path) -> None:
     """Write a model from a node's last checkpoint, while it runs or after it has stopped."""

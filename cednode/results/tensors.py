@@ -13,6 +13,8 @@ from cednode.problems.objective import Arrays
 
 TENSORS = "tensors"  # JSON: each trained tensor's names and shape, in the order of x
 UNTRAINED = "untrained"  # JSON: an `Untrained` for each of the others
+TYPES = "types"  # JSON: by name, the types such as bfloat16 that the arrays do not have
+ADAPTER = "adapter"  # JSON: an `Adapter`, if the model has one
 # These start the names of flat arrays. A checkpoint has their bytes, and alone has caches.
 BUFFER, FROZEN, CACHE = "buffer.", "frozen.", "cache."
 
@@ -25,6 +27,14 @@ class Untrained(msgspec.Struct, omit_defaults=True):
     fingerprint: int = 0  # of that base
 
 
+class Adapter(msgspec.Struct, omit_defaults=True):
+    """Of PEFT."""
+
+    config: dict[str, Any] = {}
+    names: dict[str, str] = {}  # of its tensors, by their keys in PEFT's file
+    obstacle: str = ""  # why it cannot be exported
+
+
 def as_bytes(value: object) -> NDArray[np.uint8]:
     return np.frombuffer(msgspec.json.encode(value), np.uint8)
 
@@ -32,7 +42,8 @@ def as_bytes(value: object) -> NDArray[np.uint8]:
 def named_tensors(packed: Mapping[str, Any]) -> Arrays:
     """Takes a script's part of a checkpoint."""
     found = {name: array for name, array in packed.items() if name.startswith(BUFFER)}
-    found |= {key: packed[key].tobytes().decode() for key in (TENSORS, UNTRAINED) if key in packed}
+    texts = (key for key in (TENSORS, UNTRAINED, TYPES, ADAPTER) if key in packed)
+    found |= {key: packed[key].tobytes().decode() for key in texts}
     if UNTRAINED in packed:
         listed = [each for each in untrained_in(found) if not each.array.startswith(CACHE)]
         found |= {each.array: array_of(each, packed).ravel() for each in listed if each.dtype}
@@ -52,6 +63,23 @@ def untrained_in(arrays: Mapping[str, Any]) -> list[Untrained]:
     return listed
 
 
+def trained_in(arrays: Mapping[str, Any]) -> list[tuple[list[str], list[int]]]:
+    if TENSORS not in arrays:
+        raise BadInput("the model names no tensors, so it is not from a script under `attach`")
+    listed: list[tuple[list[str], list[int]]] = _decode(
+        arrays[TENSORS], list[tuple[list[str], list[int]]]
+    )
+    return listed
+
+
+def types_in(arrays: Mapping[str, Any]) -> dict[str, str]:
+    return _decode(arrays[TYPES], dict[str, str]) if TYPES in arrays else {}
+
+
+def adapter_in(arrays: Mapping[str, Any]) -> Adapter | None:
+    return _decode(arrays[ADAPTER], Adapter) if ADAPTER in arrays else None
+
+
 def array_of(tensor: Untrained, arrays: Mapping[str, Any]) -> NDArray[Any]:
     try:
         array: NDArray[Any] = arrays[tensor.array].view(tensor.dtype).reshape(tensor.shape)
@@ -62,11 +90,7 @@ def array_of(tensor: Untrained, arrays: Mapping[str, Any]) -> NDArray[Any]:
 
 def state_in(arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
     """A model file's tensors, under each of their keys in a `state_dict`."""
-    if TENSORS not in arrays:
-        raise BadInput("the model names no tensors, so it is not from a script under `attach`")
-    trained: list[tuple[list[str], list[int]]] = _decode(
-        arrays[TENSORS], list[tuple[list[str], list[int]]]
-    )
+    trained = trained_in(arrays)
     sizes = [math.prod(map(abs, shape)) for _, shape in trained]
     if sum(sizes) != arrays["x"].size:
         raise BadInput("the model is damaged: x has another size than its tensors")

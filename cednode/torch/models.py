@@ -16,6 +16,7 @@ from cednode.results.tensors import (
     CACHE,
     FROZEN,
     TENSORS,
+    TYPES,
     UNTRAINED,
     Untrained,
     array_of,
@@ -48,6 +49,13 @@ def describe(
             shape = [*parameters[name].shape]
             listed.append(Untrained(FROZEN + name, inventory.aliases(name), shape, "", known))
     shapes = [[inventory.aliases(name), [*parameters[name].shape]] for name in trained]
+    types = {
+        alias: str(own.dtype).removeprefix("torch.")
+        for name in (*trained, *untrained)
+        if (own := inventory[name]) is not None and own.dtype in (torch.bfloat16, torch.float16)
+        for alias in inventory.aliases(name)
+    }
+    arrays |= {TYPES: as_bytes(types)} if types else {}
     return arrays | {TENSORS: as_bytes(shapes), UNTRAINED: as_bytes(listed)}
 
 

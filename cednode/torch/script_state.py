@@ -7,7 +7,9 @@ from cednode.compat.tensors import state_by_name
 from cednode.daemon.supervision import warn_aloud
 from cednode.errors import BadInput
 from cednode.library.optimizing import Packed
+from cednode.results.tensors import ADAPTER, as_bytes
 from cednode.torch import generators, optimizer_state
+from cednode.torch.adapters import adapter_of
 from cednode.torch.inventory import Inventory
 from cednode.torch.loops import Mark, Position
 from cednode.torch.models import describe, untrained_tensors
@@ -27,6 +29,8 @@ class ScriptState:
             f"{type(each).__name__} on groups of {[len(g['params']) for g in each.param_groups]}"
             for each in optimizers.all
         )
+        adapter = adapter_of(inventory)
+        self._adapter = {ADAPTER: as_bytes(adapter)} if adapter else {}
         self._taken: dict[str, Any] = {}
         self._snapshot: optimizer_state.Snapshot | None = None
 
@@ -116,7 +120,7 @@ class ScriptState:
 
     def _describe(self, untrained: Copies) -> dict[str, Any]:
         trained = [self._inventory.names[p] for p in self._optimizers.trained]
-        return describe(self._inventory, trained, untrained, self.untrained.origins)
+        return describe(self._inventory, trained, untrained, self.untrained.origins) | self._adapter
 
 
 def _sorted_kinds(kinds: str) -> Sequence[str]:

@@ -12,11 +12,14 @@ from cednode.job import Job
 from cednode.peer.set_up import stages
 from cednode.problems.census import Census
 from cednode.problems.model_file import load_model
+from cednode.problems.objective import Arrays
 from cednode.problems.sources import objective_without_rows
 from cednode.problems.spec import ProblemSpec
+from cednode.results.adapter import ADAPTER_WEIGHTS, save_adapter
 from cednode.results.files import CHECKPOINT, DIVERGENCE, MODEL, make_folder
-from cednode.results.model import SAFETENSORS, save_model, save_safetensors
-from cednode.results.tensors import named_tensors
+from cednode.results.model import save_model
+from cednode.results.safetensors import SAFETENSORS, save_state_dict
+from cednode.results.tensors import ADAPTER, named_tensors
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
@@ -46,14 +49,24 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
         covers = [
             name for name, is_in in zip(job.graph.nodes, arrays["covered"], strict=True) if is_in
         ]
+    _save(target, x, extras, covers)
+    return header.ledger.round
+
+
+def _save(target: Path, x: Vector, extras: Arrays, covers: list[str] | None) -> None:
+    """The target's name says in which form."""
+    arrays, suffix = {"x": x, **extras}, target.suffix.lower()
     make_folder(target.parent)
-    if target.suffix.lower() == SAFETENSORS:
-        save_safetensors(target, {"x": x, **extras})
+    if target.name == ADAPTER_WEIGHTS:  # of a `state_dict` with that name, PEFT would load nothing
+        save_adapter(target.parent, arrays)
+    elif suffix == SAFETENSORS:
+        save_state_dict(target, arrays)
+    elif suffix != ".npz" and ADAPTER in arrays:
+        save_adapter(target, arrays)
     else:
         save_model(target, x, extras, covers)
-        if target.suffix.lower() != ".npz":
+        if suffix != ".npz":
             log.warning("%s is in NumPy's .npz format, whatever its name says", target)
-    return header.ledger.round
 
 
 def _newest_sound(job: Job, folder: Path) -> Path:
