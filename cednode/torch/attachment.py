@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from cednode.library.session import PathLike, Place
 from cednode.torch import loaders
+from cednode.torch.early_saves import EarlySaves
 from cednode.torch.hooks import Hooks
 from cednode.torch.loops import Turns
 from cednode.torch.optimizers import Optimizers
@@ -59,6 +60,7 @@ class Attachment:
         training.bridge.close_at_exit = self.close
         self._is_private = optimizers.is_private
         self._hooks = Hooks(training, optimizers, lambda loss: self.report(loss=loss))
+        self._early_saves = EarlySaves(model, lambda: bool(self.step) and self.world_size > 1)
 
     @property
     def step(self) -> int:
@@ -120,6 +122,7 @@ class Attachment:
             self._training.close(error)
         finally:
             self._hooks.remove()
+            self._early_saves.remove()
 
     def __enter__(self) -> "Attachment":
         return self

@@ -14,7 +14,7 @@ from cednode.torch.training import Training
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
 # In the first group of a `state_dict`. Loading brings it back, even before `attach` is called.
-_PLACE_IN_RUN = "cednode_step"
+PLACE_IN_RUN = "cednode_step"
 
 _open: list["Hooks"] = []
 
@@ -96,7 +96,7 @@ class Hooks:
 
     def _prepare(self, optimizer: Optimizer) -> None:
         training = self._training
-        run_id, steps = optimizer.param_groups[0].pop(_PLACE_IN_RUN, (None, 0))
+        run_id, steps = optimizer.param_groups[0].pop(PLACE_IN_RUN, (None, 0))
         if run_id == training.run_id:
             training.follow_loaded_optimizer(steps)
         training.before_step(optimizer)
@@ -107,7 +107,7 @@ class Hooks:
         if not is_storing():
             training = self._training
             training.save()
-            state["param_groups"][0].setdefault(_PLACE_IN_RUN, [training.run_id, training.steps])
+            state["param_groups"][0].setdefault(PLACE_IN_RUN, [training.run_id, training.steps])
 
 
 @torch.compiler.disable

@@ -66,6 +66,7 @@ class Loops:
         self.resume_at: Position | None = None
         self.loader_length = 0  # of the innermost open one
         self.repeats = True  # whether that one starts over, if it is short
+        self.spread_length = 0  # of an open `spread`
         self._training = training
         self._stepping = -1  # the innermost that was open in the last step
         self._started = 0
@@ -98,6 +99,14 @@ class Loops:
                 raise
             finally:
                 self._mark(number, turn)
+
+    def spread(self, length: int) -> Iterator[int]:
+        """`count`, for all of a node's steps. Fewer than the longest's are spread over those."""
+        self.spread_length = length
+        try:
+            yield from self.count(length)
+        finally:
+            self.spread_length = 0
 
     def batches(self, loader: Iterable[T], repeats: bool) -> Iterator[T]:
         training, own = self._training, generators_of(loader)

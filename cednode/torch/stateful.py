@@ -1,5 +1,6 @@
 """The schedulers, scalers and generators that a script hands to its loops."""
 
+import inspect
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from cednode.torch.packing import filled_from, freeze
 
@@ -52,7 +52,7 @@ class Stateful:
     def ticks(self) -> list[int]:
         """How often each scheduler has stepped. One that needs a metric or an epoch counts 0."""
         return [
-            0 if isinstance(each, ReduceLROnPlateau) else max(_ticks(each.state_dict()), default=0)
+            0 if needs_metric(each) else max(_ticks(each.state_dict()), default=0)
             for each in self.schedulers
         ]
 
@@ -69,6 +69,12 @@ class Stateful:
 
 def is_scheduler(other: Any) -> bool:
     return hasattr(other, "optimizer") or hasattr(other, "scheduler")  # the latter in Accelerate
+
+
+def needs_metric(scheduler: Any) -> bool:
+    """As ReduceLROnPlateau does, for each of its steps."""
+    step = getattr(scheduler, "step", None)
+    return step is not None and "metrics" in inspect.signature(step).parameters
 
 
 def state_of(other: Any) -> Any:

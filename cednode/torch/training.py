@@ -19,6 +19,7 @@ from cednode.peer.set_up.stages import manifest_in
 from cednode.torch import generators
 from cednode.torch.arrangement import Arrangement
 from cednode.torch.conclusion import Conclusion
+from cednode.torch.idling import Idling, follow_clock
 from cednode.torch.inventory import Inventory
 from cednode.torch.loops import Loops, Position
 from cednode.torch.optimizers import Optimizers, parameters_of
@@ -46,7 +47,7 @@ class Training:
             "lr": optimizers.rates,
             "model": StartByPosition(inventory, optimizers).sizes,
         }
-        self._progress = Progress()
+        self._progress, self._idling = Progress(), Idling()
         self._stepped: list[Optimizer] = []  # in the step under way
         self._last_position = self.loops.position  # of the last step
         self._births: dict[Optimizer, Position] = {}  # the step before each new optimizer's first
@@ -73,7 +74,16 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return self._is_outlasted or (self.session.node.peer.is_at_end and not self._is_behind)
+        return self._is_outlasted or (self.session.node.peer.is_at_end and not self.is_behind)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the loop has yet to come to the checkpoint's step."""
+        return self.steps < int(self.state.stored.get("steps", 0))
+
+    @property
+    def is_at_own_pace(self) -> bool:
+        return not self.session.node.peer.jumps_on_return
 
     @property
     def missed(self) -> int:
@@ -82,11 +92,11 @@ class Training:
     def jump_to(self, steps: int) -> None:
         """The script's loop has that many steps behind it."""
         self.steps, self._is_told = steps, True
-        if self.state.stored and not self._is_behind:
+        if self.state.stored and not self.is_behind:
             self._load()
 
     def ticks(self) -> Sequence[int] | None:
-        return None if self._is_behind or self._has_unknown_scheduler else self.state.others.ticks()
+        return None if self.is_behind or self._has_unknown_scheduler else self.state.others.ticks()
 
     def leap(self, steps: int, ticks: Sequence[int]) -> None:
         for _ in self.state.others.advance(ticks):
@@ -135,7 +145,7 @@ class Training:
 
     def before_step(self, optimizer: Optimizer) -> None:
         """Call once the gradients are there."""
-        if self._is_behind:
+        if self.is_behind:
             with self.bridge.stepping():
                 self._pass_over(optimizer)
             return
@@ -163,7 +173,7 @@ class Training:
         self._weighting.restore()
         is_over = optimizer in self._stepped or len(self._stepped) + 1 >= len(self._optimizers.all)
         self._stepped = [] if is_over else [*self._stepped, optimizer]
-        is_real = not (self._is_behind or self._is_missed)
+        is_real = not (self.is_behind or self._is_missed)
         with self.bridge.stepping():
             if not is_over:
                 if is_real:
@@ -175,7 +185,7 @@ class Training:
                 self._take_step(optimizer)
             else:
                 self._end_passed_step()
-            if self._is_behind:
+            if self.is_behind:
                 return
             self._take_idle_steps()
         self._begin_next_generation()
@@ -198,24 +208,23 @@ class Training:
     # Steps
 
     @property
-    def _is_behind(self) -> bool:
-        """Whether the loop has yet to come to the checkpoint's step."""
-        return self.steps < int(self.state.stored.get("steps", 0))
-
-    @property
     def _has_unknown_scheduler(self) -> bool:
         return self._optimizers.has_scheduler and not self.state.others.schedulers
 
     @property
     def _spread(self) -> float:
         """How many of the run's steps each of the loop's takes."""
+        if own := self.loops.spread_length:
+            timed = self.session.node.job.timed_steps  # which all nodes take side by side
+            return (self.known_length(own) - timed) / (own - timed) if own > timed else 1.0
         own = self.loops.loader_length
         return 1.0 if self.loops.repeats or not own else self.known_length(own) / own
 
     def _begin_new_steps(self) -> None:
         self._is_new, self.loops.resume_at = True, None
-        self.session.batches = self.session.batches or self.loops.loader_length
-        if self.loops.is_in_use and self._has_unknown_scheduler:
+        loops = self.loops
+        self.session.batches = self.session.batches or loops.spread_length or loops.loader_length
+        if loops.is_in_use and self._has_unknown_scheduler:
             log.warning(
                 "the optimizer has a scheduler, which a crash would set back; pass it to the loop, "
                 "as in `peer.epochs(10, scheduler)`"
@@ -238,13 +247,16 @@ class Training:
         session, progress = self.session, self._progress
         if not session.run or session.is_timing:
             return False
-        if not session.node.peer.jumps_on_return:
-            if self._spread != 1:
+        if self.is_at_own_pace:
+            if self._spread == 1:
+                progress.fall_behind(session.node.peer.steps)
+            elif self.loops.spread_length:
+                follow_clock(progress, session.node.peer.steps, self._spread)
+            else:
                 raise BadInput(
                     "at own pace, no node can wait for a longer loader; let `peer.batches` repeat "
                     "this short one, or use `pace: rounds`"
                 )
-            progress.fall_behind(session.node.peer.steps)
             return False
         if has_jumped := progress.notice_jump(session.node.peer.steps, self._spread):
             self.real.bring_in()
@@ -265,12 +277,12 @@ class Training:
         return has_jumped or is_late or self._is_outlasted
 
     def _end_passed_step(self) -> None:
-        if not self._is_behind:
+        if not self.is_behind:
             self._count(1)
             self._progress.missed -= 1
             return
         self.steps += 1
-        if self._is_behind:
+        if self.is_behind:
             self.state.hold_schedulers()
         else:
             self._load()
@@ -290,14 +302,21 @@ class Training:
 
     def _take_idle_steps(self) -> None:
         progress, peer = self._progress, self.session.node.peer
+        self._idling.note_step()
         while progress.is_idle_step_due:
             self.bridge.catch_up()
+            if self.is_at_own_pace and not peer.is_at_end:
+                follow_clock(progress, peer.steps, self._spread)
+                if not progress.is_idle_step_due:
+                    break
+                self._idling.pass_time()
             if peer.is_at_end or progress.counted != peer.steps:
-                return
+                break
             self.real.prepare_idle()
             progress.note_idle_step()
             self._take_state()
             self.real.take_idle()
+        self._idling.begin_turn()
 
     def _count(self, steps: int) -> None:
         self.steps = self.session.node.state.script.steps = self.steps + steps
@@ -393,7 +412,7 @@ class Training:
         with self.bridge.stepping():
             self.bridge.catch_up()
             self._progress.counted = None  # the empty rounds are no steps of the loop
-            if stored and (self._is_behind or stored["has_ended"]):
+            if stored and (self.is_behind or stored["has_ended"]):
                 self.state.load_early()
                 self.real.write_weights()
                 if not stored["has_ended"]:
