@@ -7,7 +7,6 @@ import multiprocessing
 import os
 import signal
 import time
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -122,7 +121,7 @@ def in_processes(cluster, train, nodes=2, out="out", ranks=None, **keys):
     ranks = ranks or range(nodes)
 
     def start(rank):
-        (process := _processes.Process(target=partial(_be_site, train, job, out, rank))).start()
+        (process := _processes.Process(target=_be_site, args=(train, job, out, rank))).start()
         return process
 
     def have_ended():
