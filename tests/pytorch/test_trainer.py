@@ -77,7 +77,7 @@ def test_sites_save_the_same_bytes_whatever_crashes_and_however_they_resume(clus
         for (saved, steps, losses, last), (wanted, _, known, end), first in zip(
             killed, calm, (7, 23), strict=True
         ):
-            assert (saved, last) == (wanted, end)
+            assert (saved, last) == (wanted, end), resumes
             assert steps[0] >= first
             fresh = steps[1:]  # the first may be passed over
             assert [losses[step + 1] for step in fresh] == [known[step + 1] for step in fresh]
@@ -126,7 +126,7 @@ def whole_model(weights, rank):
     callback = CednodeCallback(weight=weights[rank])
     model = tiny_model()
     trainer = make_trainer(
-        rank, model=model, ours=callback, max_steps=60, eval_strategy="steps", eval_steps=25
+        rank, model=model, ours=callback, max_steps=60, eval_strategy="steps", eval_steps=30
     )
     trainer.train()
     figures = callback.peer._training.session.node.state.script
