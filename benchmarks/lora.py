@@ -74,12 +74,12 @@ def train(entrant, options):
 
 
 def score(options):
-    """In a process of its own. Prints the loss on all held-out rows, and on each site's."""
+    """In a process of its own. Prints the loss on every third held-out row, and by site."""
     from peft import PeftModel
 
     example = runpy.run_path(EXAMPLE / "train.py")
-    held_out = [rows for _, rows in rows_by_node(example, options.model, NODES)]
-    for name in ("untrained", *options.entrants):
+    held_out = [rows[::3] for _, rows in rows_by_node(example, options.model, NODES)]
+    for name in (*(each for each in options.entrants if each != "alone"), "untrained"):
         model = example["AutoModelForCausalLM"].from_pretrained(options.model)
         if name != "untrained":
             model = PeftModel.from_pretrained(model, f"{name}/{NODES[0]}")

@@ -19,7 +19,7 @@ from cednode.results.adapter import ADAPTER_WEIGHTS, save_adapter
 from cednode.results.files import CHECKPOINT, DIVERGENCE, MODEL, make_folder
 from cednode.results.model import save_model
 from cednode.results.safetensors import SAFETENSORS, save_state_dict
-from cednode.results.tensors import ADAPTER, named_tensors
+from cednode.results.tensors import ADAPTER, named_tensors, untrained_in
 from cednode.vectors import Vector
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,8 @@ def export_model(job: Job, node: str, out: Path, target: Path) -> int:
         extras = objective.export(x)
     else:
         extras = named_tensors(checkpoint.kept)
-        if header.ledger.mean and (final := out / node / MODEL).exists():  # it has pooled buffers
+        has_buffers = any(each.dtype for each in untrained_in(extras))  # which the end has pooled
+        if has_buffers and header.ledger.mean and (final := out / node / MODEL).exists():
             extras = {**extras, **{n: a for n, a in load_model(final).items() if n in extras}}
     covers = None
     if "covered" in arrays:
