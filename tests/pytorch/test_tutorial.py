@@ -18,7 +18,7 @@ def test_the_lora_tutorial_goes_as_its_page_says_with_a_tiny_model(cluster, monk
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     shutil.copy(PAGES.parents[1] / "examples/lora/train.py", cluster.folder)
     save_tiny_model(cluster.folder / "distilbert/distilgpt2")  # a folder goes before the hub
-    _, printed = follow("lora.md", cluster, by_the_clock=("auto", "sent", "sum"))
+    _, printed = follow("lora.md", cluster, by_the_clock=("auto",))
     sums = re.findall(r"^[0-9a-f]{64}", printed, re.MULTILINE)
     assert len(sums) == 4
     assert len(set(sums)) == 1
