@@ -26,6 +26,7 @@ import yaml
 from runs import CEDNODE
 
 EXAMPLE = Path(__file__).absolute().parents[1] / "examples/lora"
+SCRIPT = str(EXAMPLE / "train.py")
 SHAKESPEARE = Path(os.environ.get("CEDNODE_PUBLIC_FILES", "examples"), "data/shakespeare.txt")
 NODES = ("n0", "n1", "n2")
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
@@ -56,7 +57,7 @@ def rows_by_node(example, model, nodes):
 
 def train(entrant, options):
     """In a process of its own. Leaves an adapter, and the seconds of `trainer.train()`."""
-    example, node = runpy.run_path(EXAMPLE / "train.py"), os.environ.get("CEDNODE_NODE")
+    example, node = runpy.run_path(SCRIPT), os.environ.get("CEDNODE_NODE")
     nodes, folder = [node] if node else NODES, Path(entrant, node or NODES[0])
     rows = [row for own, _ in rows_by_node(example, options.model, nodes) for row in own]
     arguments = example["arguments"](str(folder), options.steps)
@@ -77,7 +78,7 @@ def score(options):
     """In a process of its own. Prints the loss on every third held-out row, and by site."""
     from peft import PeftModel
 
-    example = runpy.run_path(EXAMPLE / "train.py")
+    example = runpy.run_path(SCRIPT)
     held_out = [rows[::3] for _, rows in rows_by_node(example, options.model, NODES)]
     for name in (*(each for each in options.entrants if each != "alone"), "untrained"):
         model = example["AutoModelForCausalLM"].from_pretrained(options.model)
