@@ -30,6 +30,7 @@ SCRIPT = str(EXAMPLE / "train.py")
 SHAKESPEARE = Path(os.environ.get("CEDNODE_PUBLIC_FILES", "examples"), "data/shakespeare.txt")
 NODES = ("n0", "n1", "n2")
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
+SHOWN = ("rounds", "auto", "sent")  # of the lines that `launch` prints
 
 parser = argparse.ArgumentParser(usage=__doc__)
 parser.add_argument("entrants", nargs="*", default=["sites", "alone", "pooled"])
@@ -112,7 +113,7 @@ def run(entrant, command, folder, job):
         log.seek(0)
         if any(codes):
             sys.exit(log.read())
-        return [" ".join(line.split()) for line in log if line.startswith(("auto", "sent", "rou"))]
+        return [" ".join(line.split()) for line in log if line.startswith(SHOWN)]
 
 
 def main(options):
