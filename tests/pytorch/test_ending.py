@@ -8,6 +8,8 @@ import torch
 from torch import nn, optim
 
 from cednode.daemon.watching import average
+from cednode.peer.streams.frames import Mean, Sum
+from cednode.peer.streams.pipe import Pipe
 from cednode.torch import attach
 from tests.pytorch.nodes import assert_same_bits, in_threads, pull
 
@@ -16,7 +18,7 @@ SPARSE = {"method": {"local_steps": 2, "lag": 0}, "compression": {"keep": "1%"}}
 
 
 def train(rank, **place):
-    """Returns the weights before and after the end, and the bytes that it sent to each neighbor."""
+    """Returns the final weights, and the bytes that the end has sent to each neighbor."""
     start, target = torch.randn(2, SIZE, generator=torch.Generator().manual_seed(0))
     optimizer = optim.SGD((model := nn.ParameterList([start])).parameters(), 0.01)
     with attach(model, optimizer, **place) as peer:
@@ -28,21 +30,37 @@ def train(rank, **place):
     return model[0].detach(), {n: link.measures.sent_bytes - before[n] for n, link in links.items()}
 
 
-def test_it_takes_a_byte_a_parameter_unless_the_job_asks_for_the_exact_mean(cluster):
-    keys = SPARSE | {"nodes": 3, "graph": "line"}
-    models, sent = zip(*in_threads(cluster, train, **keys), strict=True)
-    exact = in_threads(cluster, train, out=cluster.folder / "exact", finish="average", **keys)
-    assert_same_bits(models, models[:1] * 3)
-    assert max(max(each.values()) for each in sent) < 1.15 * SIZE  # with a few last rounds
-    assert min(exact[1][1].values()) > 4 * SIZE
-    assert 0 < (models[0] - exact[0][0]).norm() < 0.01 * models[0].norm()
+@pytest.fixture
+def lengths(monkeypatch):
+    """Of each sum and mean that is sent."""
+    found, write = [], Pipe.write
+
+    def noting(pipe, frame):
+        before = pipe.written
+        write(pipe, frame)
+        found.extend([pipe.written - before] * isinstance(frame, Sum | Mean))
+
+    monkeypatch.setattr(Pipe, "write", noting)
+    return found
 
 
-def test_at_own_pace_too(cluster):
-    keys = {"pace": "own", "compression": SPARSE["compression"]}
-    models, sent = zip(*in_threads(cluster, train, 3, graph="line", **keys), strict=True)
+def end(cluster, **keys):
+    models = [model for model, _ in in_threads(cluster, train, 3, graph="line", **keys)]
     assert_same_bits(models, models[:1] * 3)
-    assert max(max(each.values()) for each in sent) < 1.15 * SIZE
+    return models[0]
+
+
+def test_it_takes_a_byte_a_parameter_unless_the_job_asks_for_the_exact_mean(cluster, lengths):
+    coarse = end(cluster, **SPARSE)
+    exact = end(cluster, out=cluster.folder / "exact", finish="average", **SPARSE)
+    assert len(lengths) == 8
+    assert max(lengths[:4]) < SIZE and min(lengths[4:]) > 4 * SIZE
+    assert 0 < (coarse - exact).norm() < 0.01 * exact.norm()
+
+
+def test_at_own_pace_too(cluster, lengths):
+    end(cluster, pace="own", compression=SPARSE["compression"])
+    assert len(lengths) >= 4 and max(lengths) < SIZE
 
 
 @pytest.fixture

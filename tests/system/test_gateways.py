@@ -85,7 +85,8 @@ def assert_as_good_as_pooled(served, rows, truth, refitted):
     found = {
         node: (accuracy(own), accuracy(refitted([node], rows))) for node, own in served.items()
     }
-    assert all(pooled - 0.01 <= own > alone for own, alone in found.values()), f"{pooled} {found}"
+    print(f"pooled {pooled}; served and alone {found}")
+    assert all(pooled - 0.01 <= own > alone for own, alone in found.values())
 
 
 def fetch_as_from_kubernetes(project, folder):

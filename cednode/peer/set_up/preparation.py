@@ -207,7 +207,8 @@ class Preparation(ABC, Generic[P]):
             model = self._good_model(agreed) if self.node == survey.good_model_at else None
         else:
             may_be_absent = job.graph.late or (survey.generation and job.on_peer_loss == "evict")
-            may_differ = may_be_absent and own.nbytes <= stages.MAX_MODEL_BYTES
+            can_fetch = stages.is_by_tensor(agreed)  # what it lacks, once it comes
+            may_differ = may_be_absent and not can_fetch and own.nbytes <= stages.MAX_MODEL_BYTES
             model = own if is_root and (may_differ or len(survey.starts) > 1) else None
         if job.has_late_plan or not is_root:
             return Start.of(model)
