@@ -57,7 +57,7 @@ def take_stored(node: Node, parcel: Parcel, wanted: Sequence[Entry]) -> None:
 
 async def _fill(node: Node, file: StartFile, parcel: Parcel, lacking: Sequence[Entry]) -> None:
     peer, network, aside = node.peer, node.network, node.worker.run_aside
-    if lacking and node.name == node.job.graph.root and not peer.agreement.have_all_started:
+    if lacking and node.name == node.job.graph.root and not peer.have_all_started:
         raise BadInput("this node's starting model is not the one that it had at set-up")
     handout, ranges = peer.handout, [parcel.places[entry] for entry in lacking]
     if lacking:

@@ -195,6 +195,10 @@ class PeerBase(ABC, Generic[L]):
         return len(self.ledger.agreed) == self._stages
 
     @property
+    def have_all_started(self) -> bool:
+        return self.agreement.have_all_started
+
+    @property
     def has_sent(self) -> bool:
         """Whether the first half of `round` is done."""
         return self.ledger.proposed
