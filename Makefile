@@ -54,8 +54,8 @@ format: .venv/has-lint
 protos: .venv-protoc/ready
 	$(PROTOC) --python_out=. --pyi_out=. $(PROTO)
 
-bench: .venv/has-test .venv/has-torch .venv-flower/ready
-	for name in step round framing footprint reading links slow_links forks hiding overhead parity race own_pace unequal_race serving drift following; do \
+bench: .venv/has-test .venv/has-torch .venv/has-transformers .venv-flower/ready
+	for name in step round framing footprint reading links slow_links forks hiding overhead parity race own_pace unequal_race serving drift following finetuning ending lora; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

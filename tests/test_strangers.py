@@ -5,6 +5,8 @@ import queue
 import re
 import shutil
 import stat
+import threading
+import time
 
 import grpc
 import pytest
@@ -104,12 +106,14 @@ def test_a_neighbor_that_only_sends_nonsense_counts_as_lost(cluster):
     node = cluster.run("n1")
 
     def offend():
-        with contextlib.suppress(grpc.RpcError):
-            channel = grpc.insecure_channel(f"127.0.0.1:{cluster.ports[1]}")
-            exchange(channel, hello(job, "n0", "n1"), b"\xff")
-        return node.poll() is not None
+        while node.returncode is None:
+            with contextlib.suppress(grpc.RpcError):
+                channel = grpc.insecure_channel(f"127.0.0.1:{cluster.ports[1]}")
+                exchange(channel, hello(job, "n0", "n1"), b"\xff")
+            time.sleep(0.02)
 
-    wait_for(offend)
+    # gRPC's blocking client can hang past its deadline when the server goes away under a call.
+    threading.Thread(target=offend, daemon=True).start()
     assert "malformed" in node.ends_with(4).splitlines()[-1]
 
 
