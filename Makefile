@@ -19,8 +19,9 @@ test: .venv/has-test
 test-system: .venv/has-test .venv/has-system
 	$(BIN)/pytest --timeout 900 tests/system
 
+# It takes the ports of a second worker, so that it can run beside test-system.
 test-torch: .venv/has-test .venv/has-torch .venv/has-frameworks
-	$(BIN)/pytest --timeout 900 tests/pytorch
+	PYTEST_XDIST_WORKER=gw1 $(BIN)/pytest --timeout 900 tests/pytorch
 
 test-long: .venv/has-test
 	$(BIN)/pytest --timeout 1800 -s tests/long
