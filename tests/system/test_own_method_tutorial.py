@@ -11,7 +11,7 @@ from cednode.job import load_job
 from cednode.methods import METHODS
 from cednode.testing import check_compressor, check_method
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples/mylab"
 PAGE = ROOT / "docs/tutorials/own-method.md"
 
